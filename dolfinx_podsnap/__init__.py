@@ -8,21 +8,20 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ._errors import ConvergenceError, ToleranceError
-from ._reduced.model import Model
-from ._reduced.solution import Solution
-from ._reduced.storage import load_model
+from ._basics.errors import ConvergenceError, ToleranceError
+from ._objects.model import Model, load_model
+from ._objects.solution import Solution
 from ._time.series import TimeSeries
 
 if TYPE_CHECKING:
     from ._algorithms.adaptive import solve
     from ._algorithms.analysis import error_terms, perturbation
+    from ._algorithms.coarse import locate_snapshots
     from ._algorithms.full import solve_full
     from ._algorithms.once import solve_once
-    from ._locate.locate import locate_snapshots
-    from ._output.basis_file import load_basis
-    from ._pod.pod import pod
-    from ._problem.problem import ControlProblem, zero_boundary
+    from ._algorithms.pod import pod
+    from ._objects.basis import load_basis
+    from ._objects.problem import ControlProblem, zero_boundary
 
 __version__ = "0.1.0"
 
@@ -47,16 +46,16 @@ __all__ = [
 ]
 
 _NEEDS_DOLFINX = {
-    "ControlProblem": "._problem.problem",
-    "zero_boundary": "._problem.problem",
+    "ControlProblem": "._objects.problem",
+    "zero_boundary": "._objects.problem",
     "solve": "._algorithms.adaptive",
     "solve_once": "._algorithms.once",
     "solve_full": "._algorithms.full",
-    "locate_snapshots": "._locate.locate",
-    "pod": "._pod.pod",
+    "locate_snapshots": "._algorithms.coarse",
+    "pod": "._algorithms.pod",
     "error_terms": "._algorithms.analysis",
     "perturbation": "._algorithms.analysis",
-    "load_basis": "._output.basis_file",
+    "load_basis": "._objects.basis",
 }
 
 

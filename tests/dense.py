@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from dolfinx_podsnap._reduced.system import DenseSystem, Loads
-from dolfinx_podsnap._time.bounds import read_bounds
+from dolfinx_podsnap._constraints.bounds import read_bounds
+from dolfinx_podsnap._system.dense import DenseSystem
+from dolfinx_podsnap._system.system import Loads
+from dolfinx_podsnap._system.task import Profiles, Task
 from dolfinx_podsnap._time.piecewise import Piecewise
 from dolfinx_podsnap._time.series import as_piecewise
-from dolfinx_podsnap._time.task import Profiles, Task
 
 
 def random_problem(rng, *, symmetric=True, alpha=1e-2, bounds=None, size=5, controls=2):

@@ -10,6 +10,8 @@ import ufl
 from dolfinx import fem, mesh
 
 import dolfinx_podsnap as ps
+from dolfinx_podsnap._objects.control import Control
+from dolfinx_podsnap._objects.solution import run_of
 
 GRID = np.linspace(0, 1, 13) ** 1.5
 LOWER, UPPER = -0.3, 0.6
@@ -44,7 +46,7 @@ def test_reduced_control_converges_to_the_full_one(scheme):
 def test_perturbation_bounds_the_distance_to_the_discrete_optimum(scheme):
     problem, steps = rod(), {"grid": GRID, "scheme": scheme}
     full = ps.solve_full(problem, **steps)
-    optimum = full._optimum.discrete_control
+    optimum = Control(run_of(full).optimum.discrete_control)
     noise = np.random.default_rng(0).uniform(-1, 1, (9, 2)).clip(LOWER, UPPER)
     controls = [
         0,
@@ -124,7 +126,7 @@ def test_error_terms_hold_the_perturbation_of_both_controls():
     problem = rod()
     solution = ps.solve_once(problem, points=11, modes=2, coarse=rod(cells=4), scheme="dg1")
     terms, steps = ps.error_terms(solution), {"grid": solution.grid, "scheme": "dg1"}
-    optimum = ps.solve_full(problem, **steps)._optimum.discrete_control
+    optimum = Control(run_of(ps.solve_full(problem, **steps)).optimum.discrete_control)
     pairs = (terms.zeta_coarse, solution.location.control), (terms.zeta_reduced, solution.control)
     for zeta, control in pairs:
         assert zeta.norm == pytest.approx(ps.perturbation(problem, control, **steps).norm)

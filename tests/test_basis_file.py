@@ -10,7 +10,7 @@ import rod
 from dolfinx import fem, mesh
 
 import dolfinx_podsnap as ps
-from dolfinx_podsnap._output import basis_file
+from dolfinx_podsnap._files import basis_file
 
 DATA = Path(__file__).parent / "data"
 

@@ -14,8 +14,9 @@ from reference_assembly import dense
 from ufl.algorithms import expand_derivatives
 
 import dolfinx_podsnap as ps
-from dolfinx_podsnap._operators import sampling
-from dolfinx_podsnap._operators.operators import Operators
+from dolfinx_podsnap._assembly import sampling
+from dolfinx_podsnap._assembly.operators import assemble
+from dolfinx_podsnap._objects.problem import statement_of
 from dolfinx_podsnap._parallel.workspace import workspace
 
 CENTRE, NARROW = 0.4137, 1 / 2000
@@ -207,7 +208,7 @@ def test_loads_equal_plain_assembly(spelling):
     datum = SPELLINGS[spelling](plate, plate.x, plate.t)
     problem = plate.problem(target=datum, source=datum, bcs=None, quadrature_degree=3)
     with workspace(MPI.COMM_SELF) as work:
-        operators = Operators(problem, work)
+        operators = assemble(statement_of(problem), work)
     form = (plate.constant(0) + expand_derivatives(datum)) * plate.v * ufl.dx(degree=3)
     for t in (0.07, 0.45, 0.93):
         plate.t.value = t

@@ -11,10 +11,12 @@ from plate import LEFT, RIGHT, SEAM, SIDES, Plate, assert_all_solve, assert_solv
 from scipy.linalg import eigvalsh
 
 import dolfinx_podsnap as ps
-from dolfinx_podsnap._operators import definiteness
-from dolfinx_podsnap._operators.operators import Operators
+from dolfinx_podsnap._assembly import definiteness
+from dolfinx_podsnap._assembly.operators import assemble
+from dolfinx_podsnap._objects.problem import statement_of
 from dolfinx_podsnap._parallel import solvers
 from dolfinx_podsnap._parallel.workspace import workspace
+from dolfinx_podsnap._sparse.constants import verified_constants
 
 
 def two_materials(p):
@@ -194,8 +196,11 @@ class TestLargeSolids:
         plate, whole = Plate(comm, (4, 2, 2)), Plate(MPI.COMM_SELF, (4, 2, 2))
         dense = whole.system(**self.block(whole, measure))
         with workspace(comm) as work:
-            operators = Operators(plate.problem(**self.block(plate, measure)), work)
-            constants, floor = operators.constants(1.0, 1.0), operators.mass_floor()
+            operators = assemble(statement_of(plate.problem(**self.block(plate, measure))), work)
+            constants, floor = (
+                verified_constants(operators, 1.0, 1.0),
+                operators.matrices.definiteness.mass_floor,
+            )
         assert 1 <= constants.observation / eigvalsh(dense.C, dense.M)[-1] <= 5
         assert 1 <= constants.terminal / eigvalsh(dense.gamma * dense.M0, dense.M)[-1] <= 5
         assert 1 <= eigvalsh(dense.M, np.diag(np.diag(dense.M)))[0] / floor <= 5
@@ -214,6 +219,6 @@ class TestLargeSolids:
             return plate.problem(stiffness=plate.diffusion + reaction)
 
         with workspace(comm) as work:
-            Operators(problem(2.4), work)
+            assemble(statement_of(problem(2.4)), work)
             with pytest.raises(ValueError, match="stiffness must be positive semidefinite"):
-                Operators(problem(2.6), work)
+                assemble(statement_of(problem(2.6)), work)

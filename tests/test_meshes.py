@@ -21,7 +21,8 @@ from launch import ROOT, mpirun
 from scipy.linalg import eigvalsh
 
 import dolfinx_podsnap as ps
-from dolfinx_podsnap._operators.operators import Operators
+from dolfinx_podsnap._assembly.operators import assemble
+from dolfinx_podsnap._objects.problem import statement_of
 from dolfinx_podsnap._parallel.workspace import workspace
 
 try:
@@ -95,8 +96,8 @@ def test_reduced_optimum_is_within_its_bound_of_the_full_one(comm, state):
 def test_decay_rates_of_the_rail():
     V, arguments = rail(MPI.COMM_SELF)
     with workspace(MPI.COMM_SELF) as work:
-        operators = Operators(ps.ControlProblem(V, **arguments), work)
-        rates = eigvalsh(operators.stiffness[:, :], operators.mass[:, :])
+        operators = assemble(statement_of(ps.ControlProblem(V, **arguments)), work)
+        rates = eigvalsh(operators.matrices.stiffness[:, :], operators.matrices.mass[:, :])
     assert rates[:3] == pytest.approx([1.062585e-5, 1.931343e-5, 7.687329e-5], rel=5e-7)
 
 

@@ -162,7 +162,7 @@ def test_overview_is_saved_and_a_failure_reaches_every_rank(rod, shared_path):
 
 def test_overview_of_other_solutions(rod):
     assert len(ps.plot.overview(rod.model.solve(alpha=1.0)).axes) == 4
-    full = ps.solve_full(rod._problem, grid=GRID)
+    full = ps.solve_full(problem_on(mesh.create_unit_interval(COMM, 2)), grid=GRID)
     assert titles(ps.plot.overview(full)) == ["control", "time grid"]
     for plot in (ps.plot.eigenvalues, ps.plot.rounds, ps.plot.mode, ps.plot.coarse_control):
         with pytest.raises(ValueError, match="solution has no"):

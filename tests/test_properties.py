@@ -5,11 +5,11 @@ import pytest
 from dense import random_problem
 from scipy.optimize import lsq_linear
 
-from dolfinx_podsnap._reduced.discrete import DiscreteProblem
-from dolfinx_podsnap._reduced.optimisers import semismooth_newton
-from dolfinx_podsnap._reduced.riccati import Riccati
+from dolfinx_podsnap._constraints.bounds import read_bounds
+from dolfinx_podsnap._optimise.discrete import DiscreteProblem
+from dolfinx_podsnap._optimise.newton import semismooth_newton
+from dolfinx_podsnap._optimise.riccati import Riccati
 from dolfinx_podsnap._time import grids
-from dolfinx_podsnap._time.bounds import read_bounds
 from dolfinx_podsnap._time.piecewise import Piecewise
 from dolfinx_podsnap._time.schemes import Euler, Galerkin
 

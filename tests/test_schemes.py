@@ -10,7 +10,7 @@ from dolfinx import fem
 from problems import Exponential, gram, heaters, orders, space
 
 import dolfinx_podsnap as ps
-from dolfinx_podsnap._reduced.discrete import DiscreteProblem
+from dolfinx_podsnap._optimise.discrete import DiscreteProblem
 from dolfinx_podsnap._time.piecewise import Piecewise
 from dolfinx_podsnap._time.schemes import Galerkin
 

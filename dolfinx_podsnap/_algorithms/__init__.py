@@ -1,1 +1,1 @@
-"""The calls that run the steps in order."""
+"""The calls that users make, each a short walk through the stages."""

@@ -6,25 +6,27 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._errors import ToleranceError
+from .._assembly.operators import assemble
+from .._basics.errors import ToleranceError
+from .._bound.bound import fine_degree, fine_pieces
+from .._constraints.bounds import Bounded
 from .._locate.locate import Budget
-from .._operators.operators import Operators
-from .._parallel.blocks import EPS, lengths
-from .._parallel.ranks import on_root, together
+from .._objects.control import bounded_of
+from .._objects.problem import ControlProblem, statement_of
+from .._objects.solution import Run, Solution
+from .._parallel.blocks import EPS, diagonal, lengths
+from .._parallel.ranks import largest, on_root, together
 from .._parallel.workspace import Options, workspace
 from .._pod.pod import Truncation
-from .._pod.reduction import Reduction, reduce
-from .._problem.problem import ControlProblem, check_problem
-from .._reduced.adapt import Goal, Outcome, Round, refine_in_time
-from .._reduced.bound import fine_degree, fine_pieces
-from .._reduced.solution import Solution
+from .._refine.goal import Goal
+from .._refine.refinement import Outcome, Round, refine_in_time
 from .._snapshots.growth import Importance
 from .._snapshots.krylov import KrylovSpace
 from .._snapshots.snapshots import take_snapshots
-from .._time.control import Control
 from .._time.piecewise import Piecewise
 from .._time.schemes import Galerkin
-from .coarse import check_coarse, coarse_stage
+from .coarse import coarse_stage, read_coarse
+from .reduction import Reduction, reduce
 
 _LOCATED_POINTS = 17
 _FINEST_DATA = 1e-14
@@ -64,35 +66,28 @@ def solve(
             the best found.
         ConvergenceError: A solver failed.
     """
-    comm = check_problem("problem", problem).V.mesh.comm
+    stated = statement_of(problem)
+    comm = stated.comm
     with together(comm):
         goal = Goal.read(tol, atol, scheme, max_points)
-        check_coarse(problem, coarse)
+        small = read_coarse(stated, coarse)
     options = petsc_options, petsc_options_prefix, form_compiler_options, jit_options
     with workspace(comm, *options, progress) as work:
         accuracy = float(np.clip(1e-3 * (goal.tol or 1e-6), _FINEST_DATA, 1e-6))
-        operators = Operators(problem, work, data_tol=accuracy)
+        operators = assemble(stated, work, data_tol=accuracy)
         with work.report.stage("snapshots"):
             space = KrylovSpace(operators, max(accuracy / 10, 1e-12))
-        budget = Budget(points=min(_LOCATED_POINTS + len(problem._breaks) - 2, goal.max_points, 99))
-        location, grid = coarse_stage(space, coarse, budget)
+        budget = Budget(points=min(_LOCATED_POINTS + len(stated.breaks) - 2, goal.max_points, 99))
+        location, grid = coarse_stage(operators, space.diagonalised()[0], small, budget)
 
-        search = _Search(space, goal, grid, location.control, accuracy)
+        search = _Search(space, goal, grid, bounded_of(location.control), accuracy)
         outcome, reduction, snapshot_grid = search.run()
         with work.report.stage("pod"):
-            model = reduction.model(space, outcome.optimum)
-    solution = Solution(
-        outcome.optimum,
-        work.report,
-        model=model,
-        rounds=search.rounds,
-        snapshot_grid=snapshot_grid,
-        location=location,
-        problem=problem,
-    )
+            run = Run(outcome.optimum, work.report, None, search.rounds, snapshot_grid)
+            solution = reduction.solution(space, run, location)
     if outcome.obstacle:
         advice = "it has stopped improving, so raise tol or atol, or lower any ksp_rtol you set"
-        raise ToleranceError(outcome.failure(model.size, advice), solution)
+        raise ToleranceError(outcome.failure(solution.model.size, advice), solution)
     return solution
 
 
@@ -100,7 +95,7 @@ class _Search:
     """Takes snapshots, reduces and optimises in turn, mending the largest cause each time."""
 
     def __init__(
-        self, space: KrylovSpace, goal: Goal, grid: np.ndarray, control: Control, data_tol: float
+        self, space: KrylovSpace, goal: Goal, grid: np.ndarray, control: Bounded, data_tol: float
     ) -> None:
         self._space, self._operators, self._goal = space, space.operators, goal
         self._report = space.operators.work.report
@@ -161,7 +156,7 @@ class _Search:
         # A fit that missed its last tolerance by far has run out of pieces, and would again.
         while self._data_tol > _FINEST_DATA and 0 < achieved < 1e3 * self._data_tol:
             self._data_tol = max(min(self._data_tol, achieved) * factor**2, _FINEST_DATA)
-            self._operators.sample_data(self._data_tol)
+            self._operators = self._space.operators = self._operators.resampled(self._data_tol)
             after, achieved = sampled()
             if after < before / 2:
                 return True
@@ -173,11 +168,13 @@ class _Search:
         space, report = self._space, self._report
         with report.stage("snapshots"):
             snapshots = self._snapshots(allowed)
-        keep = Truncation(absolute=self._tail / np.sqrt(self._operators.capacity))  # M to L²
+        matrices = self._operators.matrices
+        capacity = largest(space.comm, diagonal(matrices.mass) / diagonal(matrices.plain))
+        keep = Truncation(absolute=self._tail / np.sqrt(capacity))  # M to L²
         reduction = reduce(space, snapshots, keep, "L2", EPS / 10, provisional=provisional)
 
         def optimise() -> tuple[Outcome, int]:
-            parts = reduction.system, reduction.certificate, reduction.task, goal
+            parts = reduction.reduced, goal
             room = 0.3 if provisional else 0.8
             outcome = refine_in_time(
                 *parts, self._grid, self._guess, report, room=room, provisional=provisional
@@ -188,7 +185,7 @@ class _Search:
             outcome, report.counts["iterations"] = on_root(space.comm, optimise)
         self.rounds += outcome.rounds
         self._grid, self._control = outcome.optimum.grid, outcome.optimum.control
-        self._guess = self._control._proposal
+        self._guess = self._control.proposal
         return outcome, reduction
 
     def _snapshots(self, allowed: float) -> np.ndarray:
@@ -203,7 +200,7 @@ class _Search:
             unit = max(self._margin * allowed, noise) if allowed else 1e9 * noise
             return Importance(*(factors / unit if unit else 0 * factors))
 
-        control = self._control._clipped.function
+        control = self._control.function
         pieces = fine_pieces(space.diagonalised()[0], task, self._grid, control.breaks)
         taken = take_snapshots(space, Galerkin(fine_degree(task)), pieces, control, importance)
         weigh = importance(taken.state, taken.adjoint)
@@ -228,6 +225,6 @@ def _sensitivities(space: KrylovSpace) -> np.ndarray:
     """How the bound grows with the errors that `Importance` lists."""
     operators, constants = space.operators, space.constants()
     alpha, actuators = operators.task.alpha, operators.loads.actuators
-    adjoint = np.linalg.norm(lengths(space.comm, actuators, operators.weights)) / alpha
+    adjoint = np.linalg.norm(lengths(space.comm, actuators, operators.matrices.weights)) / alpha
     state, final = np.sqrt([constants.observation, constants.terminal]) / (2 * np.sqrt(alpha))
     return np.array([state, adjoint, final])

@@ -10,18 +10,19 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from .._assembly.operators import Operators, assemble
 from .._locate.indicators import state_indicators
-from .._operators.operators import Operators
-from .._operators.stepping import FullSystem
+from .._objects.control import bounded_of, read_control
+from .._objects.fields import fields_of
+from .._objects.problem import ControlProblem, statement_of
+from .._objects.solution import Solution, run_of
+from .._optimise.discrete import DiscreteProblem
 from .._parallel.blocks import multiply
 from .._parallel.ranks import agreed, together, total
 from .._parallel.workspace import Options, workspace
 from .._problem.clocked import clocked
-from .._problem.problem import ControlProblem, check_problem
-from .._reduced.discrete import DiscreteProblem
-from .._reduced.solution import Solution
+from .._sparse.stepping import FullSystem
 from .._time.approximate import interpolate
-from .._time.control import read_control
 from .._time.grids import read_grid
 from .._time.piecewise import Piecewise, containing, merge
 from .._time.schemes import read_scheme
@@ -92,14 +93,15 @@ def perturbation(
         grid, scheme: The time discretisation, as for `solve_full`.
         petsc_options, petsc_options_prefix, form_compiler_options, jit_options: As in DOLFINx.
     """
-    comm = check_problem("problem", problem).V.mesh.comm
+    stated = statement_of(problem)
+    comm = stated.comm
     with together(comm):
-        times, method = read_grid(grid, problem._breaks), read_scheme(scheme)
-    given = "control", control, problem._breaks, len(problem._controls)
+        times, method = read_grid(grid, stated.breaks), read_scheme(scheme)
+    given = "control", control, stated.breaks, len(stated.controls)
     function = agreed(comm, lambda: read_control(*given))
     options = petsc_options, petsc_options_prefix, form_compiler_options, jit_options
     with workspace(comm, *options) as work:
-        operators = Operators(problem, work)
+        operators = assemble(stated, work)
         full = DiscreteProblem(FullSystem(operators), operators.task, method, times)
         return _perturbation(full, function)
 
@@ -124,37 +126,35 @@ def error_terms(
 
     Collective. It costs three sweeps over the mesh.
     """
-    if not isinstance(solution, Solution):
-        raise TypeError(f"solution must be a Solution, not {type(solution).__name__}.")
-    problem, basis, location = solution._problem, solution.basis, solution.location
-    if problem is None or basis is None:
+    run, basis, location = run_of(solution), solution.basis, solution.location
+    if not run.as_stated or run.model is None:
         raise ValueError("solution must come from solve_once or solve.")
     options = petsc_options, petsc_options_prefix, form_compiler_options, jit_options
-    with workspace(basis._comm, *options) as work:
-        operators, grid = Operators(problem, work), solution.grid
-        full = DiscreteProblem(
-            FullSystem(operators), operators.task, solution._optimum.scheme, grid
-        )
-        control = solution.control._clipped.function
+    stated, modes = fields_of(solution).problem, fields_of(solution).modes.rows
+    with workspace(stated.comm, *options) as work:
+        operators, grid = assemble(stated, work), solution.grid
+        full = DiscreteProblem(FullSystem(operators), operators.task, run.optimum.scheme, grid)
+        control = run.optimum.control.function
         state = full.state(full.moments(control)).continuous()
 
         def squares(name: str, rows: np.ndarray) -> float:
             products = multiply(operators.product(name), rows)
             return total(operators.comm, np.array([np.vdot(rows, products)])).item()
 
-        assert solution.model is not None and basis.inner_product is not None
-        difference = state - solution._state @ solution.model._to_modes @ basis._rows
+        difference = state - run.optimum.state @ run.model.to_modes @ modes
         nodal = np.vstack([state.starts, state.ends[-1]])
-        matrices = operators.mass, operators.symmetric_stiffness
+        matrices = operators.matrices.mass, operators.matrices.symmetric_stiffness
         in_time = state_indicators(operators.comm, *matrices, grid, nodal).sum()
         initial = operators.initial[None]
         weighted = multiply(operators.product(basis.inner_product), initial)
-        missed = initial - total(operators.comm, weighted @ basis._rows.T) @ basis._rows
+        missed = initial - total(operators.comm, weighted @ modes.T) @ modes
         tail, steps = basis.tail, np.diff(grid)
         return ErrorTerms(
             None if location is None else location.estimate,
             _boundary_term(operators, grid if location is None else location.grid),
-            None if location is None else _perturbation(full, location.control._clipped.function),
+            None
+            if location is None
+            else _perturbation(full, bounded_of(location.control).function),
             _perturbation(full, control),
             tail,
             float(np.sqrt(abs(squares("L2", difference.rows())))),
@@ -168,7 +168,7 @@ def error_terms(
 
 def _boundary_term(operators: Operators, grid: np.ndarray) -> float:
     problem, assembler = operators.problem, operators.assembler
-    now, before, after = (clocked(problem, problem._target) for _ in range(3))
+    now, before, after = (clocked(problem, problem.target) for _ in range(3))
     weight = fem.Constant(assembler.mesh, 0.0)
     misfit = now.item - before.item - weight * (after.item - before.item)
     form = assembler.for_data(misfit**2 * ufl.ds(domain=assembler.mesh))

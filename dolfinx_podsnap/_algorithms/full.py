@@ -7,18 +7,19 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from .._operators.operators import Operators
-from .._operators.stepping import FullSystem
+from .._assembly.operators import Operators, assemble
+from .._objects.mesh_fields import MeshFields
+from .._objects.problem import ControlProblem, statement_of
+from .._objects.solution import Run, Solution
+from .._optimise.discrete import DiscreteProblem
+from .._optimise.newton import semismooth_newton
+from .._optimise.optimum import Optimum
+from .._optimise.riccati import Riccati
 from .._parallel.blocks import multiply
 from .._parallel.ranks import together
 from .._parallel.workspace import Options, workspace
-from .._problem.problem import ControlProblem, check_problem
-from .._reduced.attempt import Optimum
-from .._reduced.discrete import DiscreteProblem
-from .._reduced.optimisers import semismooth_newton
-from .._reduced.riccati import Riccati
-from .._reduced.solution import Solution
 from .._snapshots.krylov import KrylovSpace
+from .._sparse.stepping import FullSystem
 from .._time.grids import read_grid
 from .._time.piecewise import Piecewise
 from .._time.schemes import read_scheme
@@ -50,12 +51,13 @@ def solve_full(
     Raises:
         ConvergenceError: A solver failed.
     """
-    comm = check_problem("problem", problem).V.mesh.comm
+    stated = statement_of(problem)
+    comm = stated.comm
     with together(comm):
-        times, method = read_grid(grid, problem._breaks), read_scheme(scheme)
+        times, method = read_grid(grid, stated.breaks), read_scheme(scheme)
     options = petsc_options, petsc_options_prefix, form_compiler_options, jit_options
     with workspace(comm, *options, progress) as work:
-        operators = Operators(problem, work)
+        operators = assemble(stated, work)
         with work.report.stage("optimise"):
             full = DiscreteProblem(FullSystem(operators), operators.task, method, times)
 
@@ -72,17 +74,19 @@ def solve_full(
 
             iterate, steps = semismooth_newton(full, newton_system, gain=gain, guess=guess)
             work.report.counts["iterations"] = steps
-            optimum = Optimum.of(iterate)
-    return Solution(optimum, work.report, embedding=operators.embedding, problem=problem)
+            optimum = Optimum.of(full, iterate)
+    return Solution(
+        Run(optimum, work.report, as_stated=True), MeshFields(operators.embedding, problem=stated)
+    )
 
 
 def _small_space(operators: Operators) -> KrylovSpace:
     space = KrylovSpace(operators, 1e-8)
     for shift in (100, 3000, 100, 3000):
         newest = space.rows[-min(len(space), 8) :]
-        solve = operators.resolvent(shift / operators.problem.T)
-        fields = solve(multiply(operators.mass, newest), 1e-8)
-        space.add(space.normalised(fields, 1 / operators.weights), 1e-8)
+        solve = space.resolvent(shift / operators.problem.T)
+        fields = solve(multiply(operators.matrices.mass, newest), 1e-8)
+        space.add(space.normalised(fields, 1 / operators.matrices.weights), 1e-8)
     return space
 
 

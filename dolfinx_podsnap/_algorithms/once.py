@@ -6,26 +6,28 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
+from .._assembly.matrices import INNER_PRODUCTS
+from .._assembly.operators import assemble
+from .._basics import checks
+from .._basics.report import Report
 from .._locate.locate import MAX_LOCATED_POINTS, Budget
 from .._locate.spacetime import METHODS
-from .._operators.operators import INNER_PRODUCTS, Operators
+from .._objects.control import bounded_of, read_control
+from .._objects.problem import ControlProblem, statement_of
+from .._objects.solution import Run, Solution
+from .._optimise.optimum import Optimum
 from .._parallel.ranks import agreed, on_root, together
 from .._parallel.workspace import Options, workspace
 from .._pod.pod import Truncation
-from .._pod.reduction import Reduction, reduce
-from .._problem.problem import ControlProblem, check_problem
-from .._reduced.adapt import Round
-from .._reduced.attempt import OPTIMIZERS, Optimum, attempt
-from .._reduced.solution import Solution
-from .._report import Report
+from .._reduced.problem import OPTIMIZERS
+from .._refine.refinement import Round
 from .._snapshots.growth import Importance
 from .._snapshots.krylov import KrylovSpace
 from .._snapshots.snapshots import take_snapshots
-from .._time.control import read_control
 from .._time.piecewise import Piecewise
 from .._time.schemes import Galerkin, read_scheme
-from .coarse import check_coarse, coarse_stage
+from .coarse import coarse_stage, read_coarse
+from .reduction import Reduction, reduce
 
 SNAPSHOT_ACCURACY = 1e-11
 
@@ -74,37 +76,40 @@ def solve_once(
     Raises:
         ConvergenceError: A solver failed.
     """
-    comm = check_problem("problem", problem).V.mesh.comm
+    stated = statement_of(problem)
+    comm = stated.comm
     with together(comm):
-        budget = Budget.read(problem, points=points, grid=grid)
+        budget = Budget.read(stated.breaks, points=points, grid=grid)
         keep, method = Truncation.read(modes, pod_tol=pod_tol), read_scheme(scheme)
-        check_coarse(problem, coarse)
-        extra = _checks.count("state_refinements", state_refinements or 0, 0, MAX_LOCATED_POINTS)
-        product = _checks.choice("inner_product", inner_product or "L2", INNER_PRODUCTS)
-        _checks.choice("optimizer", optimizer, OPTIMIZERS)
-        _checks.choice("locate_method", locate_method, METHODS)
+        small = read_coarse(stated, coarse)
+        extra = checks.count("state_refinements", state_refinements or 0, 0, MAX_LOCATED_POINTS)
+        product = checks.choice("inner_product", inner_product or "L2", INNER_PRODUCTS)
+        checks.choice("optimizer", optimizer, OPTIMIZERS)
+        checks.choice("locate_method", locate_method, METHODS)
     control = None
     if snapshot_control is not None:
-        given = "snapshot_control", snapshot_control, problem._breaks, len(problem._controls)
+        given = "snapshot_control", snapshot_control, stated.breaks, len(stated.controls)
         control = agreed(comm, lambda: read_control(*given))
 
     options = petsc_options, petsc_options_prefix, form_compiler_options, jit_options
     with workspace(comm, *options, progress) as work:
-        report, operators = work.report, Operators(problem, work)
+        report, operators = work.report, assemble(stated, work)
         with report.stage("snapshots"):
             space = KrylovSpace(operators, SNAPSHOT_ACCURACY / 10)
 
         # Steps 1 to 4: the time grid and the coarse control.
         location, times = None, budget.grid
         if times is None or control is None or extra:
-            location, times = coarse_stage(space, coarse, budget, locate_method, extra)
+            location, times = coarse_stage(
+                operators, space.diagonalised()[0], small, budget, locate_method, extra
+            )
             report.say(f"located {len(times)} times")
-            control = location.control._clipped.function if control is None else control
+            control = bounded_of(location.control).function if control is None else control
 
         # Step 5: snapshots on the fine mesh. The factors give p and p' the units of y.
         with report.stage("snapshots"):
             snapshots = take_snapshots(space, method, times, control, _relative_to_size)
-            per_state = 1 / operators.coupling
+            per_state = 1 / operators.matrices.coupling
             rows = snapshots.weighted(1.0, per_state / problem.T, per_state)
         report.say(f"took snapshots in a space of {len(space)} vectors")
 
@@ -113,11 +118,9 @@ def solve_once(
 
         # Step 7: the reduced problem.
         optimum = _optimise(comm, reduction, method, times, optimizer, report)
+        rounds = [Round(len(times), reduction.reduced.size, optimum.bound, optimum.shares or {})]
         with report.stage("pod"):
-            model = reduction.model(space, optimum)
-    rounds = [Round(len(times), model.size, optimum.bound, optimum.shares or {})]
-    origin = {"snapshot_grid": times, "location": location, "problem": problem}
-    return Solution(optimum, report, model=model, rounds=rounds, **origin)  # type: ignore[arg-type]
+            return reduction.solution(space, Run(optimum, report, None, rounds, times), location)
 
 
 def _relative_to_size(state: Piecewise, adjoint: Piecewise) -> Importance:
@@ -129,8 +132,7 @@ def _optimise(
     comm: Any, model: Reduction, scheme: Galerkin, grid: np.ndarray, optimizer: str, report: Report
 ) -> Optimum:
     def run() -> tuple[Optimum, int]:
-        parts = model.system, model.certificate, model.task
-        found = attempt(*parts, scheme, grid, report, optimizer=optimizer)[0]
+        found = model.reduced.optimise(scheme, grid, None, report, optimizer)[0]
         return found, report.counts["iterations"]
 
     with report.stage("optimise"):

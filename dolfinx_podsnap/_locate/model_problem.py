@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 from mpi4py import MPI
@@ -11,14 +11,16 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from .._operators.operators import Operators, mass_solver
+from .._assembly.operators import Operators
 from .._parallel.blocks import multiply
-from .._parallel.matrices import combination, from_local_rows
-from .._parallel.solvers import Solver, default_options
+from .._parallel.matrices import from_local_rows
+from .._parallel.solvers import Solver, default_options, mass_solver
 from .._parallel.workspace import Workspace
-from .._reduced.system import DenseSystem, Loads
+from .._sparse.resolvents import Resolvents
+from .._system.dense import DenseSystem
+from .._system.system import Loads
+from .._system.task import Task
 from .._time.piecewise import Piecewise
-from .._time.task import Task
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,23 +38,37 @@ class ModelProblem:
     initial: np.ndarray
     task: Task
     coupling: float
-    _resolvents: dict[float, Solver] = field(default_factory=dict)
 
     @classmethod
     def on_mesh(cls, ops: Operators) -> ModelProblem:
-        matrices = ops.mass, ops.symmetric_stiffness
+        matrices = ops.matrices.mass, ops.matrices.symmetric_stiffness
         return cls(
-            ops.work, ops.dimension, *matrices, ops.loads, ops.initial, ops.task, ops.coupling
+            ops.work,
+            ops.dimension,
+            *matrices,
+            ops.loads,
+            ops.initial,
+            ops.task,
+            ops.matrices.coupling,
         )
 
     @classmethod
-    def projected(cls, ops: Operators, system: DenseSystem, coupling: float) -> ModelProblem:
+    def projected(cls, ops: Operators, system: DenseSystem) -> ModelProblem:
         """On a small space, and on the calling rank alone."""
         mass, stiffness = (
             ops.work.own(from_local_rows(MPI.COMM_SELF, sparse.diags_array(values)))
             for values in (np.ones(system.size), system.rates)
         )
-        return cls(ops.work, 1, mass, stiffness, system.loads, system.initial, ops.task, coupling)
+        return cls(
+            ops.work,
+            1,
+            mass,
+            stiffness,
+            system.loads,
+            system.initial,
+            ops.task,
+            ops.matrices.coupling,
+        )
 
     @cached_property
     def comm(self) -> MPI.Comm:
@@ -76,20 +92,12 @@ class ModelProblem:
         """``M⁻¹ A``, which is minus the discrete Laplacian."""
         return self.solve_mass(multiply(self.stiffness, fields))
 
-    def resolvent(self, shift: float) -> Solver:
-        """The solver of ``A + shift M``, set up on first use."""
-        if shift not in self._resolvents:
-            matrix, size = combination((1.0, self.stiffness), (shift, self.mass)), self.mass.size[0]
-            self._resolvents[shift] = Solver(
-                self.work,
-                matrix,
-                "a frequency in time",
-                symmetric=True,
-                dimension=self.dimension,
-                fixed=default_options(True, size, self.dimension),
-            )
-        return self._resolvents[shift]
+    @cached_property
+    def resolvent(self) -> Resolvents:
+        options = default_options(True, self.mass.size[0], self.dimension)
+        pencil = self.mass, self.stiffness
+        return Resolvents(self.work, *pencil, True, self.dimension, "a frequency in time", options)
 
     @cached_property
     def _mass_solver(self) -> Solver:
-        return mass_solver(self.work, self.mass, self.dimension)
+        return mass_solver(self.work, self.mass)

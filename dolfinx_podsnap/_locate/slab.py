@@ -16,9 +16,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .._constraints.bounds import Clipped
 from .._parallel.blocks import multiply
 from .._parallel.matrices import local_rows
-from .._time.bounds import Clipped
 from .model_problem import ModelProblem
 from .time_forms import HATS, TimeForms, hat_moments, slope_moments
 

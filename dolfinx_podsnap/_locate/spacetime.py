@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from .._errors import ConvergenceError
+from .._basics.errors import ConvergenceError
+from .._constraints.bounds import Bounds, Clipped, read_bounds
+from .._optimise.damping import continuation, step_length
 from .._parallel.blocks import diagonal, lengths
 from .._parallel.matrices import from_local_rows
 from .._parallel.solvers import failure, petsc_errors, solver_defaults
-from .._reduced.damping import continuation, step_length
-from .._time.bounds import Bounds, Clipped, read_bounds
 from .._time.piecewise import Piecewise
 from .preconditioner import FrequencyPreconditioner
 from .slab import Slab

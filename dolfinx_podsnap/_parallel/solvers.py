@@ -11,7 +11,7 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from .._errors import ConvergenceError
+from .._basics.errors import ConvergenceError
 from .blocks import as_columns, as_vectors, lengths, multiply
 from .workspace import Options, Workspace
 
@@ -180,6 +180,14 @@ class Solver:
         if not residual <= 1e-4 * size:
             raise failure(self._ksp, self._what)
         self._checked = size > 0
+
+
+def mass_solver(work: Workspace, matrix: PETSc.Mat) -> Solver:
+    """Conjugate gradients, since a mass matrix is close to its diagonal."""
+    options = iterative_options(True, "jacobi")
+    return Solver(
+        work, matrix.copy(), "the mass matrix", symmetric=True, dimension=1, fixed=options
+    )
 
 
 def is_positive_definite(work: Workspace, matrix: PETSc.Mat, dimension: int) -> bool:

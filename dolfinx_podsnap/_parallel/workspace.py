@@ -12,8 +12,8 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from ufl.corealg.dag_traverser import DAGTraverser
 
-from .._report import Report
-from .._threads import one_blas_thread
+from .._basics.report import Report
+from .._basics.threads import one_blas_thread
 from .ranks import together
 
 T = TypeVar("T")

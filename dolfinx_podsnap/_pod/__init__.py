@@ -1,1 +1,1 @@
-"""Step 6: the POD, and the reduced model with its certificate."""
+"""Step 6: the POD."""

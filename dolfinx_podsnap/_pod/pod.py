@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import uuid
 import warnings
-from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
@@ -16,22 +15,15 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-import ufl
-from dolfinx import fem
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from .. import _checks
-from .._errors import ConvergenceError
-from .._operators.assembly import Assembler, not_finite
-from .._operators.embedding import Embedding
-from .._operators.operators import INNER_PRODUCTS, product_form
-from .._parallel.blocks import EPS, diagonal, extend, lengths, multiply, rotated, separate
-from .._parallel.ranks import on_root, together
+from .._assembly.embedding import Embedding
+from .._basics import checks
+from .._basics.errors import ConvergenceError
+from .._parallel.ranks import on_root
 from .._parallel.solvers import petsc_errors
-from .._parallel.workspace import Options, Workspace, workspace
-from .._problem.inputs import Reader, check_space
-from .basis import Basis
+from .._parallel.workspace import Workspace
 
 
 @dataclass(frozen=True)
@@ -47,11 +39,11 @@ class Truncation:
 
     @classmethod
     def read(cls, modes: Any, **tolerance: Any) -> Truncation:
-        _checks.exactly_one(modes=modes, **tolerance)
+        checks.exactly_one(modes=modes, **tolerance)
         if modes is not None:
-            return cls(modes=_checks.count("modes", modes, 1, _checks.MAX_MODES))
+            return cls(modes=checks.count("modes", modes, 1, checks.MAX_MODES))
         ((name, value),) = tolerance.items()
-        if _checks.nonnegative(name, value) >= 1:
+        if checks.nonnegative(name, value) >= 1:
             raise ValueError(f"{name} is relative and must be below 1, not {value}.")
         return cls(relative=float(value))
 
@@ -114,88 +106,23 @@ def _singular_pairs(work: Workspace, coordinates: np.ndarray) -> tuple[np.ndarra
     return values, directions * signs[:, None]
 
 
+@dataclass(frozen=True, eq=False)
+class Modes:
+    """A POD basis on the mesh.
+
+    Attributes:
+        rows: The modes, on this rank's free dofs.
+        eigenvalues: All those above round-off, the modes' first.
+        inner_product: ``"L2"`` or ``"H1"``, or None for a form of the user's.
+        identifier: Ties a saved basis to its saved model.
+    """
+
+    embedding: Embedding
+    rows: np.ndarray
+    eigenvalues: np.ndarray
+    inner_product: str | None
+    identifier: str
+
+
 def new_identifier(comm: MPI.Comm) -> str:
     return comm.bcast(uuid.uuid4().hex)
-
-
-def pod(
-    snapshots: Iterable[fem.Function],
-    *,
-    inner_product: Any = "L2",
-    weights: Any = None,
-    modes: int | None = None,
-    tol: float | None = None,
-    petsc_options: Options | None = None,
-    petsc_options_prefix: str | None = None,
-    form_compiler_options: Options | None = None,
-    jit_options: Options | None = None,
-) -> Basis:
-    """The modes that minimise ``Σ weights[j] ‖s_j - projection of s_j‖²``.
-
-    Collective. Give ``modes`` or ``tol``.
-
-    Args:
-        snapshots: ``Function``s of one space.
-        inner_product: ``"L2"``, ``"H1"``, or a symmetric positive definite bilinear form.
-        weights: One for each snapshot, by default 1.
-        modes: How many. If the snapshots hold fewer above round-off, a warning says so.
-        tol: Keep the fewest modes with ``tail <= tol² * sum(eigenvalues)``.
-        petsc_options, petsc_options_prefix, form_compiler_options, jit_options: As in DOLFINx.
-    """
-    functions = list(snapshots) if isinstance(snapshots, Iterable) else None
-    if functions == []:
-        raise ValueError("snapshots must hold at least one Function.")
-    if functions is None or not isinstance(functions[0], fem.Function):
-        raise TypeError("snapshots must be a list of DOLFINx Functions.")
-    space = functions[0].function_space
-    check_space("The space of snapshots", space)
-    comm, embedding = space.mesh.comm, Embedding(space)
-    options = petsc_options, petsc_options_prefix, form_compiler_options, jit_options
-    with workspace(comm, *options, large_products=True) as work:
-        assembler = Assembler(work, embedding)
-        with together(comm):
-            keep = Truncation.read(modes, tol=tol)
-            name, form = _read_product(assembler, inner_product)
-            rows = _gathered(embedding, functions, weights)
-        matrix = assembler.matrix("inner_product", form)
-
-        # Rounding each entry leaves noise of this size, which a gradient norm magnifies.
-        floor = 10 * EPS * float(np.linalg.norm(lengths(comm, rows, np.abs(diagonal(matrix)))))
-        if not np.isfinite(floor):
-            raise not_finite("snapshots")
-
-        def product(block: np.ndarray) -> np.ndarray:
-            return multiply(matrix, block)
-
-        if len(rows) <= 1000:
-            rows, finish, coordinates = separate(
-                comm, rows, product, floor / 20, plain_passes=2, scratch=True
-            )
-        else:
-            rows, coordinates = extend(comm, rows[:0], rows, product, floor / 20)
-            finish = np.eye(len(rows))
-        directions, eigenvalues = decompose(work, comm, coordinates, floor, keep)
-        rows = rotated(directions @ finish, rows)
-        rows = rows if 2 * len(rows) > len(functions) else rows.copy()  # frees the snapshots
-        return Basis(embedding, rows, eigenvalues, name, new_identifier(comm))
-
-
-def _read_product(assembler: Assembler, product: Any) -> tuple[str | None, ufl.Form]:
-    if isinstance(product, ufl.Form):
-        return None, Reader(assembler.space, None, np.zeros(0)).form("inner_product", product, 2)
-    name = _checks.choice("inner_product", "L2" if product is None else product, INNER_PRODUCTS)
-    return name, product_form(name, assembler.trial, assembler.test, assembler.dx)
-
-
-def _gathered(embedding: Embedding, functions: list[Any], weights: Any) -> np.ndarray:
-    weights = np.ones(len(functions)) if weights is None else _checks.real_array("weights", weights)
-    if weights.shape != (len(functions),) or (weights < 0).any():
-        raise ValueError(f"weights must be {len(functions)} numbers, none of them negative.")
-    rows = np.empty((len(functions), embedding.owned))
-    for index, (function, weight) in enumerate(zip(functions, weights)):
-        if not isinstance(function, fem.Function):
-            raise TypeError(f"snapshots[{index}] must be a Function.")
-        if function.function_space != embedding.space:
-            raise ValueError(f"snapshots[{index}] belongs to another space than the first.")
-        np.multiply(function.x.array[: embedding.owned], np.sqrt(weight), out=rows[index])
-    return rows

@@ -11,8 +11,9 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
+from .._parallel.ranks import together
 from .._time.series import TimeSeries, bracket
-from .problem import ControlProblem
+from .statement import Statement
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,7 @@ class Clocked:
     clock: fem.Constant | None = None
 
 
-def clocked(problem: ControlProblem, datum: Any) -> Clocked:
+def clocked(problem: Statement, datum: Any) -> Clocked:
     mesh = problem.V.mesh
     if isinstance(datum, TimeSeries):
         current = datum.values[0].copy()
@@ -50,6 +51,24 @@ def clocked(problem: ControlProblem, datum: Any) -> Clocked:
     def advance(t: float) -> None:
         clock.value = t
 
-    if problem._time is not None:
-        datum = ufl.replace(expand_derivatives(datum), {problem._time: clock})
+    if problem.time is not None:
+        datum = ufl.replace(expand_derivatives(datum), {problem.time: clock})
     return Clocked(datum, advance, clock)
+
+
+def interpolated(
+    problem: Statement, datum: Any, field: fem.Function, name: str
+) -> Callable[[float], fem.Function]:
+    """A collective function that sets ``field`` to the datum's interpolant at a time."""
+    moving, field.name = clocked(problem, datum), name
+    points = field.function_space.element.interpolation_points
+    expression = fem.Expression(moving.item, points, comm=problem.comm)
+
+    def at(t: float) -> fem.Function:
+        with together(problem.comm):
+            moving.set_time(t)
+        field.interpolate(expression)
+        field.x.scatter_forward()
+        return field
+
+    return at

@@ -16,7 +16,7 @@ from petsc4py import PETSc
 from ufl.algorithms.analysis import extract_arguments, extract_coefficients, extract_type
 from ufl.domain import extract_domains
 
-from .. import _checks
+from .._basics import checks
 from .._time.series import TimeSeries, check_profile, holds_functions, series_breaks
 from .regions import check_regions
 
@@ -55,8 +55,8 @@ class Reader:
     _forms: dict[str, ufl.Form] = field(default_factory=dict)
 
     def expression(self, name: str, value: Any) -> ufl.core.expr.Expr:
-        if _checks.is_number(value):
-            return fem.Constant(self.space.mesh, _checks.number(name, value))
+        if checks.is_number(value):
+            return fem.Constant(self.space.mesh, checks.number(name, value))
         if not isinstance(value, ufl.core.expr.Expr):
             raise TypeError(
                 f"{name} must be a number, a UFL expression or a Function, "
@@ -75,7 +75,7 @@ class Reader:
     def form(self, name: str, value: Any, rank: int) -> ufl.Form:
         """A form of this rank on V. Zero becomes a form without integrals."""
         kind = "linear" if rank == 1 else "bilinear"
-        if isinstance(value, ufl.ZeroBaseForm) or (_checks.is_number(value) and value == 0):
+        if isinstance(value, ufl.ZeroBaseForm) or (checks.is_number(value) and value == 0):
             return ufl.Form([])
         if not isinstance(value, ufl.Form):
             raise TypeError(f"{name} must be a {kind} UFL form, not {type(value).__name__}.")

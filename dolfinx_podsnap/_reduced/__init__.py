@@ -1,1 +1,1 @@
-"""The small dense model, its optimiser and its error bound, in NumPy and SciPy."""
+"""The reduced linear problem, which joins the optimiser, the bound and refinement."""

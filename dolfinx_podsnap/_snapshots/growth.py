@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._basics.report import logger
+from .._optimise.discrete import DiscreteProblem
 from .._parallel.blocks import lengths, multiply
 from .._parallel.ranks import total
-from .._reduced.discrete import DiscreteProblem
-from .._report import logger
 from .._time.piecewise import Piecewise
 from .._time.schemes import Path
 from .krylov import KrylovSpace
@@ -56,7 +56,7 @@ class Growth:
         space, operators = self._space, self._operators
         shift = space.shifts[self._turn]
         forward, backward = self._sketches(problem, moments, state, adjoint, wanted)
-        if operators.symmetric:
+        if operators.matrices.symmetric:
             # The draws are independent, so their sum is a sketch of both equations.
             both = forward | backward | {"stiffness": forward["stiffness"] + backward["stiffness"]}
             corrections = self._corrections(shift, both, False)
@@ -64,7 +64,9 @@ class Growth:
             corrections = np.concatenate(
                 [self._corrections(shift, forward, False), self._corrections(shift, backward, True)]
             )
-        error = float(np.linalg.norm(lengths(space.comm, corrections, 1 / operators.weights)))
+        error = float(
+            np.linalg.norm(lengths(space.comm, corrections, 1 / operators.matrices.weights))
+        )
         logger.debug("%d vectors, shift %.3g: error %.3g of 1", len(space), shift, error)
 
         # Only the lowest shift measures the error; higher ones understate it.
@@ -82,7 +84,7 @@ class Growth:
         shifts, errors = self._space.shifts, self._errors
         errors.append(error)
         slow = len(errors) > 2 and error > errors[-3] / (3 + 3 ** len(shifts))
-        if (slow or not added) and 5 * shifts[-1] < self._operators.fastest_rate:
+        if (slow or not added) and 5 * shifts[-1] < self._space.fastest_rate:
             shifts.append(_SHIFT_RATIO * shifts[-1])
             self._turn, errors[:] = len(shifts) - 1, [error]
             return True
@@ -110,7 +112,7 @@ class Growth:
 
         # Errors at one time, and all errors under advection, go with the energy norm.
         to_energy = np.sqrt(self._roughness / 2)
-        rougher = 1.0 if self._operators.symmetric else np.sqrt(self._roughness * duration)
+        rougher = 1.0 if self._operators.matrices.symmetric else np.sqrt(self._roughness * duration)
         forward = in_time(
             np.hypot(rougher * wanted.state, to_energy * wanted.final_state),
             source=problem.source,
@@ -130,19 +132,22 @@ class Growth:
 
     def _residuals(self, sketch: Sketch, transposed: bool) -> np.ndarray:
         space, operators = self._space, self._operators
-        rows = multiply(operators.stiffness, sketch["stiffness"] @ space.rows, transposed)
+        rows = multiply(operators.matrices.stiffness, sketch["stiffness"] @ space.rows, transposed)
         for name, vectors in vars(operators.loads).items():
             if name in sketch and sketch[name].any():
                 rows += sketch[name] @ vectors
-        if "observation" in sketch and operators.observation is not operators.mass:
-            rows += multiply(operators.observation, sketch["observation"] @ space.rows)
+        if (
+            "observation" in sketch
+            and operators.matrices.observation is not operators.matrices.mass
+        ):
+            rows += multiply(operators.matrices.observation, sketch["observation"] @ space.rows)
         if "terminal" in sketch:
-            rows += operators.weigh_final(sketch["terminal"] @ space.rows)
+            rows += operators.matrices.weigh_final(sketch["terminal"] @ space.rows)
         return space.outside(rows)
 
     def _corrections(self, shift: float, sketch: Sketch, transposed: bool) -> np.ndarray:
         space, operators = self._space, self._operators
-        solve = operators.resolvent(shift)
+        solve = space.resolvent(shift)
         residuals = self._residuals(sketch, transposed)
         loads, sizes = space.independent(residuals, 1e-2 if solve.direct else 0.1)
         if len(loads) == 0:
@@ -151,5 +156,7 @@ class Growth:
         fields = solve(loads, np.clip(0.1 * self._roughness / sizes, 1e-12, 1e-2), transposed)
         energy = total(space.comm, np.vecdot(fields, loads)) @ sizes**2
         fields *= sizes[:, None]
-        self._roughness = energy / np.sum(lengths(space.comm, fields, 1 / operators.weights) ** 2)
+        self._roughness = energy / np.sum(
+            lengths(space.comm, fields, 1 / operators.matrices.weights) ** 2
+        )
         return fields

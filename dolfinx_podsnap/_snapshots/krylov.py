@@ -9,12 +9,15 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .. import _checks
-from .._operators.operators import Operators
+from .._assembly.operators import Operators
+from .._basics import checks
+from .._bound.certificate import Constants
 from .._parallel.blocks import eigenpairs, extend, lengths, multiply, separate
 from .._parallel.ranks import on_root, total
-from .._reduced.certificate import Constants
-from .._reduced.system import DenseSystem, Loads
+from .._sparse.constants import verified_constants
+from .._sparse.resolvents import Resolvents
+from .._system.dense import DenseSystem
+from .._system.system import Loads
 from .._time.piecewise import Piecewise
 
 _SEEDS_PER_LOAD = 6
@@ -30,10 +33,20 @@ class KrylovSpace:
     def __init__(self, operators: Operators, rtol: float) -> None:
         """Start from the responses to actuators and data, solved to ``rtol``. Collective."""
         self.operators, self.comm = operators, operators.comm
-        self.rows = np.zeros((0, len(operators.weights)))
+        self.rows = np.zeros((0, len(operators.matrices.weights)))
         self._matrices = np.zeros((3, 0, 0))
         self._loads: Loads | None = None
         self._projected: tuple[DenseSystem, np.ndarray] | None = None
+        self._constants: Constants | None = None
+        matrices, work, dimension = operators.matrices, operators.work, operators.dimension
+        pencil = matrices.mass, matrices.stiffness
+        self.resolvent = self.symmetric_resolvent = Resolvents(
+            work, *pencil, matrices.symmetric, dimension
+        )
+        if not matrices.symmetric:
+            pencil = matrices.mass, matrices.symmetric_stiffness
+            self.symmetric_resolvent = Resolvents(work, *pencil, True, dimension)
+        self.fastest_rate = matrices.definiteness.diagonal_ratio("stiffness")
         self.shifts = [1 / operators.problem.T]
 
         loads, task = operators.loads, operators.task
@@ -44,18 +57,18 @@ class KrylovSpace:
             *(_main(self.comm, *datum) for datum in data),
         ]
         block = np.concatenate([*seeds, self._times_mass(operators.initial[None])])
-        self.add(self.normalised(operators.initial[None], 1 / operators.weights), 1e-14)
+        self.add(self.normalised(operators.initial[None], 1 / operators.matrices.weights), 1e-14)
         for _ in range(2 if len(block) < 20 else 1):
-            block = self.independent(self.normalised(block, operators.weights), 1e-8)[0]
-            responses = operators.resolvent(self.shifts[0])(block, rtol)
-            added = self.add(self.normalised(responses, 1 / operators.weights), 1e-9)
+            block = self.independent(self.normalised(block, operators.matrices.weights), 1e-8)[0]
+            responses = self.resolvent(self.shifts[0])(block, rtol)
+            added = self.add(self.normalised(responses, 1 / operators.matrices.weights), 1e-9)
             block = self._times_mass(self.rows[len(self.rows) - added :])
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def _times_mass(self, rows: np.ndarray) -> np.ndarray:
-        return multiply(self.operators.mass, rows)
+        return multiply(self.operators.matrices.mass, rows)
 
     def normalised(self, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
         sizes = lengths(self.comm, rows, weights)
@@ -63,7 +76,7 @@ class KrylovSpace:
 
     def independent(self, loads: np.ndarray, cutoff: float) -> tuple[np.ndarray, np.ndarray]:
         """The main directions of some loads, and their sizes down to ``cutoff`` of the largest."""
-        weights = self.operators.weights
+        weights = self.operators.matrices.weights
         gram = total(self.comm, (loads * weights) @ loads.T)
         if cutoff > 1e-6:  # one pass resolves that much
             squares, vectors = eigenpairs(self.comm, gram)
@@ -92,27 +105,27 @@ class KrylovSpace:
 
         self._matrices = np.pad(self._matrices, [(0, 0), (0, len(new)), (0, len(new))])
         stiffness, observation, terminal = self._matrices
-        columns = against_all(multiply(operators.stiffness, new))
+        columns = against_all(multiply(operators.matrices.stiffness, new))
         stiffness[known:] = (
             columns
-            if operators.symmetric
-            else against_all(multiply(operators.stiffness, new, transposed=True))
+            if operators.matrices.symmetric
+            else against_all(multiply(operators.matrices.stiffness, new, transposed=True))
         )
         stiffness[:, known:] = columns.T
-        if operators.observation is operators.mass:
+        if operators.matrices.observation is operators.matrices.mass:
             observation[:] = np.eye(len(self))
         else:
-            observation[known:] = against_all(multiply(operators.observation, new))
+            observation[known:] = against_all(multiply(operators.matrices.observation, new))
             observation[:, known:] = observation[known:].T
         if operators.problem.terminal_weight:
-            terminal[known:] = against_all(operators.weigh_final(new))
+            terminal[known:] = against_all(operators.matrices.weigh_final(new))
             terminal[:, known:] = terminal[known:].T
         self._projected = None
         return len(new)
 
     @property
     def is_full(self) -> bool:
-        return len(self) >= min(self.operators.size, _checks.MAX_MODES)
+        return len(self) >= min(self.operators.size, checks.MAX_MODES)
 
     def system(self) -> DenseSystem:
         """The Galerkin projection, in the coordinates of ``rows``."""
@@ -121,12 +134,16 @@ class KrylovSpace:
         loads = Loads(*(total(self.comm, part) for part in vars(tested).values()))
         initial = total(self.comm, self.rows @ self._times_mass(operators.initial))
         stiffness, observation, terminal = self._matrices
-        return DenseSystem(stiffness, observation, terminal, loads, initial, operators.symmetric)
+        return DenseSystem(
+            stiffness, observation, terminal, loads, initial, operators.matrices.symmetric
+        )
 
     def constants(self) -> Constants:
         """The constants of the error bound, whose K is the solver with the lowest shift."""
-        slowest_rate = self.diagonalised()[0].rates.min(initial=np.inf)
-        return self.operators.constants(self.shifts[0], slowest_rate)
+        if self._constants is None:
+            slowest_rate = self.diagonalised()[0].rates.min(initial=np.inf)
+            self._constants = verified_constants(self.operators, self.shifts[0], slowest_rate)
+        return self._constants
 
     def diagonalised(self) -> tuple[DenseSystem, np.ndarray]:
         """The projection in coordinates fit for marching, and the rotation to them."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._reduced.discrete import DiscreteProblem
+from .._optimise.discrete import DiscreteProblem
 from .._time import legendre
 from .._time.piecewise import Piecewise
 from .._time.schemes import Galerkin

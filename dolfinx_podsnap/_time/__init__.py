@@ -1,1 +1,1 @@
-"""Functions of time, grids and time schemes, in plain NumPy."""
+"""Functions of time: piecewise polynomials, their fitting, grids and schemes."""

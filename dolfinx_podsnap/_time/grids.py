@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
+from .._basics import checks
 from .piecewise import merge
 
 FIRST_STEPS = 5  # the paper's tables need exactly these
@@ -18,20 +18,20 @@ _TIE = 1e-6
 
 
 def read_grid(grid: Any, span: np.ndarray) -> np.ndarray:
-    times = _checks.increasing("grid", grid)
-    _checks.count("The number of times in grid", len(times), 2, _checks.MAX_POINTS)
+    times = checks.increasing("grid", grid)
+    checks.count("The number of times in grid", len(times), 2, checks.MAX_POINTS)
     if np.abs(times[[0, -1]] - span[[0, -1]]).max() > 1e-10 * span[-1]:
         raise ValueError(
             f"grid must run from {span[0]:g} to T = {span[-1]:g}, "
             f"not from {times[0]:g} to {times[-1]:g}."
         )
     times[[0, -1]] = span[[0, -1]]
-    return _checks.increasing("grid", times)
+    return checks.increasing("grid", times)
 
 
 def read_times(t: Any, span: np.ndarray) -> np.ndarray:
     """The time or times at which the user evaluates a result."""
-    times, slack = _checks.real_array("t", t), 1e-10 * span[-1]
+    times, slack = checks.real_array("t", t), 1e-10 * span[-1]
     if len(outside := times[(times < span[0] - slack) | (times > span[-1] + slack)]):
         raise ValueError(f"t = {outside[0]:g} lies outside [{span[0]:g}, {span[-1]:g}].")
     return times

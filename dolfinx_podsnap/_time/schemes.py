@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
-from .bounds import Bounds
+from .._basics import checks
 from .piecewise import Piecewise
 
 DEFAULT_SCHEME = "dg2"
@@ -63,9 +62,6 @@ class Galerkin:
         """What the steps see of a right-hand side."""
         return data.project(grid, self.degree)
 
-    def limits(self, bounds: Bounds, grid: np.ndarray) -> Bounds:
-        return bounds
-
     def coupling(self, path: Path) -> Piecewise:
         """What the adjoint's steps see of the state, and the state's steps of the adjoint."""
         return path.steps
@@ -88,9 +84,6 @@ class Euler(Galerkin):
     def load(self, data: Piecewise, grid: np.ndarray, backward: bool = False) -> Piecewise:
         return Piecewise(grid, data(grid[:-1] if backward else grid[1:])[:, None])
 
-    def limits(self, bounds: Bounds, grid: np.ndarray) -> Bounds:
-        return bounds.at_step_ends(grid)
-
     def coupling(self, path: Path) -> Piecewise:
         return path.steps.like(path.incoming()[:, None])
 
@@ -99,4 +92,4 @@ _SCHEMES = {scheme.name: scheme for scheme in (Euler(), Galerkin(0), Galerkin(1)
 
 
 def read_scheme(name: Any) -> Galerkin:
-    return _SCHEMES[DEFAULT_SCHEME if name is None else _checks.choice("scheme", name, _SCHEMES)]
+    return _SCHEMES[DEFAULT_SCHEME if name is None else checks.choice("scheme", name, _SCHEMES)]

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
+from .._basics import checks
 from .approximate import Approximation, Sampler, approximate_profile
 from .piecewise import Piecewise, containing, merge
 
@@ -24,8 +24,8 @@ class TimeSeries:
     """
 
     def __init__(self, times: Any, values: Any, kind: str = "linear") -> None:
-        self.times = _checks.increasing("The times of a TimeSeries", times)
-        self.kind = _checks.choice("kind", kind, ("linear", "constant"))
+        self.times = checks.increasing("The times of a TimeSeries", times)
+        self.kind = checks.choice("kind", kind, ("linear", "constant"))
         if hasattr(values, "__array__"):  # such as a column of a table
             values = np.asarray(values)
         if not isinstance(values, Sequence | np.ndarray) or getattr(values, "ndim", 1) == 0:
@@ -36,13 +36,13 @@ class TimeSeries:
         if all(hasattr(value, "function_space") for value in values):
             self.values = list(values)
         else:
-            self.values = _checks.real_array("The values of a TimeSeries", values)
+            self.values = checks.real_array("The values of a TimeSeries", values)
 
     def __call__(self, t: Any) -> np.ndarray:
         """The value of a series of numbers at a time, or at an array of times."""
         if holds_functions(self):
             raise TypeError("Only a TimeSeries of numbers can be called.")
-        times = _checks.real_array("t", t)
+        times = checks.real_array("t", t)
         index, weight = bracket(self, times)
         weight = weight.reshape(weight.shape + (1,) * (self.values.ndim - 1))
         return (1 - weight) * self.values[index] + weight * self.values[index + 1]
@@ -81,7 +81,7 @@ def check_profile(name: str, profile: Any, span: np.ndarray, size: int = 1) -> N
     elif hasattr(profile, "ufl_shape"):
         raise TypeError(f"{name} must be a Python function of t or a TimeSeries, not UFL.")
     elif not callable(profile):
-        _spread(name, _checks.real_array(name, profile)[None], size)
+        _spread(name, checks.real_array(name, profile)[None], size)
 
 
 def _spread(name: str, rows: np.ndarray, size: int) -> np.ndarray:
@@ -96,7 +96,7 @@ def sampler(name: str, profile: Callable[[float], Any], size: int = 1) -> Sample
     """Call the user's function one float at a time, and check what it returns."""
 
     def rows(label: str, values: list[Any]) -> np.ndarray:
-        return _spread(label, _checks.real_array(label, values), size)
+        return _spread(label, checks.real_array(label, values), size)
 
     def sample(times: np.ndarray) -> np.ndarray:
         values = [profile(t) for t in times.tolist()]
@@ -119,5 +119,5 @@ def as_piecewise(name: str, profile: Any, breaks: np.ndarray, size: int = 1) -> 
         return Approximation.exact(Piecewise(times, values[:-1, None].copy()))
     if callable(profile):
         return approximate_profile(sampler(name, profile, size), breaks)
-    value = _spread(name, _checks.real_array(name, profile)[None], size)[0]
+    value = _spread(name, checks.real_array(name, profile)[None], size)[0]
     return Approximation.exact(Piecewise.constant(breaks, value))

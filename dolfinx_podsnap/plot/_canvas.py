@@ -1,4 +1,4 @@
-"""Who draws, and on what. Matplotlib and MPI are imported only when they are needed."""
+"""Who draws, and on what. Matplotlib is imported only when it is needed."""
 
 from __future__ import annotations
 
@@ -8,7 +8,8 @@ from importlib import import_module
 from types import ModuleType
 from typing import TYPE_CHECKING, TypeVar
 
-from .._reduced.solution import Solution
+from .._objects.fields import fields_of
+from .._objects.solution import Solution, run_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,23 +25,19 @@ def matplotlib(module: str) -> ModuleType:
 
 
 def check_solution(solution: Solution) -> Solution:
-    if not isinstance(solution, Solution):
-        raise TypeError(f"solution must be a Solution, not {type(solution).__name__}.")
+    run_of(solution)
     return solution
 
 
 def all_ranks(solution: Solution) -> AbstractContextManager[None]:
     """Raise on all of the solution's ranks what any of them raises inside."""
-    if (embedding := check_solution(solution)._embedding) is None:
-        return nullcontext()
-    from .._parallel.ranks import together
-
-    return together(embedding.comm)
+    fields = fields_of(check_solution(solution))
+    return nullcontext() if fields is None else fields.together()
 
 
 def on_first_rank(solution: Solution, act: Callable[[], T]) -> T | None:
     with all_ranks(solution):
-        first = solution._embedding is None or solution._embedding.comm.rank == 0
+        first = (fields := fields_of(solution)) is None or fields.rank == 0
         result = act() if first else None
     return result
 

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .. import _checks
-from .._reduced.solution import Solution
+from .._basics import checks
+from .._objects.fields import fields_of, required_fields
+from .._objects.solution import Solution, run_of
 from .._time.grids import read_times
 from ._canvas import all_ranks, check_solution, draw, matplotlib
 from ._in_time import sample_times
@@ -16,7 +17,7 @@ from ._in_time import sample_times
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from .._operators.embedding import Embedding
+    from .._assembly.embedding import Embedding
     from ._lattice import Lattice
 
 Quantity = str | Callable[[np.ndarray, float], Any]
@@ -62,11 +63,9 @@ def space_time_grid(solution: Solution, ax: Axes | None = None) -> Axes | None:
     That is the ``coarse`` problem's mesh if there was one, and else the solution's own.
     """
     embedding = _embedding(solution, most_dimensions=1)
-    from ._lattice import vertices
-
-    if solution.location is not None and solution.location._embedding is not None:
-        embedding = solution.location._embedding
-    x, t = vertices(embedding), solution.grid
+    if (coarse := fields_of(solution.location)) is not None:
+        embedding = coarse.embedding
+    x, t = _on_mesh().vertices(embedding), solution.grid
 
     def paint(ax: Axes) -> None:
         ax.vlines(x, t[0], t[-1], color="0.6", linewidth=0.4)
@@ -86,7 +85,7 @@ def field(
     """
     lattice = _lattice_of(solution)
     with all_ranks(solution):
-        time = read_times(_checks.number("t", t), solution.grid)
+        time = read_times(checks.number("t", t), solution.grid)
     values = _sample(solution, lattice, of, time[None])
     title = f"{_title(of)} at $t = {t:g}$"
     return draw(solution, ax, lambda ax: _over_space(ax, lattice, values, title))
@@ -98,14 +97,14 @@ def mode(solution: Solution, index: int = 0, ax: Axes | None = None) -> Axes | N
     with all_ranks(solution):
         if basis is None or len(basis) == 0:
             raise ValueError("solution has no modes.")
-        index = _checks.count("index", index, 0, len(basis) - 1)
+        index = checks.count("index", index, 0, len(basis) - 1)
     values = lattice.sampler(basis.modes[index])()[None]
     return draw(solution, ax, lambda ax: _over_space(ax, lattice, values, f"mode {index + 1}"))
 
 
 def shapes(solution: Solution, ax: Axes | None = None) -> Axes | None:
     """The shapes of the controls: a curve for each in 1D, a map of their sum in 2D."""
-    lattice, given = _lattice_of(solution), _problem(solution, "shapes")._controls
+    lattice, given = _lattice_of(solution), _problem(solution, "shapes").controls
     if forms := [i for i, shape in enumerate(given) if hasattr(shape, "integrals")]:
         raise ValueError(f"controls[{forms[0]}] is a linear form, which has no values to draw.")
     values = np.array([lattice.sampler(shape)() for shape in given])
@@ -113,7 +112,7 @@ def shapes(solution: Solution, ax: Axes | None = None) -> Axes | None:
 
 
 def _embedding(solution: Solution, most_dimensions: int) -> Embedding:
-    embedding = check_solution(solution)._require_embedding()
+    embedding = required_fields(check_solution(solution)).embedding
     domain = embedding.space.mesh
     if (dimension := domain.geometry.dim) > most_dimensions or dimension != domain.topology.dim:
         meshes = "1D" if most_dimensions == 1 else "flat 1D or 2D"
@@ -124,15 +123,19 @@ def _embedding(solution: Solution, most_dimensions: int) -> Embedding:
 
 def _lattice_of(solution: Solution, most_dimensions: int = 2) -> Lattice:
     embedding = _embedding(solution, most_dimensions)
-    from ._lattice import Lattice  # only now is DOLFINx known to be there
+    return _on_mesh().Lattice(embedding)
 
-    return Lattice(embedding)
+
+def _on_mesh() -> Any:
+    from . import _lattice  # noqa: PLC0415  DOLFINx is optional for the other plots
+
+    return _lattice
 
 
 def _problem(solution: Solution, wanted: str) -> Any:
-    if solution._problem is None:
+    if not run_of(solution).as_stated:
         raise ValueError(f"A solution from a model does not know its {wanted}.")
-    return solution._problem
+    return fields_of(solution).problem
 
 
 def _title(of: Quantity) -> str:
@@ -151,15 +154,13 @@ def _sample(solution: Solution, lattice: Lattice, of: Quantity, times: np.ndarra
     with all_ranks(solution):
         if callable(of):
             x = lattice.points[0] if len(lattice.points) == 1 else lattice.points
-            rows = [_checks.real_array("of", of(x, t)) for t in times.tolist()] if x.size else []
+            rows = [checks.real_array("of", of(x, t)) for t in times.tolist()] if x.size else []
             return np.array([np.broadcast_to(row, x.shape[-1]) for row in rows])
-        _checks.choice("of", of, _NAMED)
+        checks.choice("of", of, _NAMED)
 
     if of == "target":
-        from .._problem.clocked import clocked
-
         problem = _problem(solution, "target")
-        target = clocked(problem, problem._target)
+        target = _on_mesh().clocked(problem, problem.target)
         shown, move = target.item, target.set_time
     else:
         at = solution.state if of == "state" else solution.adjoint

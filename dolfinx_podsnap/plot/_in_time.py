@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._reduced.solution import Solution
-from .._time.control import Control, read_control
+from .._objects.control import Control, read_control
+from .._objects.solution import Solution
 from ._canvas import check_solution, draw, matplotlib, on_first_rank
 
 if TYPE_CHECKING:

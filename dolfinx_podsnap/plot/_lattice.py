@@ -13,7 +13,10 @@ import ufl
 from dolfinx import fem
 from scipy.spatial import Delaunay
 
-from .._operators.embedding import Embedding
+from .._assembly.embedding import Embedding
+from .._problem.clocked import clocked
+
+__all__ = ["Lattice", "clocked", "vertices"]
 
 
 class Lattice:

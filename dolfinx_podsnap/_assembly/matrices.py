@@ -1,0 +1,107 @@
+"""The bilinear forms as matrices on the free dofs, checked for what the bound assumes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+from petsc4py import PETSc
+
+from .._parallel.blocks import EPS, diagonal, multiply
+from .._parallel.matrices import combination
+from .._parallel.ranks import largest, total
+from .._parallel.workspace import Workspace
+from .._problem.statement import Statement
+from .assembler import Assembler
+from .definiteness import Definiteness
+
+INNER_PRODUCTS = ("L2", "H1")
+
+
+def product_form(name: str, trial: Any, test: Any, dx: ufl.Measure) -> ufl.Form:
+    plain = ufl.inner(trial, test) * dx
+    return plain if name == "L2" else plain + ufl.inner(ufl.grad(trial), ufl.grad(test)) * dx
+
+
+@dataclass(frozen=True, eq=False)
+class Matrices:
+    """M, A, its symmetric part, C and the L² matrix M₀. Equal ones are the same object.
+
+    Attributes:
+        forms: By name, defaults included.
+        weights: One over the diagonal of M.
+        coupling: The κ with which the cost is nearest to ``κ/2 ∫ m(y - y_d, y - y_d) dt``.
+    """
+
+    forms: dict[str, ufl.Form]
+    mass: PETSc.Mat
+    stiffness: PETSc.Mat
+    symmetric_stiffness: PETSc.Mat
+    observation: PETSc.Mat
+    plain: PETSc.Mat
+    terminal_weight: float
+    weights: np.ndarray
+    coupling: float
+    definiteness: Definiteness
+
+    @property
+    def symmetric(self) -> bool:
+        return self.symmetric_stiffness is self.stiffness
+
+    def weigh_final(self, rows: np.ndarray) -> np.ndarray:
+        """Multiply by ``γ M₀``."""
+        weight = self.terminal_weight
+        return weight * multiply(self.plain, rows) if weight else np.zeros_like(rows)
+
+
+def assemble_matrices(problem: Statement, assembler: Assembler) -> Matrices:
+    """Collective. The matrices live as long as the workspace."""
+    given, comm, work = problem.forms, assembler.comm, assembler.work
+    u, v, dx = assembler.trial, assembler.test, assembler.dx
+    forms = dict.fromkeys(("mass", "observation", "plain"), product_form("L2", u, v, dx))
+    forms |= {"stiffness": ufl.inner(ufl.grad(u), ufl.grad(v)) * dx, **given}
+    named = dict.fromkeys(forms, assembler.matrix("V", forms["plain"]))
+    for name in ("mass", "observation"):
+        if name in given:
+            named[name] = assembler.matrix(name, given[name])
+            if _symmetric_part(work, named[name]) is not named[name]:
+                raise ValueError(f"{name} must be a symmetric form, but is not.")
+    stiffness = assembler.matrix("stiffness", forms["stiffness"])
+    named["stiffness"] = _symmetric_part(work, stiffness) if "stiffness" in given else stiffness
+    masses = diagonal(named["mass"])
+    if largest(comm, -masses, -np.inf) >= 0:
+        raise ValueError("mass must be positive definite on the free dofs, but is not.")
+
+    final = problem.terminal_weight / problem.T * diagonal(named["plain"])
+    traces = total(comm, np.array([np.sum(diagonal(named["observation"]) + final), masses.sum()]))
+    coupling = float(traces[0] / traces[1]) or 1.0
+    definiteness = Definiteness(assembler, forms, named)
+    if "mass" in given:
+        _ = definiteness.mass_floor  # raises if there is none
+    for name, size in (("stiffness", 1 / problem.T), ("observation", coupling)):
+        if name in given and not definiteness.is_semidefinite(name, 1e-12 * size):
+            raise ValueError(f"{name} must be positive semidefinite on the free dofs, but is not.")
+    return Matrices(
+        forms,
+        named["mass"],
+        stiffness,
+        named["stiffness"],
+        named["observation"],
+        named["plain"],
+        problem.terminal_weight,
+        1 / masses,
+        coupling,
+        definiteness,
+    )
+
+
+def _symmetric_part(work: Workspace, matrix: PETSc.Mat) -> PETSc.Mat:
+    """The matrix itself if it is symmetric already."""
+    transposed = work.own(matrix.transpose(PETSc.Mat()))
+    skew = work.own(combination((1.0, matrix), (-1.0, transposed)))
+    frobenius = PETSc.NormType.FROBENIUS
+    if skew.norm(frobenius) <= 20 * EPS * matrix.norm(frobenius):
+        return matrix
+    return work.own(combination((0.5, matrix), (0.5, transposed)))

@@ -1,0 +1,1 @@
+"""Checks of arguments, errors, reports and threads."""

@@ -1,0 +1,27 @@
+"""Keeping BLAS threads from fighting the ranks, and each other."""
+
+from __future__ import annotations
+
+import sys
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache
+from typing import Any
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """Limit every BLAS to one thread, where threadpoolctl is installed.
+
+    NumPy, SciPy and PETSc may each bring a pool, whose idle threads spin while another works.
+    """
+    controller = _controller("petsc4py.PETSc" in sys.modules)
+    return nullcontext() if controller is None else controller.limit(limits=1, user_api="blas")
+
+
+@cache
+def _controller(petsc_is_loaded: bool) -> Any:
+    """The search for libraries is slow, so it is repeated only once PETSc has brought its own."""
+    try:
+        from threadpoolctl import ThreadpoolController  # noqa: PLC0415  it is optional
+    except ImportError:
+        return None
+    return ThreadpoolController()

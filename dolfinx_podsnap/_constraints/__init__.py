@@ -1,0 +1,1 @@
+"""What a solution must keep to. Each kind of constraint is a file."""

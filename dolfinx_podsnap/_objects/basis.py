@@ -1,0 +1,114 @@
+"""A POD basis as users hold it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from .._assembly.assembler import Assembler
+from .._assembly.embedding import Embedding
+from .._assembly.matrices import product_form
+from .._basics import checks
+from .._files.atomic import FilePath
+from .._files.basis_file import read_basis, write_basis
+from .._parallel.ranks import together, total
+from .._parallel.workspace import workspace
+from .._pod.pod import Modes
+from .fields import OnMesh
+from .mesh_fields import MeshFields
+
+
+class ModeSequence(Sequence):
+    """The modes, held as one block. Indexing makes a new ``Function``, and is collective."""
+
+    def __init__(self, embedding: Embedding, rows: np.ndarray) -> None:
+        self._embedding, self._rows = embedding, rows
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __getitem__(self, index: Any) -> Any:
+        chosen = range(len(self))[index]
+        if isinstance(chosen, range):
+            return [self[i] for i in chosen]
+        return self._embedding.function(self._rows[chosen], f"mode_{chosen + 1}")
+
+    def __repr__(self) -> str:
+        return f"<{len(self)} modes>"
+
+
+class Basis(OnMesh):
+    """Orthonormal modes, in order of falling eigenvalue.
+
+    A state is a fixed lift, which carries the wall values, plus a combination of the modes.
+
+    Attributes:
+        modes: A sequence of ``Function``s.
+        eigenvalues: All those above round-off, the modes' first. The rest is the tail.
+        inner_product: ``"L2"`` or ``"H1"``, or None if `pod` was given a form.
+    """
+
+    def __init__(self, record: Modes) -> None:
+        self._record, self._fields = record, MeshFields(record.embedding, record)
+        self._embedding, self._rows, self._comm = (
+            record.embedding,
+            record.rows,
+            record.embedding.comm,
+        )
+        self.modes = ModeSequence(record.embedding, record.rows)
+        self.eigenvalues, self.inner_product = record.eigenvalues, record.inner_product
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __repr__(self) -> str:
+        return f"<Basis of {len(self)} modes>"
+
+    @property
+    def tail(self) -> float:
+        """The sum of the eigenvalues left out: the snapshots' squared projection error."""
+        return float(self.eigenvalues[len(self) :].sum())
+
+    def project(self, state: fem.Function) -> np.ndarray:
+        """The reduced state nearest to a ``Function``, in the basis' product. Collective."""
+        with workspace(self._comm) as work:
+            with together(self._comm):
+                if not isinstance(state, fem.Function):
+                    raise TypeError(f"state must be a Function, not {type(state).__name__}.")
+                if state.function_space.mesh is not self._embedding.space.mesh:
+                    raise ValueError("state belongs to another mesh than the basis.")
+                if self.inner_product is None:
+                    raise ValueError('project needs a basis in the product "L2" or "H1".')
+            assembler = Assembler(work, self._embedding)
+            excess = state - self._embedding.lift
+            form = product_form(self.inner_product, excess, assembler.test, assembler.dx)
+            return total(self._comm, self._rows @ assembler.vector("state", form))
+
+    def reconstruct(self, reduced_state: Any) -> fem.Function:
+        """The state with these coefficients of the modes. Collective."""
+        with together(self._comm):
+            coefficients = checks.real_array("reduced_state", reduced_state)
+            if coefficients.shape != (len(self),):
+                raise ValueError(f"reduced_state must hold {len(self)} numbers.")
+        return self._embedding.function(coefficients @ self._rows, "state", lifted=True)
+
+    def save(self, path: FilePath) -> None:
+        """Write the basis, atomically, to a file that any number of ranks can read. Collective."""
+        write_basis(self._record, path)
+
+
+def load_basis(path: FilePath, V: fem.FunctionSpace) -> Basis:
+    """Read what ``basis.save`` wrote, on any number of ranks. Collective.
+
+    Args:
+        path: The file.
+        V: The same space on the same mesh. Its cells and dofs may be numbered in any way.
+
+    Raises:
+        ValueError: The mesh or the space differs; or the file is damaged, is no basis, or is
+            from a newer release.
+    """
+    return Basis(read_basis(path, V))

@@ -1,0 +1,63 @@
+"""A control as users see it: a function of time."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._constraints.bounds import Bounded
+from .._time.grids import read_times
+from .._time.piecewise import Piecewise, merge
+from .._time.series import as_piecewise
+
+
+class Control:
+    """The clip of ``-Bᵀp / α`` to the bounds. Its kinks need not lie on any grid."""
+
+    def __init__(self, record: Bounded) -> None:
+        self._record = record
+
+    def __call__(self, t: Any) -> np.ndarray:
+        """The m intensities at a time, or a row of them for each of an array of times."""
+        return self._record(read_times(t, self._record.proposal.breaks))
+
+    def bounds(self, t: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and upper bounds at ``t``, infinite where there are none."""
+        return self._record.bounds(read_times(t, self._record.proposal.breaks))
+
+    @property
+    def norm(self) -> float:
+        """The norm in L²(0, T; ℝ^m)."""
+        return self._record.norm
+
+    @property
+    def breaks(self) -> np.ndarray:
+        """The times between which the control is a polynomial: the grid and the kinks."""
+        return self._record.function.breaks
+
+    @property
+    def active(self) -> np.ndarray:
+        """For each control, the shares of time spent on the lower and on the upper bound."""
+        widths, side = np.diff(self.breaks), self._record.clipped.side
+        return np.stack([widths @ (side < 0), widths @ (side > 0)], axis=1) / widths.sum()
+
+    def distance(self, other: Any) -> float:
+        """The L² distance to another control: a function of t, a `TimeSeries` or numbers."""
+        function = self._record.function
+        return (function - read_control("other", other, function.breaks, function.size)).norm()
+
+
+def bounded_of(control: Control) -> Bounded:
+    return control._record  # noqa: SLF001  the one way from this face to its record
+
+
+def read_control(name: str, control: Any, breaks: np.ndarray, size: int) -> Piecewise:
+    """Any control that the user hands over, on the interval of ``breaks``."""
+    if not isinstance(control, Control):
+        return as_piecewise(name, control, breaks, size).function
+    function = bounded_of(control).function
+    covers = function.breaks[0] <= breaks[0] and function.breaks[-1] >= breaks[-1]
+    if function.size != size or not covers:
+        raise ValueError(f"{name} must give {size} intensities on [{breaks[0]:g}, {breaks[-1]:g}].")
+    return function.on(merge(breaks[[0, -1]], function.breaks))

@@ -1,0 +1,141 @@
+"""The reduced model as users hold it: to solve again, to simulate, and to save."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+from .._basics.errors import ToleranceError
+from .._basics.report import Report, world_rank
+from .._basics.threads import one_blas_thread
+from .._files.atomic import FilePath
+from .._files.model_file import read_model, write_model
+from .._reduced.model import ModelRecord
+from .._reduced.response import respond
+from .._refine.goal import Goal
+from .._refine.refinement import refine_in_time
+from .._time.grids import first_grid
+from .control import read_control
+from .fields import Fields, OnMesh, fields_of
+from .solution import Run, Simulation, Solution
+
+
+class Model(OnMesh):
+    """A small dense model that knows how to bound its own error.
+
+    It needs only NumPy and SciPy. Its methods do no work on the mesh and are not collective.
+    Get one from ``solution.model`` or `load_model`.
+
+    Attributes:
+        basis: The POD basis that turns reduced states into fields, or None.
+    """
+
+    def __init__(self, record: ModelRecord, basis: Any, fields: Fields | None = None) -> None:
+        self._record, self.basis, self._fields = record, basis, fields
+
+    @property
+    def size(self) -> int:
+        """The number of modes."""
+        return self._record.reduced.size
+
+    def __repr__(self) -> str:
+        return f"<Model of {self.size} modes and {self._record.reduced.task.bounds.size} controls>"
+
+    def solve(
+        self,
+        *,
+        alpha: float | None = None,
+        bounds: Any = None,
+        source: Any = None,
+        target: Any = None,
+        start: float | None = None,
+        initial: Any = None,
+        tol: float | None = 1e-4,
+        atol: float | None = 0.0,
+        scheme: str | None = None,
+        max_points: int | None = None,
+        progress: bool | None = None,
+    ) -> Solution:
+        """Solve again, until ``error_bound <= atol + tol * control.norm``.
+
+        None keeps what the model has. The model itself does not change.
+
+        Args:
+            alpha: The weight of the control in the cost.
+            bounds: As for `ControlProblem`. ``(None, None)`` removes them.
+            source, target: A list with a new profile (or None) for each ``(profile, shape)``
+                pair in which these data were given.
+            start: The time from which to solve, up to T. It needs ``initial``.
+            initial: The reduced state at ``start``, from `Solution.reduced_state` or
+                ``basis.project``. The bound takes it as exact.
+            tol, atol, scheme, max_points, progress: As for `solve`.
+
+        Raises:
+            ToleranceError: The basis cannot reach the tolerance. It carries the best solution.
+        """
+        goal = Goal.read(tol, atol, scheme, max_points)
+        fields = self._fields or fields_of(self.basis)
+        rank = world_rank() if fields is None else fields.rank
+        report = Report(progress, speaks=rank == 0)
+        with one_blas_thread():
+            with report.stage("data"):
+                data = {"source": source, "target": target, "start": start, "initial": initial}
+                record = self._record.changed(alpha=alpha, bounds=bounds, **data)
+            reduced, grid = record.reduced, record.grid
+            if len(grid) > goal.max_points:
+                grid = first_grid(reduced.task.breaks, goal.max_points)
+            outcome = refine_in_time(reduced, goal, grid, record.guess, report, room=0.95)
+        found = outcome.optimum
+        record = replace(record, grid=found.grid, guess=found.control.proposal)
+        run = Run(found, report, record, outcome.rounds)
+        solution = Solution(run, fields, Model(record, self.basis, fields))
+        if outcome.obstacle:
+            advice = "call dolfinx_podsnap.solve on the changed problem, or raise tol"
+            raise ToleranceError(outcome.failure(self.size, advice), solution)
+        return solution
+
+    def simulate(
+        self, control: Any, *, source: Any = None, start: float | None = None, initial: Any = None
+    ) -> Simulation:
+        """The model's response to any control, whether it keeps to the bounds or not.
+
+        Args:
+            control: A function of t, a `TimeSeries`, numbers, or a solution's ``control``.
+            source, start, initial: As for `solve`.
+        """
+        record = self._record.changed(source=source, start=start, initial=initial)
+        task = record.reduced.task
+        function = read_control("control", control, task.breaks, task.bounds.size)
+        with one_blas_thread():
+            response = respond(record.reduced, function)
+        fields = self._fields or fields_of(self.basis)
+        return Simulation(response, record, fields, Model(record, self.basis, fields))
+
+    def save(self, path: FilePath) -> None:
+        """Write the model to one ``.npz`` file, atomically.
+
+        Not collective: every rank that calls it writes the whole file, so call it on one rank
+        or on all. Missing folders are created. The basis is saved apart, by ``basis.save``.
+        """
+        write_model(self._record, path)
+
+
+def load_model(path: FilePath, *, basis: Any = None) -> Model:
+    """Read what `Model.save` wrote. It needs only NumPy and SciPy, and is not collective.
+
+    Args:
+        path: The file.
+        basis: The model's own basis, from `load_basis`, if fields are wanted.
+
+    Raises:
+        ValueError: The file is damaged, is no model, or is from a newer release; or the basis
+            belongs to another model.
+    """
+    if not isinstance(basis, OnMesh | None):
+        raise TypeError(
+            f"basis must come from load_basis(path, V), not be a {type(basis).__name__}."
+        )
+    record = read_model(path)
+    if basis is not None and fields_of(basis).basis_id != record.basis_id:
+        raise ValueError(f"basis is not that of the model in {path}; save both from one solution.")
+    return Model(record, basis)

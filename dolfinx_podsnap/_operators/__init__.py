@@ -1,1 +1,0 @@
-"""From UFL to matrices, loads and constants on the free dofs."""

@@ -1,0 +1,1 @@
+"""Step 7: the optimum of a time-discrete problem."""

@@ -1,0 +1,85 @@
+"""A reduced linear problem: it optimises on a grid, and bounds the error."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from .._basics.report import Report
+from .._bound.bound import ErrorBound
+from .._bound.certificate import Certificate
+from .._bound.indicators import indicators
+from .._optimise.discrete import DiscreteProblem
+from .._optimise.gradient import projected_gradient
+from .._optimise.newton import semismooth_newton
+from .._optimise.optimum import Optimum
+from .._optimise.riccati import Riccati
+from .._refine.refinement import Attempt
+from .._system.dense import DenseSystem
+from .._system.task import Task
+from .._time.piecewise import Piecewise
+from .._time.schemes import Galerkin, Path
+
+OPTIMIZERS = ("newton", "gradient")
+
+
+@dataclass(frozen=True)
+class ReducedProblem:
+    """A `Refinable` whose error is proven."""
+
+    system: DenseSystem
+    certificate: Certificate
+    task: Task
+
+    @property
+    def size(self) -> int:
+        return self.system.size
+
+    def optimise(
+        self,
+        scheme: Galerkin,
+        grid: np.ndarray,
+        guess: Piecewise | None,
+        report: Report,
+        optimizer: str = "newton",
+    ) -> tuple[Optimum, ErrorBound]:
+        """The scheme's own optimum, and its bound."""
+        system, task = self.system, self.task
+        with report.stage("optimise"):
+            problem = DiscreteProblem(system, task, scheme, grid)
+            if optimizer == "gradient":
+                iterate, steps = projected_gradient(problem)
+            else:
+                sweep, gain = Riccati(system, scheme, grid), system.gain(task.duration)
+                iterate, steps = semismooth_newton(problem, sweep, gain=gain, guess=guess)
+            report.counts["iterations"] += steps
+            found = Optimum.of(problem, iterate)
+        with report.stage("bound"):
+            paths = found.control.clipped, found.state, found.adjoint, iterate.gap
+            bound = ErrorBound(system, self.certificate, task, *paths)
+        return replace(found, shares=bound.shares), bound
+
+    def attempt(
+        self, scheme: Galerkin, grid: np.ndarray, guess: Piecewise | None, report: Report
+    ) -> Attempt:
+        """The optimum, with the accurate response to its control in place of the scheme's."""
+        found, bound = self.optimise(scheme, grid, guess, report)
+        tracking = self.tracking(bound.state)
+        cost = tracking + self.task.alpha / 2 * found.control.norm**2
+        found = replace(found, state=bound.state, tracking=tracking, cost=cost)
+        return Attempt(found, partial(indicators, self.system, self.task, grid, bound.time_error))
+
+    def tracking(self, state: Piecewise) -> float:
+        """The cost of a continuous state, less the control's term."""
+        problem = DiscreteProblem(self.system, self.task, Galerkin(state.degree), state.breaks)
+        return problem.tracking(Path(state, self.system.initial))
+
+    def normal_size(self, found: Optimum) -> float:
+        system, task, state, last = self.system, self.task, found.state, found.state.ends[-1]
+        terms = task.target.function * np.sqrt(np.abs(np.diag(task.target_gram)))
+        square = max(terms.norm() ** 2, task.total_energy()) + task.terminal_energy
+        square += state.dot(system.observe(state)) + last @ system.weigh_final(last)
+        gain = system.gain(task.duration)
+        return float(np.sqrt(max(square, 0))) * gain / (task.alpha + gain**2)

@@ -1,0 +1,1 @@
+"""Refinement in time, until a goal is met."""

@@ -1,0 +1,1 @@
+"""Solving with the assembled matrices: shifted systems and time steps."""

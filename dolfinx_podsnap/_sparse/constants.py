@@ -1,0 +1,23 @@
+"""The constants of the error bound."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._assembly.operators import Operators
+from .._bound.certificate import Constants
+from .._parallel.blocks import EPS
+
+
+def verified_constants(operators: Operators, shift: float, slowest_rate: float) -> Constants:
+    """Given an estimate of the smallest eigenvalue of (A, M), from above. Collective."""
+    matrices = operators.matrices
+    verify, weight = matrices.definiteness, matrices.terminal_weight
+    useful = not matrices.symmetric and 1 < slowest_rate * operators.task.duration < np.inf
+    return Constants(
+        shift,
+        verify.decay(slowest_rate) if useful else 0.0,
+        verify.ceiling("observation"),
+        weight and weight * verify.ceiling("plain"),
+        float(EPS * verify.diagonal_ratio("stiffness") / np.sqrt(operators.size)),
+    )
