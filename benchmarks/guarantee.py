@@ -12,10 +12,11 @@ from pathlib import Path
 
 import numpy as np
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
-import random_problems
+TESTS = Path(__file__).resolve().parents[1] / "tests"
+sys.path[:0] = [str(TESTS / "makers"), str(TESTS / "references")]
+import random_problems  # noqa: E402
 
-import dolfinx_podsnap as ps
+import dolfinx_podsnap as ps  # noqa: E402
 
 
 @dataclass

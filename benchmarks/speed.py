@@ -23,7 +23,7 @@ from plain_loop import plain_adjoint_loop
 from threadpoolctl import threadpool_limits
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "demos"))
-from paper_problems import interior_layer
+from paper.problems import interior_layer
 
 import dolfinx_podsnap as ps
 

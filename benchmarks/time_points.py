@@ -19,7 +19,7 @@ import dolfinx_podsnap as ps
 
 ROOT = Path(__file__).resolve().parents[1]
 sys.path.append(str(ROOT / "demos"))
-from paper_problems import bounded_layer, final_layer, interior_layer  # noqa: E402
+from paper.problems import bounded_layer, final_layer, interior_layer  # noqa: E402
 
 TESTS = {"Test 1": final_layer, "Test 2": interior_layer, "Test 3": bounded_layer}
 POINTS = (21, 41, 69, 135, 271, 541)

@@ -13,8 +13,8 @@ modes by itself until its guaranteed bound meets a tolerance.
 """
 
 import numpy as np
-from paper_problems import interior_layer
-from paper_report import Tables, figure
+from paper.problems import interior_layer
+from paper.report import Tables, figure
 
 import dolfinx_podsnap as ps
 

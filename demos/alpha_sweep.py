@@ -18,7 +18,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from output_folder import output_folder
+from helpers.output_folder import output_folder
 
 import dolfinx_podsnap as ps
 

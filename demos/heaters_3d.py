@@ -15,7 +15,7 @@ from mpi4py import MPI
 
 import ufl
 from dolfinx import fem, mesh
-from output_folder import output_folder
+from helpers.output_folder import output_folder
 
 import dolfinx_podsnap as ps
 

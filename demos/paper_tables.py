@@ -8,7 +8,7 @@ The tables are also saved as output/paper_tables.md. docs/paper.md discusses the
 import paper_test1
 import paper_test2
 import paper_test3
-from paper_report import Tables
+from paper.report import Tables
 
 if __name__ == "__main__":
     tables = Tables("paper_tables")

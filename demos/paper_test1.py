@@ -12,10 +12,10 @@ even steps. Table 4 adds points where the state's own indicator is largest.
     mpirun -n 2 python demos/paper_test1.py
 """
 
-import paper_printed as printed
-from paper_problems import final_layer
-from paper_report import Tables, compare_controls, compare_fields, compare_grids, figure
-from paper_runs import ERRORS, Experiment
+from paper import printed
+from paper.problems import final_layer
+from paper.report import Tables, compare_controls, compare_fields, compare_grids, figure
+from paper.runs import ERRORS, Experiment
 
 import dolfinx_podsnap as ps
 

@@ -10,10 +10,10 @@ another, so on a good grid four modes improve ε^y a hundredfold, and leave ε^u
     mpirun -n 2 python demos/paper_test2.py
 """
 
-import paper_printed as printed
-from paper_problems import interior_layer
-from paper_report import Tables, compare_controls, compare_fields, compare_grids, figure
-from paper_runs import ERRORS, Experiment
+from paper import printed
+from paper.problems import interior_layer
+from paper.report import Tables, compare_controls, compare_fields, compare_grids, figure
+from paper.runs import ERRORS, Experiment
 
 import dolfinx_podsnap as ps
 

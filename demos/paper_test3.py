@@ -8,10 +8,10 @@ Test 2 while ε^p is nearly the same.
     mpirun -n 2 python demos/paper_test3.py
 """
 
-import paper_printed as printed
-from paper_problems import bounded_layer
-from paper_report import Tables, compare_controls
-from paper_runs import ERRORS, Experiment
+from paper import printed
+from paper.problems import bounded_layer
+from paper.report import Tables, compare_controls
+from paper.runs import ERRORS, Experiment
 
 
 def main(tables: Tables) -> None:

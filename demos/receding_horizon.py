@@ -22,7 +22,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
-from output_folder import output_folder
+from helpers.output_folder import output_folder
 
 import dolfinx_podsnap as ps
 

@@ -18,7 +18,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem
-from gmsh_meshes import generate, gmsh, read, stop
+from helpers.gmsh_meshes import generate, gmsh, read, stop
 
 import dolfinx_podsnap as ps
 

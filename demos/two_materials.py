@@ -14,7 +14,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem
-from gmsh_meshes import generate, gmsh
+from helpers.gmsh_meshes import generate, gmsh
 
 import dolfinx_podsnap as ps
 

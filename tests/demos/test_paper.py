@@ -4,7 +4,7 @@ import re
 
 import pytest
 from launch import ROOT, mpirun
-from paper_problems import bounded_layer, final_layer, interior_layer
+from paper.problems import bounded_layer, final_layer, interior_layer
 
 import dolfinx_podsnap as ps
 

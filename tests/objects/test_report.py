@@ -70,7 +70,7 @@ def test_only_the_first_rank_shows_and_logs_progress(comm, capsys, caplog):
 @pytest.mark.parametrize(("connect", "lines"), [(pty.openpty, 1), (os.pipe, 0)])
 def test_a_long_solve_shows_progress_in_a_terminal_but_not_in_a_pipe(connect, lines, ranks):
     launcher = [Path(sys.executable).with_name("mpirun"), "-n", "2"] if ranks > 1 else []
-    model = Path(__file__).parent / "data" / "model_format_1.npz"
+    model = Path(__file__).parents[1] / "data" / "model_format_1.npz"
     command = [*launcher, sys.executable, "-c", SHORT_THEN_LONG, model]
     reader, writer = connect()
     with open(reader, "rb", 0) as screen, open(writer, "wb", 0) as stream:

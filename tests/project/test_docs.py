@@ -33,6 +33,6 @@ def test_every_public_name_is_in_the_api_page():
 
 
 def test_every_demo_is_run_by_a_test_or_used_by_another_demo():
-    others = [*ROOT.glob("tests/test_*.py"), *ROOT.glob("demos/*.py")]
+    others = [*ROOT.glob("tests/*/test_*.py"), *ROOT.glob("demos/*.py")]
     for demo in ROOT.glob("demos/*.py"):
         assert any(demo.stem in path.read_text() for path in others if path != demo), demo.name

@@ -12,7 +12,7 @@ from dolfinx import fem, mesh
 import dolfinx_podsnap as ps
 from dolfinx_podsnap._files import basis_file
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parents[1] / "data"
 
 
 def square(comm, **options):

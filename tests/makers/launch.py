@@ -6,7 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-ROOT = Path(__file__).resolve().parents[1]
+ROOT = Path(__file__).resolve().parents[2]
 
 
 def mpirun(ranks, *arguments, cwd=ROOT, seconds=280):
@@ -15,6 +15,7 @@ def mpirun(ranks, *arguments, cwd=ROOT, seconds=280):
     environment = os.environ | {
         "MPIEXEC_TIMEOUT": str(seconds),
         "MPLBACKEND": "Agg",
+        "PYTHONPATH": os.pathsep.join(map(str, [ROOT, ROOT / "tests/makers"])),
         # There may be more ranks than cores, so waiting ranks must give theirs up.
         "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
     }

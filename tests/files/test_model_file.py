@@ -14,7 +14,7 @@ import rod
 
 import dolfinx_podsnap as ps
 
-FORMAT_1 = Path(__file__).parent / "data" / "model_format_1.npz"
+FORMAT_1 = Path(__file__).parents[1] / "data" / "model_format_1.npz"
 WITHOUT_DOLFINX = """
 import json, sys
 

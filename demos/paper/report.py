@@ -6,8 +6,8 @@ from contextlib import contextmanager
 from mpi4py import MPI
 
 import numpy as np
+from helpers.output_folder import output_folder
 from matplotlib.figure import Figure
-from output_folder import output_folder
 
 import dolfinx_podsnap as ps
 

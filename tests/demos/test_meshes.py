@@ -154,7 +154,7 @@ $EndElements
 
 @pytest.fixture
 def load(tmp_path):
-    from gmsh_meshes import generate, read
+    from helpers.gmsh_meshes import generate, read
 
     def load(content):
         (tmp_path / "part.msh").write_bytes(content)

@@ -1,0 +1,1 @@
+"""What several demos share. These are not demos."""
