@@ -5,7 +5,7 @@ Vectors are rows throughout, so that a trajectory is multiplied from the right.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
@@ -16,12 +16,17 @@ from .._time.schemes import Path
 
 @dataclass(frozen=True)
 class Loads:
-    """The vectors B, F, D and ``γ M₀ y_T``, one in each row."""
+    """The vectors B, F, D, ``γ M₀ y_T`` and the L of `Outputs`, one in each row."""
 
     actuators: np.ndarray
     source: np.ndarray
     target: np.ndarray
     terminal_target: np.ndarray
+    outputs: np.ndarray = field(default_factory=lambda: np.zeros(0))
+
+    def __post_init__(self) -> None:
+        if self.outputs.ndim == 1:  # there are none, but the array needs its width
+            object.__setattr__(self, "outputs", self.actuators[:0])
 
     def tested_with(self, basis: np.ndarray) -> Loads:
         return Loads(*(rows @ basis.T for rows in vars(self).values()))

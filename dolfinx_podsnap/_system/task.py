@@ -41,11 +41,42 @@ def cut(breaks: np.ndarray, start: float) -> np.ndarray:
 
 
 @dataclass(frozen=True)
+class Outputs:
+    """The k readings ``r = L y + W u + offset(t)``, where L is `Loads.outputs`, and their cost.
+
+    A sensor adds ``weight/2 ∫ (r - target)² dt``. A controlled wall i, whose field is G_i, has
+    the reading ``c(G_i, state - y_d)``. Its rows add ``∫ uᵀ wallsᵀ (r - W u / 2) dt``.
+
+    Attributes:
+        feedthrough: W, of shape (k, m).
+        offset: The k parts of the offset that no replaced profile changes.
+        by_source, by_target: The offset also has ``θ @ by_source`` for the source's profiles,
+            and the same for the target's.
+        weights: Zero for a reading with no target.
+        targets: k profiles, zero for a reading with no target.
+        walls: Of shape (k, m): one where the reading is that of this controlled wall.
+    """
+
+    feedthrough: np.ndarray
+    offset: Profiles
+    by_source: np.ndarray
+    by_target: np.ndarray
+    weights: np.ndarray
+    targets: Profiles
+    walls: np.ndarray
+
+    def starting_at(self, start: float) -> Outputs:
+        offset, targets = self.offset.starting_at(start), self.targets.starting_at(start)
+        return replace(self, offset=offset, targets=targets)
+
+
+@dataclass(frozen=True)
 class Task:
     """Everything that a reduced model can change without a mesh.
 
     Attributes:
         breaks: The first time, the user's breakpoints, and T.
+        alpha, alpha_ratios: The least of the controls' weights, and each one's ratio to it.
         target_gram, target_energy: ``c(y_d, y_d)(t)`` is ``θᵀ target_gram θ + target_energy(t)``.
         terminal_energy: ``γ ‖y_T‖²``.
     """
@@ -58,6 +89,40 @@ class Task:
     target_gram: np.ndarray
     target_energy: Piecewise
     terminal_energy: float
+    alpha_ratios: np.ndarray | float = 1.0
+    outputs: Outputs | None = None
+
+    @property
+    def alphas(self) -> np.ndarray:
+        """The weight of each control."""
+        return self.alpha * self.alpha_ratios * np.ones(self.bounds.size)
+
+    def with_alpha(self, alphas: np.ndarray | float) -> Task:
+        least = float(np.min(alphas))
+        return replace(self, alpha=least, alpha_ratios=alphas / least)
+
+    def control_cost(self, control: Piecewise) -> float:
+        """``½ Σ α_i ∫ u_i² dt``."""
+        return (control * np.sqrt(self.alphas)).norm() ** 2 / 2
+
+    def offsets(self) -> Piecewise:
+        """The readings at zero state and zero control."""
+        if (outputs := self.outputs) is None:
+            return Piecewise.constant(self.breaks, [])
+        moved = self.source.function @ outputs.by_source + self.target.function @ outputs.by_target
+        return outputs.offset.function.on(self.partition(self.breaks)) + moved
+
+    def readings(self, seen: Piecewise, control: Piecewise) -> Piecewise:
+        """The readings, given ``seen = L y``."""
+        if self.outputs is None:
+            return seen
+        return seen + control @ self.outputs.feedthrough.T + self.offsets()
+
+    @property
+    def data(self) -> list[Piecewise]:
+        """The profiles of all loads and readings."""
+        own = [] if self.outputs is None else [self.outputs.offset, self.outputs.targets]
+        return [profiles.function for profiles in (self.source, self.target, *own)]
 
     @property
     def duration(self) -> float:
@@ -65,7 +130,7 @@ class Task:
 
     def partition(self, *grids: np.ndarray) -> np.ndarray:
         """A refinement of ``grids`` on whose pieces the loads are polynomials."""
-        return merge(*grids, self.source.function.breaks, self.target.function.breaks)
+        return merge(*grids, *(function.breaks for function in self.data))
 
     def energy(self, times: np.ndarray) -> np.ndarray:
         """``c(y_d, y_d)`` at ``times``."""
@@ -79,4 +144,6 @@ class Task:
 
     def starting_at(self, start: float) -> Task:
         source, target = self.source.starting_at(start), self.target.starting_at(start)
-        return replace(self, breaks=cut(self.breaks, start), source=source, target=target)
+        outputs = self.outputs and self.outputs.starting_at(start)
+        breaks = cut(self.breaks, start)
+        return replace(self, breaks=breaks, source=source, target=target, outputs=outputs)
