@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from ._basics.errors import ConvergenceError, ToleranceError
 from ._objects.model import Model, load_model
+from ._objects.sensor import Sensor
 from ._objects.solution import Solution
 from ._time.series import TimeSeries
 
@@ -29,6 +30,7 @@ __all__ = [
     "ControlProblem",
     "ConvergenceError",
     "Model",
+    "Sensor",
     "Solution",
     "TimeSeries",
     "ToleranceError",

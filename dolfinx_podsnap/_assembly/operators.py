@@ -73,6 +73,15 @@ class Operators:
 
 def assemble(problem: Statement, work: Workspace, data_tol: float = 1e-11) -> Operators:
     """Collective. ``data_tol`` is the relative accuracy in time of loads that are sampled."""
+    pending = {
+        "sensors": problem.sensors,
+        "A wall that moves": problem.moving_walls or problem.controlled_walls,
+        "A weight for each control": isinstance(problem.alpha, np.ndarray),
+        "A name for a control": problem.names,
+        "A form as terminal_weight": "terminal" in problem.forms,
+    }
+    if unsupported := [name for name, given in pending.items() if given]:
+        raise NotImplementedError(f"{unsupported[0]} is not supported yet.")
     embedding = Embedding(problem.V, problem.bcs)
     if problem.comm.allreduce(len(embedding.free)) == 0:
         raise ValueError("bcs fix every dof of V, so there is nothing to control.")
@@ -110,9 +119,8 @@ def _with_data(
             final_energy = weight * assembler.scalar("terminal_target", square)
     loads = Loads(actuators, source.vectors, target.vectors, final)
     profiles = source.profiles, target.profiles
-    task = Task(
-        problem.breaks, problem.alpha, problem.bounds, *profiles, gram, energy, final_energy
-    )
+    alpha: Any = problem.alpha
+    task = Task(problem.breaks, alpha, problem.bounds, *profiles, gram, energy, final_energy)
     embedding = assembler.embedding
     return Operators(problem, work, embedding, assembler, matrices, lift, initial, loads, task)
 

@@ -82,6 +82,23 @@ def choice(name: str, value: Any, allowed: Collection[str]) -> str:
     return value
 
 
+def name(label: str, value: Any) -> str:
+    if not isinstance(value, str):
+        raise TypeError(f"{label} must be a string, not {type(value).__name__}.")
+    if not value.strip():
+        raise ValueError(f"{label} must not be blank.")
+    return str(value)
+
+
+def weights(name: str, value: Any, size: int) -> float | np.ndarray:
+    """One positive number, or one for each of ``size`` controls."""
+    if not isinstance(value, list | tuple | np.ndarray) or is_number(value):
+        return positive(name, value)
+    if real_array(name, value).shape != (size,):
+        raise ValueError(f"{name} must be one number, or one for each of the {size} controls.")
+    return np.array([positive(f"{name}[{index}]", entry) for index, entry in enumerate(value)])
+
+
 def exactly_one(**arguments: Any) -> None:
     if sum(value is not None for value in arguments.values()) != 1:
         raise ValueError(f"Give exactly one of {' and '.join(arguments)}.")

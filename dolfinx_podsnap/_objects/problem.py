@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -13,8 +14,10 @@ from .._basics import checks
 from .._constraints.bounds import read_bounds
 from .._parallel.ranks import together
 from .._problem.inputs import Reader, check_space, check_state_space
+from .._problem.sensors import StatedSensor, placed, read_sensor
 from .._problem.statement import Statement
 from .._time.piecewise import merge
+from .sensor import Sensor
 
 
 class ControlProblem:
@@ -30,8 +33,11 @@ class ControlProblem:
     Args:
         V: A scalar, continuous Lagrange space of any degree.
         T: The final time.
-        alpha: α, which is positive.
-        controls: A list of shapes (number, UFL expression, ``Function``) or linear forms.
+        alpha: α, which is positive: one number, or one for each control. Only `simulate` can do
+            without.
+        controls: A list, or a dictionary by name, of shapes (number, UFL expression,
+            ``Function``), linear forms, or ``DirichletBC``s whose values the control multiplies.
+            Only `simulate` can do without.
         time: The ``Constant`` that stands for t in the data. Its value is never changed.
         target: y_d, as a shape, a `TimeSeries`, or a list of ``(profile, shape)`` pairs. A
             profile is a Python function of t or a `TimeSeries` of numbers.
@@ -40,9 +46,12 @@ class ControlProblem:
         terminal_target: y_T.
         bounds: ``(lower, upper)``, each None, a number, m numbers, a `TimeSeries` or a
             function of t that returns numbers.
-        bcs: Dirichlet conditions, constant in time. Other walls are natural.
+        bcs: ``DirichletBC``s, and ``(profile, DirichletBC)`` pairs for walls that move. Pairs and
+            controls add to whatever else holds the same dofs. Other walls are natural.
+        sensors: A list of `Sensor`. If one has a target, and neither ``target`` nor
+            ``observation`` is given, the field itself is not tracked.
         mass, stiffness, observation: The forms m, a and c; by default L², ∇·∇ and L².
-        terminal_weight: γ.
+        terminal_weight: γ, or a symmetric bilinear form in place of γ times the L² product.
         breakpoints: Times at which the data jump or spike.
         quadrature_degree: For the data that are not given as forms. By default UFL's
             estimate, lowered on large meshes.
@@ -56,8 +65,8 @@ class ControlProblem:
         V: fem.FunctionSpace,
         *,
         T: float,
-        alpha: float,
-        controls: Any,
+        alpha: Any = None,
+        controls: Any = None,
         time: fem.Constant | None = None,
         target: Any = None,
         source: Any = None,
@@ -65,59 +74,89 @@ class ControlProblem:
         terminal_target: Any = None,
         bounds: Any = None,
         bcs: Any = None,
+        sensors: Any = None,
         mass: ufl.Form | None = None,
         stiffness: ufl.Form | None = None,
         observation: ufl.Form | None = None,
-        terminal_weight: float | None = 0.0,
+        terminal_weight: float | ufl.Form | None = 0.0,
         breakpoints: Any = None,
         quadrature_degree: int | None = None,
     ) -> None:
         check_state_space(V)
         self.V = V
         with together(V.mesh.comm):
-            self.T, self.alpha = checks.positive("T", T), checks.positive("alpha", alpha)
-            weight = 0.0 if terminal_weight is None else terminal_weight
-            self.terminal_weight = checks.nonnegative("terminal_weight", weight)
+            self.T = checks.positive("T", T)
             breaks = _read_breakpoints(breakpoints, self.T)
             read = Reader(V, _read_time(time), breaks)
             if quadrature_degree is not None:
                 quadrature_degree = checks.count("quadrature_degree", quadrature_degree, 0, 60)
-            shapes = _read_controls(read, controls)
+            names, shapes = _read_controls(read, controls)
+            self.alpha = None if alpha is None else checks.weights("alpha", alpha, len(shapes))
+            probes = _read_sensors(read, sensors)
+            if target is observation is None and any(s.target is not None for s in probes):
+                observation = ufl.Form([])
             fields = {"initial": initial, "terminal_target": terminal_target}
             forms = {"mass": mass, "stiffness": stiffness, "observation": observation}
+            forms = {
+                n: read.steady(n, read.form(n, a, 2)) for n, a in forms.items() if a is not None
+            }
+            weight = 0.0 if terminal_weight is None else terminal_weight
+            if isinstance(weight, ufl.BaseForm) and not hasattr(weight, "ufl_shape"):
+                name = "terminal_weight"
+                forms["terminal"], weight = read.steady(name, read.form(name, weight, 2)), 1.0
+            self.terminal_weight = checks.nonnegative("terminal_weight", weight)
+            if bounds is not None and not shapes:
+                raise ValueError("bounds needs controls.")
             stated = Statement(
                 V=V,
                 breaks=breaks,
                 alpha=self.alpha,
                 time=time,
                 controls=shapes,
-                bcs=read.walls(bcs),
+                names=names,
+                walls=read.walls(bcs),
+                sensors=probes,
                 target=read.datum("target", target, may_be_form=False),
                 source=read.datum("source", source, may_be_form=True),
                 **{n: None if x is None else read.expression(n, x) for n, x in fields.items()},
                 terminal_weight=self.terminal_weight,
-                forms={
-                    n: read.steady(n, read.form(n, a, 2)) for n, a in forms.items() if a is not None
-                },
+                forms=forms,
                 bounds=read_bounds(bounds, breaks, len(shapes)),
                 quadrature_degree=quadrature_degree,
             )
-        numbers = (self.T, self.alpha, self.terminal_weight, len(shapes))
-        names = ("T", "alpha", "terminal_weight", "The number of controls")
-        for name, values in zip(names, zip(*V.mesh.comm.allgather(numbers))):
-            if len(set(values)) > 1:
-                raise ValueError(f"{name} differs between the ranks: {values}.")
-        read.check_coverage(stated.bcs)
+        _check_ranks_agree(stated)
+        read.check_coverage(stated.walls)
         bounds, breaks = V.mesh.comm.bcast((stated.bounds, breaks))
-        self._statement = replace(stated, bounds=bounds, breaks=breaks)
+        self._statement = replace(stated, bounds=bounds, breaks=breaks, sensors=placed(V, probes))
 
 
-def statement_of(problem: Any, name: str = "problem") -> Statement:
+def statement_of(problem: Any, name: str = "problem", *, to_optimise: bool = True) -> Statement:
     """The problem's record, with the weights that its attributes hold now."""
     if not isinstance(problem, ControlProblem):
         raise TypeError(f"{name} must be a ControlProblem, not {type(problem).__name__}.")
     stated = problem._statement  # noqa: SLF001  the one way from this face to its record
-    return replace(stated, alpha=problem.alpha, terminal_weight=problem.terminal_weight)
+    if to_optimise and (not stated.controls or problem.alpha is None):
+        missing = "alpha" if stated.controls else "controls"
+        raise ValueError(f"{name} has no {missing}, so it can be simulated but not optimised.")
+    alpha = problem.alpha
+    if alpha is not None:
+        alpha = checks.weights("alpha", alpha, len(stated.controls))
+    return replace(stated, alpha=alpha, terminal_weight=problem.terminal_weight)
+
+
+def _check_ranks_agree(stated: Statement) -> None:
+    facts = {
+        "T": stated.T,
+        "alpha": np.asarray(stated.alpha).tolist(),
+        "terminal_weight": stated.terminal_weight,
+        "The number of controls": len(stated.controls),
+        "The order of the controls' names": stated.names,
+        "The number of moving walls": len(stated.moving_walls),
+        "The list of the sensors' weights": [sensor.weight for sensor in stated.sensors],
+    }
+    for name, values in zip(facts, zip(*stated.comm.allgather(list(facts.values())))):
+        if any(value != values[0] for value in values):
+            raise ValueError(f"{name} differs between the ranks: {values}.")
 
 
 def _read_time(time: Any) -> fem.Constant | None:
@@ -136,15 +175,42 @@ def _read_breakpoints(breakpoints: Any, end: float) -> np.ndarray:
     return merge(np.array([0.0, end]), times[times < end - slack])
 
 
-def _read_controls(read: Reader, controls: Any) -> list[Any]:
-    if not isinstance(controls, list | tuple | np.ndarray) or getattr(controls, "ndim", 1) != 1:
-        raise TypeError(f"controls must be a list of shapes, not {type(controls).__name__}.")
-    if len(controls) == 0:
-        raise ValueError("controls must hold at least one shape.")
-    return [
-        read.steady(f"controls[{i}]", read.shape(f"controls[{i}]", shape, may_be_form=True))
-        for i, shape in enumerate(controls)
-    ]
+def _read_controls(read: Reader, controls: Any) -> tuple[tuple[str, ...], list[Any]]:
+    """The names, if there are any, and the shapes."""
+    if controls is None:
+        return (), []
+    if isinstance(controls, Mapping):
+        names = tuple(checks.name("A name in controls", key) for key in controls)
+        entries = list(controls.items())
+    elif isinstance(controls, list | tuple | np.ndarray) and getattr(controls, "ndim", 1) == 1:
+        names, entries = (), list(enumerate(controls))
+    else:
+        raise TypeError(
+            f"controls must be a list or a dictionary of shapes, not {type(controls).__name__}."
+        )
+    if not entries:
+        raise ValueError("controls must hold at least one shape; to simulate only, leave it out.")
+
+    def shape(label: str, value: Any) -> Any:
+        if isinstance(value, fem.DirichletBC):
+            return read.wall(label, value)
+        return read.steady(label, read.shape(label, value, may_be_form=True))
+
+    return names, [shape(f"controls[{key!r}]", value) for key, value in entries]
+
+
+def _read_sensors(read: Reader, sensors: Any) -> list[StatedSensor]:
+    if not isinstance(sensors, list | tuple):
+        sensors = [] if sensors is None else [sensors]
+    stated: list[StatedSensor] = []
+    for index, sensor in enumerate(sensors):
+        if not isinstance(sensor, Sensor):
+            raise TypeError(f"sensors must be a list of Sensor, not of {type(sensor).__name__}.")
+        new = read_sensor(read, index, **vars(sensor))
+        if any(new.name == old.name for old in stated):
+            raise ValueError(f"Two sensors have the name {new.name!r}.")
+        stated.append(new)
+    return stated
 
 
 def zero_boundary(V: fem.FunctionSpace) -> list[fem.DirichletBC]:

@@ -46,6 +46,15 @@ def contains(item: Any, constant: fem.Constant | None) -> bool:
 
 
 @dataclass(frozen=True)
+class Wall:
+    """An entry of ``bcs``. Its profile is None if it stands still."""
+
+    label: str
+    bc: fem.DirichletBC
+    profile: Any = None
+
+
+@dataclass(frozen=True)
 class Reader:
     """Turns each kind of argument into its one internal form, or says what is wrong with it."""
 
@@ -133,30 +142,42 @@ class Reader:
             pairs.append((pair[0], self.steady(label, shape)))
         return pairs
 
-    def walls(self, bcs: Any) -> list[fem.DirichletBC]:
-        bcs = [] if bcs is None else list(bcs) if isinstance(bcs, list | tuple) else [bcs]
-        for index, bc in enumerate(bcs):
-            if not isinstance(bc, fem.DirichletBC):
-                raise TypeError(f"bcs must be a list of DirichletBC, not of {type(bc).__name__}.")
-            space = getattr(bc.function_space, "_cpp_object", bc.function_space)
-            if not self.space._cpp_object.contains(space):
-                raise ValueError(f"bcs[{index}] belongs to another space or mesh than V.")
-            value = getattr(bc.g, "value", None)
-            clock = () if self.time is None else self.time.value
-            if value is not None and np.shares_memory(value, clock):
-                raise ValueError(
-                    f"The wall value of bcs[{index}] contains time, but the method needs it "
-                    "constant in time."
-                )
-        return bcs
+    def wall(self, name: str, bc: fem.DirichletBC) -> fem.DirichletBC:
+        space = getattr(bc.function_space, "_cpp_object", bc.function_space)
+        if not self.space._cpp_object.contains(space):
+            raise ValueError(f"{name} belongs to another space or mesh than V.")
+        value = getattr(bc.g, "value", None)
+        clock = () if self.time is None else self.time.value
+        if value is not None and np.shares_memory(value, clock):
+            raise ValueError(
+                f"The wall value of {name} contains time. Give a wall that moves as a "
+                "(profile, DirichletBC) pair in bcs."
+            )
+        return bc
 
-    def check_coverage(self, bcs: list[fem.DirichletBC]) -> None:
+    def walls(self, bcs: Any) -> list[Wall]:
+        bcs = [] if bcs is None else list(bcs) if isinstance(bcs, list | tuple) else [bcs]
+        walls = []
+        for index, entry in enumerate(bcs):
+            name, is_pair = f"bcs[{index}]", isinstance(entry, list | tuple) and len(entry) == 2
+            profile, bc = entry if is_pair else (None, entry)
+            if not isinstance(bc, fem.DirichletBC) or isinstance(profile, fem.DirichletBC):
+                raise TypeError(
+                    "bcs must be a list of DirichletBC and of (profile, DirichletBC) pairs, but "
+                    f"{name} is of type {type(entry).__name__}."
+                )
+            if is_pair:
+                check_profile(f"The profile of {name}", profile, self.span)
+            walls.append(Wall(name, self.wall(name, bc), profile))
+        return walls
+
+    def check_coverage(self, walls: list[Wall]) -> None:
         """Look for walls, and tags in the forms read so far, that select nothing. Collective."""
         for name, form in self._forms.items():
             check_regions(name, form, self.space.mesh)
-        for index, bc in enumerate(bcs):
-            if not self.space.mesh.comm.allreduce(bc.dof_indices()[1]):
-                warnings.warn(f"bcs[{index}] holds no dof; is its tag absent?", stacklevel=3)
+        for wall in walls:
+            if not self.space.mesh.comm.allreduce(wall.bc.dof_indices()[1]):
+                warnings.warn(f"{wall.label} holds no dof; is its tag absent?", stacklevel=3)
 
     def _check_origin(self, name: str, item: Any) -> None:
         mesh = self.space.mesh

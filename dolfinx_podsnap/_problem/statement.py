@@ -12,6 +12,8 @@ import ufl
 from dolfinx import fem
 
 from .._constraints.bounds import Bounds
+from .inputs import Wall
+from .sensors import StatedSensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,19 +22,25 @@ class Statement:
 
     Attributes:
         breaks: Zero, the user's breakpoints, and T.
-        controls: Shapes and linear forms.
+        alpha: One weight or one for each control; None if the problem is only simulated.
+        controls: Shapes, linear forms and ``DirichletBC``s.
+        names: Those that the user gave to the controls, or empty.
+        walls: All of ``bcs``, moving or not.
         target, source: A shape, a linear form, a series of Functions, or a list of pairs.
         initial, terminal_target: A shape or None.
-        forms: Those of ``mass``, ``stiffness`` and ``observation`` that were given.
+        forms: Those of ``mass``, ``stiffness``, ``observation`` and ``terminal`` that were given.
+            The terminal cost is ``terminal_weight`` times the last, or times the L² product.
     """
 
     V: fem.FunctionSpace
     breaks: np.ndarray
-    alpha: float
+    alpha: float | np.ndarray | None
     time: fem.Constant | None
     controls: list[Any]
+    names: tuple[str, ...]
     bounds: Bounds
-    bcs: list[fem.DirichletBC]
+    walls: list[Wall]
+    sensors: list[StatedSensor]
     target: Any
     source: Any
     initial: Any
@@ -48,3 +56,24 @@ class Statement:
     @property
     def comm(self) -> MPI.Comm:
         return self.V.mesh.comm
+
+    @property
+    def bcs(self) -> list[fem.DirichletBC]:
+        """The walls that stand still."""
+        return [wall.bc for wall in self.walls if wall.profile is None]
+
+    @property
+    def moving_walls(self) -> list[Wall]:
+        return [wall for wall in self.walls if wall.profile is not None]
+
+    @property
+    def controlled_walls(self) -> dict[int, Wall]:
+        """By the number of their control."""
+        return {
+            index: Wall(self.control_label(index), shape)
+            for index, shape in enumerate(self.controls)
+            if isinstance(shape, fem.DirichletBC)
+        }
+
+    def control_label(self, index: int) -> str:
+        return f"controls[{self.names[index]!r}]" if self.names else f"controls[{index}]"
