@@ -21,5 +21,5 @@ dependencies:
   - python-gmsh>=4.13
   - pytest>=8
   - pytest-timeout
-  - pytest-xdist
+  - pytest-xdist>=3.8
   - pip

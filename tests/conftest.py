@@ -1,10 +1,39 @@
-"""Fixtures for tests that run on any number of ranks."""
+"""Fixtures for tests that run on any number of ranks, and what keeps the suite quick."""
 
+from collections import Counter
 from pathlib import Path
 
 from mpi4py import MPI
 
 import pytest
+from dolfinx import jit
+from threadpoolctl import threadpool_limits
+
+# These few tests take the longest. Started last, they would leave the other worker idle.
+FIRST = ("parallel/test_ranks.py", "demos/", "project/test_docs.py", "bound/")
+
+
+def pytest_configure():
+    # On small meshes a form takes longer to compile than to run. Demos keep DOLFINx's flags.
+    jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"] = (["-O0", "-g0", "-pipe"], "")
+    # A worker that needs the form that another is compiling waits for it.
+    jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = (60, "")
+
+
+def pytest_collection_modifyitems(items):
+    sizes = Counter(item.path for item in items)
+
+    def turn(item):
+        early = [item.nodeid.startswith(f"tests/{start}") for start in FIRST]
+        return [*early, True].index(True), -sizes[item.path]
+
+    items.sort(key=turn)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_thread_for_each_worker():
+    with threadpool_limits(1):
+        yield
 
 
 @pytest.fixture

@@ -16,8 +16,10 @@ def mpirun(ranks, *arguments, cwd=ROOT, seconds=280):
         "MPIEXEC_TIMEOUT": str(seconds),
         "MPLBACKEND": "Agg",
         "PYTHONPATH": os.pathsep.join(map(str, [ROOT, ROOT / "tests/makers"])),
-        # There may be more ranks than cores, so waiting ranks must give theirs up.
+        "OPENBLAS_NUM_THREADS": "1",
+        # There may be more ranks than cores, so waiting ranks must give theirs up, and soon.
         "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+        "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "64",
     }
     command = [launcher, "-n", str(ranks), sys.executable, *map(str, arguments)]
     done = subprocess.run(
