@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -14,37 +14,25 @@ import ufl
 from dolfinx import fem, la
 from dolfinx.fem import petsc as fem_petsc
 from petsc4py import PETSc
-from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
-from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 from ufl.corealg.traversal import unique_pre_traversal
 
-from .._parallel.ranks import together
+from .._parallel.ranks import largest, together
 from .._parallel.workspace import Workspace
 from .._problem.regions import with_listed_regions
 from .embedding import Embedding
+from .quadrature import (
+    by_rule,
+    estimated_degree,
+    is_polynomial,
+    names_a_rule,
+    with_degree,
+    with_shared_degrees,
+)
 
 _POINT_BUDGET = 2_000_000  # quadrature points in the mesh, past which the degree is lowered
-
-
-def estimated_degree(integral: ufl.Integral) -> int:
-    """The degree that FFCx would choose."""
-    integrand = expand_derivatives(integral.integrand())
-    geometry = compute_integrand_scaling_factor(integral)[1]
-    return int(np.max(estimate_total_polynomial_degree(integrand)) + np.max(geometry))
-
-
-def with_degree(form: ufl.Form, degree: int | None = None) -> ufl.Form:
-    """Give ``degree``, or else UFL's estimate, to each integral that names none."""
-
-    def pinned(integral: ufl.Integral) -> ufl.Integral:
-        metadata = integral.metadata()
-        if metadata.get("quadrature_degree", -1) >= 0 or "quadrature_points" in metadata:
-            return integral
-        chosen = estimated_degree(integral) if degree is None else degree
-        return integral.reconstruct(metadata={**metadata, "quadrature_degree": chosen})
-
-    return ufl.Form([pinned(integral) for integral in form.integrals()])
+_SAME_MATRIX = 1e-12  # the relative difference between two rules that round-off explains
 
 
 def substitute(form: ufl.Form, *values: Any) -> ufl.Form:
@@ -54,8 +42,12 @@ def substitute(form: ufl.Form, *values: Any) -> ufl.Form:
     return ufl.replace(form, dict(zip(form.arguments()[-len(values) :], values)))
 
 
-def not_finite(name: str) -> ValueError:
-    return ValueError(f"{name} has values that are not finite (NaN or infinity).")
+class NotFinite(ValueError):
+    """Raised on every rank."""
+
+
+def not_finite(name: str) -> NotFinite:
+    return NotFinite(f"{name} has values that are not finite (NaN or infinity).")
 
 
 class Assembler:
@@ -74,10 +66,13 @@ class Assembler:
         return with_degree(form, self.work.form_compiler_options.get("quadrature_degree"))
 
     def data_degree(self, form: ufl.Form) -> int:
-        """UFL's estimate, within what the mesh can afford but never below 2k + 2."""
+        return self._affordable(max(map(estimated_degree, form.integrals()), default=0))
+
+    def _affordable(self, estimate: int) -> int:
+        """UFL's estimate, within what the mesh can afford but never lowered below 2k + 2."""
         if self._degree is not None:
             return int(self._degree)
-        degree = min(max(map(estimated_degree, form.integrals()), default=0), 30)
+        degree = min(estimate, 30)
         least = 2 * self.space.ufl_element().embedded_superdegree + 2
         while degree > least and self.cells * self._points(degree) > _POINT_BUDGET:
             degree -= 1
@@ -85,6 +80,61 @@ class Assembler:
 
     def for_data(self, form: ufl.Form) -> ufl.Form:
         return with_degree(form, self.data_degree(form))
+
+    def terms_of_a_sum(self, items: Sequence[Any]) -> list[ufl.Form]:
+        """Shapes and linear forms as linear forms, each with the rule that their sum has."""
+        forms = [i if isinstance(i, ufl.Form) else i * self.test * self.dx for i in items]
+        if "quadrature_degree" in self.work.form_compiler_options:
+            return [self.pinned(form) for form in forms]
+        shared = with_shared_degrees(forms)
+        for index, (item, form) in enumerate(zip(items, forms)):
+            if not isinstance(item, ufl.Form) and not form.empty():
+                estimate = shared[index].integrals()[0].metadata()["quadrature_degree"]
+                shared[index] = with_degree(form, self._affordable(estimate))
+        return shared
+
+    def product_for(self, name: str, form: ufl.Form, *fields: Any) -> ufl.Form:
+        """A bilinear form with one rule for its matrix, the fields' loads and their squares.
+
+        The rule is the matrix's own, or the fields' if that is finer and gives the same matrix.
+        """
+        integrals = []
+        for part in by_rule(form):
+            chosen = self.pinned(part)
+            if not names_a_rule(part.integrals()[0]):
+                wanted = max((self._field_degree(part, field) for field in fields), default=0)
+                finer = with_degree(part, wanted)
+                if wanted > chosen.integrals()[0].metadata()["quadrature_degree"] and (
+                    is_polynomial(part) or self._same_matrix(name, chosen, finer)
+                ):
+                    chosen = finer
+            integrals += chosen.integrals()
+        return ufl.Form(integrals)
+
+    def plain_product(self, *fields: Any) -> ufl.Form:
+        """`product_for` the L² product."""
+        return self.product_for("V", self.trial * self.test * self.dx, *fields)
+
+    def _field_degree(self, form: ufl.Form, field: Any) -> int:
+        # Any rule that is exact for the square of a polynomial gives the same load.
+        twice = is_polynomial(field * self.dx)
+        return self.data_degree(substitute(form, *[self.anchored(field)] * (1 + twice)))
+
+    def _same_matrix(self, name: str, one: ufl.Form, other: ufl.Form) -> bool:
+        noise, pick = self.embedding.lift.copy(), fem.Constant(self.mesh, np.zeros(2))
+        noise.x.array[:] = np.random.default_rng(self.comm.rank).uniform(-1, 1, len(noise.x.array))
+        noise.x.scatter_forward()
+        assemble = self.vectors(name, substitute(pick[0] * one + pick[1] * other, noise))
+        sizes = []
+        for pick.value in ([1, 0], [1, -1]):
+            sizes.append(largest(self.comm, np.abs(assemble())))
+        return sizes[1] <= _SAME_MATRIX * sizes[0]
+
+    def anchored(self, shape: Any) -> Any:
+        """A literal belongs to no mesh, so UFL cannot take its gradient."""
+        if isinstance(shape, ufl.classes.ConstantValue):
+            return fem.Constant(self.mesh, float(shape))
+        return shape
 
     def _points(self, degree: int) -> int:
         return len(basix.make_quadrature(self.mesh.basix_cell(), degree)[1])
@@ -110,7 +160,7 @@ class Assembler:
         constants = {node: fem.Constant(self.mesh, float(node)) for node in floats}
         return ufl.replace(form, constants) if constants else form
 
-    def vectors(self, name: str, form: ufl.Form) -> Callable[[], np.ndarray]:
+    def vectors(self, name: str, form: ufl.Form, count: bool = True) -> Callable[[], np.ndarray]:
         """A function that assembles the form afresh, on all the dofs that this rank owns."""
         compiled, work = self.compile(form), self._work_vector
 
@@ -119,7 +169,7 @@ class Assembler:
             if compiled is not None:
                 fem.assemble_vector(work.array, compiled)
                 work.scatter_reverse(la.InsertMode.add)
-                self.work.report.counts["assemblies"] += 1
+                self.work.report.counts["assemblies"] += count
             values = work.array[: self.embedding.owned].copy()
             if not self.comm.allreduce(np.isfinite(values).all(), op=MPI.LAND):
                 raise not_finite(name)
@@ -129,6 +179,17 @@ class Assembler:
 
     def vector(self, name: str, form: ufl.Form) -> np.ndarray:
         return self.vectors(name, form)()[self.embedding.free]
+
+    def applied(self, name: str, form: ufl.Form) -> Callable[[fem.Function], np.ndarray]:
+        """A function that multiplies by the form's matrix on all the dofs that this rank owns."""
+        operand = self.embedding.lift.copy()
+        assemble = self.vectors(name, substitute(self.pinned(form), operand))
+
+        def apply(field: fem.Function) -> np.ndarray:
+            operand.x.array[:] = field.x.array
+            return assemble()
+
+        return apply
 
     def scalars(self, name: str, form: ufl.Form) -> Callable[..., np.ndarray]:
         """A function that assembles the form once for each setting, after applying it."""

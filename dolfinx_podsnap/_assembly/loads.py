@@ -2,154 +2,201 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
-from .._parallel.ranks import agreed
+from .._parallel.ranks import agreed, total
 from .._problem.clocked import Clocked, clocked
 from .._problem.statement import Statement
 from .._system.task import Profiles
-from .._time.approximate import Approximation, approximate, approximate_profile, interpolate
+from .._time.approximate import Approximation, approximate, interpolate
 from .._time.piecewise import Piecewise
 from .._time.series import TimeSeries, as_piecewise, series_breaks
-from . import profiles
-from .assembler import Assembler, substitute, with_degree
+from .assembler import Assembler, substitute
+from .embedding import Embedding
 from .matrices import Matrices
 from .sampling import Compressor
-from .separation import ONE, separate
+from .terms import Terms, assemble_terms, split
+
+_ENERGY_PIECES = 20  # beyond those of the load; the target's square enters only the cost
 
 
 @dataclass(frozen=True)
 class Load:
-    """The vectors F_q and their profiles.
+    """The vectors F_q and their profiles: the user's pairs, the moving fields, then the others.
 
     Attributes:
-        shapes: What was integrated to give each vector, unless the load was sampled.
-        datum: The whole datum, if the load was sampled.
+        vectors, on_walls: On the free dofs and on the fixed ones. A source that is sampled is
+            left out on the fixed ones.
     """
 
     vectors: np.ndarray
+    on_walls: np.ndarray
     profiles: Profiles
-    shapes: list[Any]
-    datum: Clocked | None = None
+
+    def against(self, embedding: Embedding, field: fem.Function) -> np.ndarray:
+        """Each F_q with a ``Function`` of V as its test function. Collective."""
+        free, fixed = (field.x.array[dofs] for dofs in (embedding.free, embedding.fixed))
+        return total(embedding.comm, self.vectors @ free + self.on_walls @ fixed)
 
 
 @dataclass(frozen=True)
+class _Datum:
+    """What is known of a load before any accuracy is asked of it."""
+
+    terms: Terms
+    pairs: int
+    moving: np.ndarray
+    samplers: list[Compressor]
+
+
+@dataclass(frozen=True, eq=False)
 class LoadBuilder:
-    """Builds the loads of one problem.
+    """Builds the loads of one problem, and keeps what serves again at another accuracy.
+
+    Every method is collective. The unknown is the state less ``lift + Σ θ(t) G``.
 
     Attributes:
-        tol: The relative accuracy of sampled loads.
+        lift: As UFL, or None if it is zero.
+        moving: The pairs (θ, G), each G a ``Function`` of V.
     """
 
     problem: Statement
     assembler: Assembler
     matrices: Matrices
-    tol: float
+    lift: Any
+    moving: Sequence[tuple[Approximation, fem.Function]] = ()
 
-    def source(self, stiffness: ufl.Form, lift: Any) -> Load:
-        """The source, less what the lift takes through the stiffness."""
-        assembler = self.assembler
+    def source(self, tol: float) -> Load:
+        """The source, less what the lifts take through the stiffness.
 
-        def as_form(item: Any) -> ufl.Form:
-            if isinstance(item, ufl.Form):
-                return assembler.pinned(item)
-            return assembler.for_data(item * assembler.test * assembler.dx)
+        ``tol`` is the relative accuracy of each part that is sampled.
+        """
+        return self._load(self._source, tol)
 
-        offset = None if lift is None else -substitute(assembler.pinned(stiffness), lift)
-        return self._load("source", self.problem.source, as_form, offset, lambda form: form)
-
-    def target(self, observation: ufl.Form, lift: Any) -> tuple[Load, np.ndarray, Piecewise]:
-        """The load ``c(y_d - lift, v)``, then `Task.target_gram` and `Task.target_energy`."""
-        assembler, datum = self.assembler, self.problem.target
-        degree = None
-        if not isinstance(datum, list | TimeSeries):
-            # Each term gets the degree of the whole, so that splitting changes no number.
-            degree = assembler.data_degree(substitute(observation, datum))
-
-        def test(shape: Any) -> ufl.Form:
-            form = substitute(observation, self._anchored(shape))
-            return assembler.for_data(form) if degree is None else with_degree(form, degree)
-
-        offset = None if lift is None else -lift
-        load = self._load("target", datum, lambda item: item, offset, test)
-        gram = np.zeros((len(load.vectors),) * 2)
-        energy = Piecewise.constant(self.problem.breaks, 0.0)
-        if load.datum is not None:
-            energy = self._sampled_energy(observation, load.datum, load.profiles.function)
-        elif load.shapes:
-            gram = self._gram(observation, load.shapes)
+    def target(self, tol: float) -> tuple[Load, np.ndarray, Piecewise]:
+        """The load ``c(y_d - lifts, v)``, then `Task.target_gram` and `Task.target_energy`."""
+        datum, breaks = self._target, self.problem.breaks
+        load = self._load(datum, tol)
+        gram, energy = np.zeros((len(load.vectors),) * 2), Piecewise.constant(breaks, 0.0)
+        fields = datum.pairs + np.arange(len(self.moving))
+        if datum.samplers:
+            energy = self._sampled_energy(load.profiles.function, tol)
+        else:
+            shapes = np.setdiff1d(np.arange(len(gram)), fields)
+            gram[np.ix_(shapes, shapes)] = self._gram
+        for row, (_, field) in zip(fields, self.moving):
+            gram[row] = gram[:, row] = -load.against(self.assembler.embedding, field)
         return load, gram, energy
 
-    def _anchored(self, shape: Any) -> Any:
-        """A literal belongs to no mesh, so UFL cannot take its gradient."""
-        if isinstance(shape, ufl.classes.ConstantValue):
-            return fem.Constant(self.assembler.mesh, float(shape))
-        return shape
+    @cached_property
+    def _source(self) -> _Datum:
+        assembler, datum = self.assembler, self.problem.source
+        stiffness = assembler.pinned(self.matrices.forms["stiffness"])
+        offset = None if self.lift is None else -substitute(stiffness, self.lift)
+        if isinstance(datum, list):
+            forms = assembler.terms_of_a_sum([shape for _, shape in datum])
+            datum = [(profile, form) for (profile, _), form in zip(datum, forms)]
+        else:
+            whole = clocked(self.problem, datum)
+            datum = replace(whole, item=assembler.terms_of_a_sum([whole.item])[0])
+        return self._read("source", datum, offset, lambda form: form, stiffness)
 
-    def _load(
+    @cached_property
+    def _target(self) -> _Datum:
+        def test(shape: Any) -> ufl.Form:
+            return substitute(self._observation, self.assembler.anchored(shape))
+
+        offset = None if self.lift is None else -self.lift
+        return self._read("target", self._given_target, offset, test, self._observation)
+
+    @cached_property
+    def _given_target(self) -> list[Any] | Clocked:
+        datum = self.problem.target
+        return datum if isinstance(datum, list) else clocked(self.problem, datum)
+
+    @cached_property
+    def _observation(self) -> ufl.Form:
+        """With one rule for the matrix and every term, so that the cost is a true square."""
+        given = self._given_target
+        shapes = [shape for _, shape in given] if isinstance(given, list) else [given.item]
+        whole = [sum(shapes[1:], shapes[0])] if shapes else []
+        return self.assembler.product_for("observation", self.matrices.forms["observation"], *whole)
+
+    def _read(
         self,
         name: str,
-        datum: Any,
-        prepare: Callable[[Any], Any],
+        datum: list[Any] | Clocked,
         offset: Any,
         test: Callable[[Any], ufl.Form],
-    ) -> Load:
-        """``prepare`` makes an item to which ``offset`` adds; ``test`` makes its linear form."""
-        problem, comm, breaks = self.problem, self.assembler.comm, self.problem.breaks
+        bilinear: ufl.Form,
+    ) -> _Datum:
+        """``test`` makes the linear form of a part of the datum, or of the steady ``offset``."""
+        assembler, breaks, given = self.assembler, self.problem.breaks, getattr(self.problem, name)
+        pairs, samplers = 0, []
         if isinstance(datum, list):
-            terms = [(profile, prepare(shape)) for profile, shape in datum]
-            terms += [] if offset is None else [(ONE, offset)]
+            pairs, shapes = len(datum), [shape for _, shape in datum]
+            labelled = [(f"The profile of {name}[{q}]", f) for q, (f, _) in enumerate(datum)]
+            if offset is not None:
+                labelled, shapes = [*labelled, (name, 1.0)], [*shapes, offset]
+            fits = agreed(assembler.comm, lambda: [as_piecewise(*f, breaks) for f in labelled])
+            terms = assemble_terms(assembler, name, fits, shapes, test)
         else:
-            whole = clocked(problem, datum)
-            item = prepare(whole.item)
-            whole = replace(whole, item=item if offset is None else item + offset)
-            separated = None if isinstance(datum, TimeSeries) else separate(whole.item, whole.clock)
-            if separated is None:
-                return self._sampled(name, datum, whole, test(whole.item))
-            terms = separated
+            terms, rests = split(assembler, name, datum, offset, test, breaks)
+            known = None
+            if isinstance(given, TimeSeries):
+                known = series_breaks(name, given, breaks), int(given.kind == "linear")
+            weights = self._weights(on_walls=name == "target")
+            samplers = [
+                Compressor(assembler, name, test(rest), datum, weights, breaks, known)
+                for rest in rests
+            ]
+        moving = np.empty((len(self.moving), assembler.embedding.owned))
+        if self.moving:
+            apply = assembler.applied(name, bilinear)
+            moving[:] = [-apply(field) for _, field in self.moving]
+        return _Datum(terms, pairs, moving, samplers)
 
-        def in_time(index: int, profile: Any) -> Approximation:
-            if profile is ONE:
-                return Approximation.exact(Piecewise.constant(breaks, 1.0))
-            if isinstance(datum, list):
-                return as_piecewise(f"The profile of {name}[{index}]", profile, breaks)
-            return approximate_profile(profiles.sampler(name, profile, whole.clock), breaks)
+    def _weights(self, on_walls: bool) -> np.ndarray:
+        """The inner product of samples. A target counts on the walls too, for `Load.against`."""
+        embedding, weights = self.assembler.embedding, self.matrices.weights
+        sums = total(embedding.comm, np.array([np.sum(1 / weights), len(weights)]))
+        whole = np.full(embedding.owned, on_walls * sums[1] / sums[0])
+        whole[embedding.free] = weights
+        return whole
 
-        parts = agreed(comm, lambda: [in_time(q, term[0]) for q, term in enumerate(terms)])
-        shapes = [shape for _, shape in terms]
-        vectors = np.empty((len(shapes), len(self.matrices.weights)))
-        for vector, shape in zip(vectors, shapes):
-            vector[:] = self.assembler.vector(name, test(shape))
-        pairs = len(datum) if isinstance(datum, list) else 0
-        return Load(vectors, Profiles.of(parts, breaks, pairs), shapes)
+    def _load(self, datum: _Datum, tol: float) -> Load:
+        embedding, pairs, terms = self.assembler.embedding, datum.pairs, datum.terms
+        fits = [*terms.fits[:pairs], *(fit for fit, _ in self.moving), *terms.fits[pairs:]]
+        blocks, misfit = [terms.vectors[:pairs], datum.moving, terms.vectors[pairs:]], 0.0
+        for sampler in datum.samplers:
+            sampled = sampler.fit(tol)
+            fits.append(Approximation.exact(sampled.profiles))
+            blocks.append(sampled.vectors)
+            misfit += sampled.misfit
+        profiles = Profiles.of(fits, self.problem.breaks, pairs)
+        if misfit:
+            dropped = misfit / np.sqrt(self.matrices.definiteness.mass_floor)
+            profiles = replace(profiles, dropped=float(dropped))
+        rows = np.concatenate(blocks)
+        free = rows.take(embedding.free, axis=1) if len(embedding.fixed) else rows
+        return Load(free, rows[:, embedding.fixed], profiles)
 
-    def _sampled(self, name: str, given: Any, datum: Clocked, form: ufl.Form) -> Load:
-        breaks = self.problem.breaks
-        sample = Compressor(self.assembler, name, form, datum, self.matrices.weights, self.tol)
-        if isinstance(given, TimeSeries):
-            degree = int(given.kind == "linear")
-            fit = sample.on_known_pieces(series_breaks(name, given, breaks), degree)
-        else:
-            fit = sample.adaptively(breaks)
-        deviation = fit.function.widths @ np.linalg.norm(fit.deviation, axis=1)
-        dropped = (deviation + 2 * self.problem.T * sample.dropped) / np.sqrt(
-            self.matrices.definiteness.mass_floor
-        )
-        in_time = Profiles(fit.function, np.zeros(fit.function.size), float(dropped))
-        return Load(sample.basis, in_time, [], datum)
-
-    def _gram(self, observation: ufl.Form, shapes: list[Any]) -> np.ndarray:
-        """``c(s_q, s_r)``, all from one compiled form."""
-        assembler, size = self.assembler, len(shapes)
+    @cached_property
+    def _gram(self) -> np.ndarray:
+        """``c(s_q, s_r)`` for the shapes of the target, all from one compiled form."""
+        assembler, shapes = self.assembler, self._target.terms.shapes
+        if (size := len(shapes)) == 0:
+            return np.zeros((0, 0))
         pick = fem.Constant(assembler.mesh, np.zeros((2, size)))
         both = [sum(pick[k, q] * shape for q, shape in enumerate(shapes)) for k in (0, 1)]
-        assemble = assembler.scalars("target", assembler.for_data(substitute(observation, *both)))
+        assemble = assembler.scalars("target", substitute(self._observation, *both))
 
         def choose(entry: np.ndarray) -> None:
             pick.value = np.eye(size)[entry]
@@ -159,13 +206,21 @@ class LoadBuilder:
         gram[rows, columns] = gram[columns, rows] = assemble(choose, np.c_[rows, columns])
         return gram
 
-    def _sampled_energy(self, observation: ufl.Form, datum: Clocked, load: Piecewise) -> Piecewise:
-        form = self.assembler.for_data(substitute(observation, datum.item, datum.item))
-        assemble = self.assembler.scalars("target", form)
+    def _sampled_energy(self, load: Piecewise, tol: float) -> Piecewise:
+        """The square of the whole target, less the steady lift."""
+        datum = self._given_target
+        assert isinstance(datum, Clocked)
 
         def sample(times: np.ndarray) -> np.ndarray:
-            return assemble(datum.set_time, times)[:, None]
+            return self._square(datum.set_time, times)[:, None]
 
         if datum.clock is None:
             return interpolate(sample, load.breaks, 2 * load.degree)
-        return approximate(sample, load.breaks, self.tol, max_pieces=20).function
+        return approximate(sample, load.breaks, tol, max_pieces=_ENERGY_PIECES).function
+
+    @cached_property
+    def _square(self) -> Callable[..., np.ndarray]:
+        assert isinstance(self._given_target, Clocked)
+        field = self._given_target.item
+        field = field if self.lift is None else field - self.lift
+        return self.assembler.scalars("target", substitute(self._observation, field, field))

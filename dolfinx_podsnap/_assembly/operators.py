@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from mpi4py import MPI
@@ -19,7 +19,7 @@ from .._problem.clocked import clocked
 from .._problem.statement import Statement
 from .._system.system import Loads
 from .._system.task import Task
-from .assembler import Assembler
+from .assembler import Assembler, substitute
 from .embedding import Embedding
 from .loads import LoadBuilder
 from .matrices import Matrices, assemble_matrices, product_form
@@ -31,6 +31,7 @@ class Operators:
 
     Attributes:
         lift: As UFL, or None if it is zero.
+        data: Keeps the samples of source and target.
     """
 
     problem: Statement
@@ -42,6 +43,7 @@ class Operators:
     initial: np.ndarray
     loads: Loads
     task: Task
+    data: LoadBuilder
 
     @property
     def comm(self) -> MPI.Comm:
@@ -67,8 +69,13 @@ class Operators:
 
     def resampled(self, data_tol: float) -> Operators:
         """With the loads that have to be sampled at another accuracy. Collective."""
-        parts = self.problem, self.assembler, self.matrices, self.lift
-        return _with_data(*parts, self.initial, self.loads.actuators, data_tol)
+        with self.work.report.stage("data"):
+            source, (target, gram, energy) = self.data.source(data_tol), self.data.target(data_tol)
+        loads = replace(self.loads, source=source.vectors, target=target.vectors)
+        task = replace(self.task, source=source.profiles, target=target.profiles)
+        return replace(
+            self, loads=loads, task=replace(task, target_gram=gram, target_energy=energy)
+        )
 
 
 def assemble(problem: Statement, work: Workspace, data_tol: float = 1e-11) -> Operators:
@@ -93,7 +100,8 @@ def assemble(problem: Statement, work: Workspace, data_tol: float = 1e-11) -> Op
         initial = np.zeros(len(embedding.free))
         if (field := _less_lift(problem, problem.initial, 0.0, lift)) is not None:
             solve = mass_solver(work, matrices.plain)
-            initial = solve(_plain_load(assembler, "initial", field)[None], rtol=1e-15)[0]
+            load = assembler.vector("initial", substitute(assembler.plain_product(field), field))
+            initial = solve(load[None], rtol=1e-15)[0]
     return _with_data(problem, assembler, matrices, lift, initial, np.array(actuators), data_tol)
 
 
@@ -107,22 +115,23 @@ def _with_data(
     tol: float,
 ) -> Operators:
     """Add the source and the targets."""
-    build, work = LoadBuilder(problem, assembler, matrices, tol), assembler.work
+    build, work = LoadBuilder(problem, assembler, matrices, lift), assembler.work
     with work.report.stage("data"):
-        source = build.source(matrices.forms["stiffness"], lift)
-        target, gram, energy = build.target(matrices.forms["observation"], lift)
+        source = build.source(tol)
+        target, gram, energy = build.target(tol)
         final, final_energy = np.zeros((1, len(initial))), 0.0
         wanted = _less_lift(problem, problem.terminal_target, problem.T, lift)
         if (weight := problem.terminal_weight) and wanted is not None:
-            final[0] = weight * _plain_load(assembler, "terminal_target", wanted)
-            square = assembler.for_data(wanted * wanted * assembler.dx)
-            final_energy = weight * assembler.scalar("terminal_target", square)
+            name, product = "terminal_target", assembler.plain_product(wanted)
+            final[0] = weight * assembler.vector(name, substitute(product, wanted))
+            final_energy = weight * assembler.scalar(name, substitute(product, wanted, wanted))
     loads = Loads(actuators, source.vectors, target.vectors, final)
     profiles = source.profiles, target.profiles
     alpha: Any = problem.alpha
     task = Task(problem.breaks, alpha, problem.bounds, *profiles, gram, energy, final_energy)
     embedding = assembler.embedding
-    return Operators(problem, work, embedding, assembler, matrices, lift, initial, loads, task)
+    parts = problem, work, embedding, assembler, matrices
+    return Operators(*parts, lift, initial, loads, task, build)
 
 
 def _choose_lift(problem: Statement, assembler: Assembler) -> Any:
@@ -148,10 +157,6 @@ def _less_lift(problem: Statement, shape: Any, t: float, lift: Any) -> Any:
     field = clocked(problem, shape)
     field.set_time(t)
     return field.item if lift is None else field.item - lift
-
-
-def _plain_load(assembler: Assembler, name: str, field: Any) -> np.ndarray:
-    return assembler.vector(name, assembler.for_data(field * assembler.test * assembler.dx))
 
 
 def _actuator(assembler: Assembler, index: int, form: Any) -> np.ndarray:

@@ -53,14 +53,11 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
     classes.OrCondition: np.logical_or,
     classes.NotCondition: np.logical_not,
     classes.Conditional: np.where,
-    classes.Conj: np.conj,
-    classes.Real: np.real,
     classes.Imag: np.imag,
     classes.Indexed: operator.getitem,
-    classes.Variable: lambda value, label: value,
 }
 _INDEX_NOTATION = (classes.IndexSum, classes.ComponentTensor, classes.ListTensor)
-_LEAVES = (fem.Constant, classes.ConstantValue, classes.MultiIndex, classes.Label)
+_LEAVES = (fem.Constant, classes.ConstantValue, classes.MultiIndex)
 
 
 def is_uniform(node: ufl.core.expr.Expr) -> bool:
@@ -69,7 +66,7 @@ def is_uniform(node: ufl.core.expr.Expr) -> bool:
 
 
 def sampler(name: str, expression: ufl.core.expr.Expr, time: fem.Constant | None) -> Sampler:
-    """The scalar expression as a function of an array of times."""
+    """The scalar expression, `lowered`, as a function of an array of times."""
     nodes = list(unique_post_traversal(expression))
     if any(isinstance(node, _INDEX_NOTATION) for node in nodes):
         nodes = list(unique_post_traversal(expand_indices(expression)))
@@ -99,4 +96,4 @@ def _leaf(node: Any) -> Any:
         return tuple(map(int, node.indices()))
     if isinstance(node, classes.Identity):
         return np.eye(node.ufl_shape[0])
-    return None if isinstance(node, classes.Label) else float(node)
+    return float(node)

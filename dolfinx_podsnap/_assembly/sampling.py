@@ -18,7 +18,7 @@ from .._time.approximate import (
     interpolate,
     widen,
 )
-from .._time.piecewise import merge
+from .._time.piecewise import Piecewise, merge
 from . import profiles
 from .assembler import Assembler, substitute
 from .separation import profiles_within
@@ -26,6 +26,15 @@ from .separation import profiles_within
 _PROBE_CELLS = 1000
 _PIECES = (100, 3000)  # allowed on a large mesh and on a small one
 _BATCH = 32
+
+
+@dataclass(frozen=True)
+class Sampled:
+    """A load as profiles times vectors, and the L¹(0, T) norm of what they miss."""
+
+    vectors: np.ndarray
+    profiles: Piecewise
+    misfit: float
 
 
 @dataclass
@@ -42,12 +51,18 @@ class Compressor:
     form: ufl.Form
     datum: Clocked
     weights: np.ndarray
-    tol: float
+    breaks: np.ndarray
+    known: tuple[np.ndarray, int] | None
 
     def __post_init__(self) -> None:
         self._assemble = self.assembler.vectors(self.name, self.form)
-        self.basis = np.zeros((0, len(self.weights)))
+
+    def fit(self, tol: float) -> Sampled:
+        self.tol, self.basis = tol, np.zeros((0, len(self.weights)))
         self.dropped = self._largest = 0.0
+        fit = self.on_known_pieces(*self.known) if self.known else self.adaptively(self.breaks)
+        deviation = fit.function.widths @ np.linalg.norm(fit.deviation, axis=1)
+        return Sampled(self.basis, fit.function, deviation + 2 * self.breaks[-1] * self.dropped)
 
     def __call__(self, times: np.ndarray) -> np.ndarray:
         batches = [self._batch(times[at : at + _BATCH]) for at in range(0, len(times), _BATCH)]
@@ -57,7 +72,7 @@ class Compressor:
         comm, rows = self.assembler.comm, np.empty((len(times), len(self.weights)))
         for row, t in zip(rows, times):
             self.datum.set_time(t)
-            row[:] = self._assemble()[self.assembler.embedding.free]
+            row[:] = self._assemble() * (self.weights > 0)
         self._largest = max(self._largest, lengths(comm, rows, self.weights).max())
         floor = max(1e-2 * self.tol, 20 * EPS) * self._largest
         self.basis, coordinates = extend(comm, self.basis, rows, lambda x: x * self.weights, floor)

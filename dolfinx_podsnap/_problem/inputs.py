@@ -14,11 +14,20 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 from ufl.algorithms.analysis import extract_arguments, extract_coefficients, extract_type
+from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.domain import extract_domains
 
 from .._basics import checks
 from .._time.series import TimeSeries, check_profile, holds_functions, series_breaks
+from .lowering import lowered
 from .regions import check_regions
+
+_CONSTANT_PARTS = {
+    "stiffness": "That belongs in source: for h*(y - y_air)*v*ds, put h*y*v*ds in stiffness and "
+    "h*y_air*v*ds in source.",
+    "observation": "That belongs in target: for (y - y_d)*v*dx, give y*v*dx and target=y_d.",
+    "mass": "A constant has no rate of change, so leave it out.",
+}
 
 
 def check_space(name: str, space: Any) -> None:
@@ -88,7 +97,7 @@ class Reader:
             return ufl.Form([])
         if not isinstance(value, ufl.Form):
             raise TypeError(f"{name} must be a {kind} UFL form, not {type(value).__name__}.")
-        if all(isinstance(part.integrand(), ufl.classes.Zero) for part in value.integrals()):
+        if _is_zero(value):
             return ufl.Form([])
         self._check_origin(name, value)
         try:
@@ -99,12 +108,15 @@ class Reader:
             raise ValueError(f"{name} must be a {kind} form, but has {len(arguments)} arguments.")
         if any(argument.ufl_function_space() != self.space for argument in arguments):
             raise ValueError(f"The test and trial functions of {name} must belong to V.")
+        value = lowered(value)
+        if _is_zero(value):
+            return ufl.Form([])
         try:
-            ufl.algorithms.check_arities.check_form_arity(
-                ufl.algorithms.expand_derivatives(value), arguments
-            )
-        except ufl.algorithms.check_arities.ArityMismatch as error:
-            raise ValueError(f"{name} must be a {kind} form: {error}") from None
+            check_form_arity(value, arguments)
+        except ArityMismatch as error:
+            raise ValueError(
+                f"{name} must be a {kind} form{_advice(name, value, arguments) or f': {error}'}"
+            ) from None
         self._forms[name] = value
         return value
 
@@ -212,6 +224,22 @@ class Reader:
                 f"The tags in {name} mark entities of dimension {tags.dim}, but their measure "
                 f"needs dimension {wanted}."
             )
+
+
+def _is_zero(form: ufl.Form) -> bool:
+    return all(isinstance(part.integrand(), ufl.classes.Zero) for part in form.integrals())
+
+
+def _advice(name: str, form: ufl.Form, arguments: Any) -> str:
+    """Where the part of an affine form that has no trial function belongs."""
+    if name not in _CONSTANT_PARTS:
+        return ""
+    try:
+        check_form_arity(ufl.lhs(form), arguments)
+        check_form_arity(constant := ufl.rhs(form), arguments[:1])
+    except (ArityMismatch, ValueError):
+        return ""
+    return "" if _is_zero(constant) else f", but has a constant part. {_CONSTANT_PARTS[name]}"
 
 
 def _cpp(item: Any) -> Any:

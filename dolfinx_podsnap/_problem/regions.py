@@ -45,6 +45,18 @@ def with_listed_regions(form: ufl.Form) -> ufl.Form:
     return ufl.Form(integrals)
 
 
+def within(form: ufl.Form, cells: np.ndarray) -> ufl.Form:
+    """The form with its integrals over cells confined to these. Its other integrals stay whole."""
+    integrals = []
+    for integral in form.integrals():
+        if integral.integral_type() == "cell":
+            tags = tags_of(integral)
+            kept = np.intersect1d(cells, entities(integral, tags)) if tags else cells
+            integral = integral.reconstruct(subdomain_id=0, subdomain_data=[(0, kept)])
+        integrals.append(integral)
+    return ufl.Form(integrals)
+
+
 def check_regions(name: str, form: ufl.Form, domain: mesh.Mesh) -> None:
     """Refuse a form whose tags select nothing, and warn if only some of them do."""
     has_effect, complaints = False, []
