@@ -16,10 +16,11 @@ from .._optimise.newton import semismooth_newton
 from .._optimise.optimum import Optimum
 from .._optimise.riccati import Riccati
 from .._parallel.blocks import multiply
-from .._parallel.ranks import together
+from .._parallel.ranks import together, total
 from .._parallel.workspace import Options, workspace
 from .._snapshots.krylov import KrylovSpace
 from .._sparse.stepping import FullSystem
+from .._system.readout import Readout
 from .._time.grids import read_grid
 from .._time.piecewise import Piecewise
 from .._time.schemes import read_scheme
@@ -75,9 +76,10 @@ def solve_full(
             iterate, steps = semismooth_newton(full, newton_system, gain=gain, guess=guess)
             work.report.counts["iterations"] = steps
             optimum = Optimum.of(full, iterate)
-    return Solution(
-        Run(optimum, work.report, as_stated=True), MeshFields(operators.embedding, problem=stated)
-    )
+    seen = optimum.state @ operators.loads.outputs.T
+    readout = Readout(operators.task, optimum.control, seen.like(total(comm, seen.coefficients)))
+    run = Run(optimum, work.report, as_stated=True, readout=readout)
+    return Solution(run, MeshFields(operators.embedding, problem=stated))
 
 
 def _small_space(operators: Operators) -> KrylovSpace:

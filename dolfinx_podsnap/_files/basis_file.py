@@ -23,15 +23,15 @@ from .archive import Archive, Format
 from .atomic import FilePath
 from .dof_keys import dof_keys, has_keys, resolution
 
-_FORMAT = Format("basis", version=1)
+_FORMAT = Format("basis", version=2)
 _BLOCK_NUMBERS = 2**21
 
 
 def write_basis(basis: Modes, path: FilePath) -> None:
     space, comm = basis.embedding.space, basis.embedding.comm
     _check_lagrange("The space of a basis to be saved", space)
-    unit = resolution(space)
-    keys, length = dof_keys(space, unit), _BLOCK_NUMBERS // (len(basis.rows) + 2)
+    unit, walls = resolution(space), len(basis.embedding.walls)
+    keys, length = dof_keys(space, unit), _BLOCK_NUMBERS // (len(basis.rows) + walls + 2)
     blocks = [
         (owner, range(first, min(first + length, owned)))
         for owner, owned in enumerate(comm.allgather(len(keys)))
@@ -42,6 +42,7 @@ def write_basis(basis: Modes, path: FilePath) -> None:
         "inner_product": basis.inner_product or "",
         "eigenvalues": basis.eigenvalues,
         "modes": len(basis.rows),
+        "walls": walls,
         "dofs": _count_dofs(space),
         "resolution": unit,
         "blocks": len(blocks),
@@ -66,6 +67,7 @@ def _block(basis: Modes, keys: np.ndarray, dofs: range) -> dict[str, np.ndarray]
     return {
         "keys": keys[dofs.start : dofs.stop],
         "lift": embedding.lift.x.array[dofs.start : dofs.stop],
+        "walls": embedding.walls[:, dofs.start : dofs.stop],
         "free": np.isin(np.arange(dofs.start, dofs.stop), embedding.free[first:last]),
         "modes": basis.rows[:, first:last],
     }
@@ -82,35 +84,42 @@ def read_basis(path: FilePath, V: fem.FunctionSpace) -> Modes:
         other = f"The basis in {path} belongs to another mesh or space"
         if header["dofs"] != _count_dofs(V):
             raise ValueError(f"{other}: it has {header['dofs']} dofs, and V {_count_dofs(V)}.")
-        local = _LocalPart(dof_keys(V, header["resolution"]), header["modes"])
+        local = _LocalPart(dof_keys(V, header["resolution"]), header["modes"], header["walls"])
         for number in range(header["blocks"]):
-            local.take(*on_root(comm, partial(_read_block, file, number, header["modes"])))
+            local.take(*on_root(comm, partial(_read_block, file, number, header)))
     if not comm.allreduce((local.found == 1).all(), op=MPI.LAND):
         raise ValueError(f"{other}: V has as many dofs, but in other cells or at other points.")
 
     embedding = Embedding(V)
     embedding.free, embedding.fixed = np.flatnonzero(local.free), np.flatnonzero(~local.free)
-    embedding.lift.x.array[: embedding.owned] = local.lift
+    embedding.lift.x.array[: embedding.owned] = local.lifts[0]
+    embedding.walls = local.lifts[1:]
     embedding.lift.x.scatter_forward()
     rows, product = local.modes.compress(local.free, axis=1), header["inner_product"] or None
     return Modes(embedding, rows, header["eigenvalues"], product, header["basis_id"])
 
 
 class _LocalPart:
-    """Picks from each block the dofs that this rank owns."""
+    """Picks from each block the dofs that this rank owns.
 
-    def __init__(self, keys: np.ndarray, modes: int) -> None:
+    Attributes:
+        lifts: The lift, and then the fields of the walls that move.
+    """
+
+    def __init__(self, keys: np.ndarray, modes: int, walls: int) -> None:
         self._order = np.argsort(keys)
         self._sorted = keys[self._order]
         self.found, self.free = np.zeros(len(keys), dtype=int), np.zeros(len(keys), dtype=bool)
-        self.lift, self.modes = np.zeros(len(keys)), np.zeros((modes, len(keys)))
+        self.lifts, self.modes = np.zeros((1 + walls, len(keys))), np.zeros((modes, len(keys)))
 
-    def take(self, keys: np.ndarray, lift: np.ndarray, free: np.ndarray, modes: np.ndarray) -> None:
+    def take(
+        self, keys: np.ndarray, lifts: np.ndarray, free: np.ndarray, modes: np.ndarray
+    ) -> None:
         place = np.searchsorted(self._sorted, keys)
         mine = place < np.searchsorted(self._sorted, keys, side="right")
         dofs = self._order[place[mine]]
         np.add.at(self.found, dofs, 1)
-        self.lift[dofs], self.free[dofs] = lift[mine], free[mine]
+        self.lifts[:, dofs], self.free[dofs] = lifts[:, mine], free[mine]
         self.modes[:, dofs[free[mine]]] = modes[:, mine[free]]
 
 
@@ -119,17 +128,22 @@ def _read_header(file: Archive) -> dict[str, Any]:
     header |= {name: file.scalar(name, str) for name in ("basis_id", "inner_product")}
     header |= {"resolution": file.scalar("resolution")}
     header |= {"eigenvalues": file.array("eigenvalues", "eigenvalues")}
+    header |= {"walls": file.scalar("walls", int) if file.version > 1 else 0}
+    if file.version > 1:  # a damaged count must not size an array
+        file.array("walls_0", header["walls"], "length of block 0")
     file.require(0 <= header["modes"] <= len(header["eigenvalues"]), "modes is out of range")
     file.require(header["inner_product"] in ("L2", "H1", ""), "inner_product is unknown")
     file.require(header["resolution"] > 0, "resolution is not positive")
     return header
 
 
-def _read_block(file: Archive, number: int, modes: int) -> tuple[np.ndarray, ...]:
+def _read_block(file: Archive, number: int, header: dict[str, Any]) -> tuple[np.ndarray, ...]:
     keys = file.array(f"keys_{number}", f"length of block {number}", kind=int)
-    lift = file.array(f"lift_{number}", len(keys))
+    lifts = file.array(f"lift_{number}", len(keys))[None]
+    if file.version > 1:
+        lifts = np.vstack([lifts, file.array(f"walls_{number}", header["walls"], len(keys))])
     free = file.array(f"free_{number}", len(keys), kind=bool)
-    return keys, lift, free, file.array(f"modes_{number}", modes, int(free.sum()))
+    return keys, lifts, free, file.array(f"modes_{number}", header["modes"], int(free.sum()))
 
 
 def _count_dofs(space: fem.FunctionSpace) -> int:

@@ -1,26 +1,41 @@
-"""The control as a CSV table."""
+"""Controls and readings as a CSV table."""
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
 
-from .._constraints.bounds import Bounded
+from .._system.readout import Readout
 from .._time.grids import bisect
+from .._time.piecewise import merge
 from .atomic import FilePath, replacing
 from .times import read_output_times
 
+# Where a spreadsheet would begin a formula: in any cell, also if it splits at semicolons or tabs.
+_FORMULA = re.compile(r'(?:^|(?<=[;\t\r\n]))(?=[\s"]*[-=+@])')
 
-def write_control(control: Bounded, grid: np.ndarray, path: FilePath, times: Any) -> None:
-    """Write the columns ``t, u_1, ..., u_m``, with the digits that restore each float."""
+
+def write_table(
+    run: Readout, grid: np.ndarray, path: FilePath, times: Any, with_readings: bool
+) -> None:
+    """Write the time, the controls and perhaps the readings, with all their digits."""
+    control, layout = run.control, run.task.layout
     if times is None:
-        times = control.function.breaks
-        for _ in range(2):  # the control is curved between its breaks
+        times = merge(control.function.breaks, grid)
+        for _ in range(2):  # the columns are curved between these times
             times = bisect(times, np.arange(len(times) - 1))
     times = read_output_times(times, grid)
-    values = control(times)
-    header = ["t", *(f"u_{i + 1}" for i in range(values.shape[1]))]
+    names, columns = ["t", *layout.control_names(control.bounds.size)], [times, control(times)]
+    if with_readings:
+        names, columns = [*names, *layout.sensors], [*columns, run.sensors(times)]
     with replacing(path) as file:
-        for row in [header, *np.column_stack([times, values]).tolist()]:
+        for row in [map(_cell, names), *np.column_stack(columns).tolist()]:
             file.write(f"{','.join(map(str, row))}\n".encode())
+
+
+def _cell(name: str) -> str:
+    text = _FORMULA.sub("'", name)
+    is_plain = text == text.strip() and not re.search(r'[,;"\t\r\n]', text)
+    return text if is_plain else '"{}"'.format(text.replace('"', '""'))

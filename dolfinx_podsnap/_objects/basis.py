@@ -43,7 +43,8 @@ class ModeSequence(Sequence):
 class Basis(OnMesh):
     """Orthonormal modes, in order of falling eigenvalue.
 
-    A state is a fixed lift, which carries the wall values, plus a combination of the modes.
+    A state is a fixed lift, which carries the wall values, plus a combination of the modes,
+    plus a multiple of one field for each wall that moves or is a control.
 
     Attributes:
         modes: A sequence of ``Function``s.
@@ -73,7 +74,10 @@ class Basis(OnMesh):
         return float(self.eigenvalues[len(self) :].sum())
 
     def project(self, state: fem.Function) -> np.ndarray:
-        """The reduced state nearest to a ``Function``, in the basis' product. Collective."""
+        """The reduced state nearest to a ``Function``, in the basis' product. Collective.
+
+        The walls that move are taken to be where the ``Function`` has them.
+        """
         with workspace(self._comm) as work:
             with together(self._comm):
                 if not isinstance(state, fem.Function):
@@ -83,17 +87,39 @@ class Basis(OnMesh):
                 if self.inner_product is None:
                     raise ValueError('project needs a basis in the product "L2" or "H1".')
             assembler = Assembler(work, self._embedding)
-            excess = state - self._embedding.lift
+            excess = state - self._on_walls(state)
             form = product_form(self.inner_product, excess, assembler.test, assembler.dx)
             return total(self._comm, self._rows @ assembler.vector("state", form))
 
-    def reconstruct(self, reduced_state: Any) -> fem.Function:
-        """The state with these coefficients of the modes. Collective."""
+    def _on_walls(self, state: fem.Function) -> fem.Function:
+        """The part of a state that is no combination of the modes."""
+        embedding = self._embedding
+        if len(embedding.walls) == 0:
+            return embedding.lift
+        nodal = embedding.lift.copy()
+        nodal.interpolate(state)
+        factors = embedding.wall_factors(nodal.x.array)
+        return embedding.function(np.zeros(len(embedding.free)), "walls", factors)
+
+    def reconstruct(self, reduced_state: Any, *, walls: Any = None) -> fem.Function:
+        """The state with these coefficients of the modes. Collective.
+
+        Args:
+            reduced_state: The coefficients.
+            walls: If walls move: the value of each profile in ``bcs``, and then of each control
+                that is a wall.
+        """
         with together(self._comm):
             coefficients = checks.real_array("reduced_state", reduced_state)
             if coefficients.shape != (len(self),):
                 raise ValueError(f"reduced_state must hold {len(self)} numbers.")
-        return self._embedding.function(coefficients @ self._rows, "state", lifted=True)
+            factors = np.atleast_1d(checks.real_array("walls", () if walls is None else walls))
+            if factors.shape != (count := len(self._embedding.walls),):
+                raise ValueError(
+                    f"walls must hold {count} numbers: the value of each profile in bcs, and then "
+                    "of each control that is a wall."
+                )
+        return self._embedding.function(coefficients @ self._rows, "state", factors)
 
     def save(self, path: FilePath) -> None:
         """Write the basis, atomically, to a file that any number of ranks can read. Collective."""

@@ -54,6 +54,12 @@ def bounded_of(control: Control) -> Bounded:
 
 def read_control(name: str, control: Any, breaks: np.ndarray, size: int) -> Piecewise:
     """Any control that the user hands over, on the interval of ``breaks``."""
+    if size == 0:
+        if not isinstance(control, Control | None) and (callable(control) or np.size(control)):
+            raise ValueError(f"{name} must be left out, since the problem has no controls.")
+        return Piecewise.constant(breaks, [])
+    if control is None:
+        raise TypeError(f"{name} must be given: {size} intensities, as numbers or a function of t.")
     if not isinstance(control, Control):
         return as_piecewise(name, control, breaks, size).function
     function = bounded_of(control).function

@@ -24,8 +24,11 @@ class Fields(Protocol):
     def together(self) -> AbstractContextManager[None]:
         """Raise on every rank what any rank raises inside."""
 
-    def function(self, coefficients: np.ndarray, name: str) -> Any:
-        """A new ``Function``. That named ``"state"`` includes the lift. Collective."""
+    def function(self, coefficients: np.ndarray, name: str, walls: np.ndarray | None = None) -> Any:
+        """A new ``Function``. With ``walls``, the factors of those that move, it is a state.
+
+        Collective.
+        """
 
     def write(
         self,

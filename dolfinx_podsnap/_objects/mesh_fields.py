@@ -45,9 +45,11 @@ class MeshFields:
     def together(self) -> AbstractContextManager[None]:
         return together(self.embedding.comm)
 
-    def function(self, coefficients: np.ndarray, name: str) -> fem.Function:
+    def function(
+        self, coefficients: np.ndarray, name: str, walls: np.ndarray | None = None
+    ) -> fem.Function:
         values = coefficients if self.modes is None else coefficients @ self.modes.rows
-        return self.embedding.function(values, name, lifted=name == "state")
+        return self.embedding.function(values, name, walls)
 
     def write(
         self,

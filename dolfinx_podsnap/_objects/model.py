@@ -8,10 +8,12 @@ from typing import Any
 from .._basics.errors import ToleranceError
 from .._basics.report import Report, world_rank
 from .._basics.threads import one_blas_thread
+from .._constraints.bounds import Bounded, read_bounds
 from .._files.atomic import FilePath
 from .._files.model_file import read_model, write_model
 from .._reduced.model import ModelRecord
 from .._reduced.response import respond
+from .._reduced.state_space import StateSpace, state_space
 from .._refine.goal import Goal
 from .._refine.refinement import refine_in_time
 from .._time.grids import first_grid
@@ -44,10 +46,12 @@ class Model(OnMesh):
     def solve(
         self,
         *,
-        alpha: float | None = None,
+        alpha: Any = None,
         bounds: Any = None,
         source: Any = None,
         target: Any = None,
+        bcs: Any = None,
+        sensors: Any = None,
         start: float | None = None,
         initial: Any = None,
         tol: float | None = 1e-4,
@@ -61,10 +65,12 @@ class Model(OnMesh):
         None keeps what the model has. The model itself does not change.
 
         Args:
-            alpha: The weight of the control in the cost.
+            alpha: The weight of the controls in the cost: one number, or one for each.
             bounds: As for `ControlProblem`. ``(None, None)`` removes them.
             source, target: A list with a new profile (or None) for each ``(profile, shape)``
                 pair in which these data were given.
+            bcs: The same, for each ``(profile, DirichletBC)`` pair.
+            sensors: A list with a new target (or None) for each sensor, or a dictionary by name.
             start: The time from which to solve, up to T. It needs ``initial``.
             initial: The reduced state at ``start``, from `Solution.reduced_state` or
                 ``basis.project``. The bound takes it as exact.
@@ -79,7 +85,8 @@ class Model(OnMesh):
         report = Report(progress, speaks=rank == 0)
         with one_blas_thread():
             with report.stage("data"):
-                data = {"source": source, "target": target, "start": start, "initial": initial}
+                data = {"source": source, "target": target, "bcs": bcs, "sensors": sensors}
+                data |= {"start": start, "initial": initial}
                 record = self._record.changed(alpha=alpha, bounds=bounds, **data)
             reduced, grid = record.reduced, record.grid
             if len(grid) > goal.max_points:
@@ -95,21 +102,44 @@ class Model(OnMesh):
         return solution
 
     def simulate(
-        self, control: Any, *, source: Any = None, start: float | None = None, initial: Any = None
+        self,
+        control: Any = None,
+        *,
+        source: Any = None,
+        bcs: Any = None,
+        sensors: Any = None,
+        start: float | None = None,
+        initial: Any = None,
     ) -> Simulation:
         """The model's response to any control, whether it keeps to the bounds or not.
 
         Args:
             control: A function of t, a `TimeSeries`, numbers, or a solution's ``control``.
-            source, start, initial: As for `solve`.
+                None if there are no controls.
+            source, bcs, sensors, start, initial: As for `solve`.
         """
-        record = self._record.changed(source=source, start=start, initial=initial)
+        data = {"source": source, "bcs": bcs, "sensors": sensors}
+        record = self._record.changed(start=start, initial=initial, **data)
         task = record.reduced.task
         function = read_control("control", control, task.breaks, task.bounds.size)
         with one_blas_thread():
             response = respond(record.reduced, function)
         fields = self._fields or fields_of(self.basis)
-        return Simulation(response, record, fields, Model(record, self.basis, fields))
+        no_bounds = read_bounds(None, task.breaks, function.size)
+        readout = record.readout(response.state, Bounded(function, no_bounds))
+        return Simulation(response, readout, record, fields, Model(record, self.basis, fields))
+
+    def state_space(self) -> StateSpace:
+        """The arrays ``(A, B, C, D)`` of ``x' = A x + B w`` and ``readings = C x + D w``.
+
+        x is the reduced state. The inputs w are, in this order: the controls; the profiles of
+        the source's pairs; those of the pairs in ``bcs``; any other terms of the source that
+        vary in time; and, if there is anything constant to carry, the number one.
+
+        The tuple also has ``initial``, which is x at the start; ``inputs`` and ``outputs``, which
+        are names; and ``data(t)``, which gives the inputs after the controls.
+        """
+        return state_space(self._record)
 
     def save(self, path: FilePath) -> None:
         """Write the model to one ``.npz`` file, atomically.

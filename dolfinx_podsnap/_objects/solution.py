@@ -11,15 +11,17 @@ import numpy as np
 from .._basics import checks
 from .._basics.report import Report
 from .._files.atomic import FilePath
-from .._files.table import write_control
+from .._files.table import write_table
 from .._optimise.optimum import Optimum
 from .._reduced.model import ModelRecord
 from .._reduced.response import Trajectory
 from .._refine.refinement import Round
+from .._system.readout import Readout
 from .._time.grids import read_times
 from .._time.piecewise import Piecewise
 from .control import Control
 from .fields import Fields, OnMesh, required_fields
+from .summary import as_table, by_name
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ class Run:
     Attributes:
         model: None after `solve_full`.
         as_stated: False if a model solved it, since its data may then differ from the problem's.
+        readout: Needed only where there is no model to give it.
     """
 
     optimum: Optimum
@@ -37,22 +40,31 @@ class Run:
     rounds: Sequence[Round] = ()
     snapshot_grid: np.ndarray | None = None
     as_stated: bool = False
+    readout: Readout | None = None
 
 
 class Simulation(OnMesh):
     """A state in time, and what it costs.
 
     Attributes:
+        control: Call it with a time or an array of times. It is the same on every rank.
         cost: The value of J.
         tracking_cost: J less its control term.
+        grid: The times on which the problem was solved.
         model: The reduced model, or None after `solve_full`.
     """
 
     def __init__(
-        self, path: Trajectory, record: ModelRecord | None, fields: Fields | None, model: Any
+        self,
+        path: Trajectory,
+        readout: Readout,
+        record: ModelRecord | None,
+        fields: Fields | None,
+        model: Any,
     ) -> None:
         self.tracking_cost, self.cost, self.model = path.tracking, path.cost, model
-        self._state, self._fields = path.state, fields
+        self.control, self.grid = Control(readout.control), path.state.breaks.copy()
+        self._state, self._readout, self._fields = path.state, readout, fields
         self._to_modes = None if record is None else record.to_modes
 
     @property
@@ -62,7 +74,12 @@ class Simulation(OnMesh):
 
     def state(self, t: float) -> Any:
         """The state at time ``t``, as a new ``Function`` with current ghosts. Collective."""
-        return self._field("state", self._state, t)
+        walls = self._readout.walls(read_times(checks.number("t", t), self.grid))
+        return self._field("state", self._state, t, walls)
+
+    def readings(self, t: Any) -> np.ndarray:
+        """Every sensor's value at a time, or a row of them for each of an array of times."""
+        return self._readout.sensors(read_times(t, self.grid))
 
     def reduced_state(self, t: Any) -> np.ndarray:
         """The coefficients of the modes at a time, or a row of them for each of many times."""
@@ -70,23 +87,50 @@ class Simulation(OnMesh):
             raise ValueError("A solution from solve_full has no reduced state.")
         return self._state(read_times(t, self._state.breaks)) @ self._to_modes
 
-    def _field(self, name: str, path: Piecewise, t: float) -> Any:
+    def write_csv(self, path: FilePath, times: Any = None, *, readings: bool = False) -> None:
+        """Write the control as CSV, by default on the grid, its kinks and points between.
+
+        Not collective: every rank that calls it writes the whole file, atomically. Missing
+        folders are created. With ``readings``, a column for each sensor follows.
+        """
+        write_table(self._readout, self.grid, path, times, readings)
+
+    def write_fields(self, path: FilePath, times: Any = None) -> None:
+        """Write state, adjoint, target and modes for ParaView. Collective.
+
+        Args:
+            path: ``NAME.pvd``, which gets state, adjoint and target in time. The modes go to
+                ``NAME_modes.pvtu``, and the data of both to the folder ``NAME_data``. A model
+                from `load_model` writes no target, and a simulation no adjoint.
+            times: Increasing times; by default those of the grid, thinned to at most 101.
+        """
+        target = None if self.model is None else self._readout.task.target.function
+        required_fields(self).write(path, times, self.grid, self._frame, target)
+
+    def __str__(self) -> str:
+        rows = [("cost", f"{self.cost:.8g} (tracking {self.tracking_cost:.4g})")]
+        rows += [("modes", str(self.model.size)), *by_name(self._readout)]
+        return as_table(rows)
+
+    def _frame(self, t: float) -> list[Any]:
+        return [self.state(t)]
+
+    def _field(self, name: str, path: Piecewise, t: float, walls: np.ndarray | None = None) -> Any:
         values = path(read_times(checks.number("t", t), path.breaks))
         coefficients = values if self._to_modes is None else values @ self._to_modes
-        return required_fields(self).function(coefficients, name)
+        return required_fields(self).function(coefficients, name, walls)
 
 
 class Solution(Simulation):
     """An optimal control, with its state, its adjoint and the bound on its error.
 
     Attributes:
-        control: Call it with a time or an array of times. It is the same on every rank.
         error_bound: At least the L²(0, T) distance from ``control`` to the optimum on the
             finite element space, exact in time. It does not cover the mesh. None after
             `solve_full`.
+        error_estimate: What ``tol`` was held against: ``error_bound``, where there is a proof.
         error_by_cause: Shares that add up to ``error_bound``: time, basis, optimiser, data
             and rounding.
-        grid: The times on which the problem was solved.
         snapshot_grid: The times of the last snapshots, or None if none were taken.
         location: The result of step 1, or None if it did not run.
         rounds: The ``points``, ``modes``, ``error_bound`` and ``error_by_cause`` of each pass.
@@ -101,11 +145,11 @@ class Solution(Simulation):
     ) -> None:
         optimum, self._run = run.optimum, run
         path = Trajectory(optimum.state, optimum.tracking, optimum.cost)
-        super().__init__(path, run.model, fields, model)
-        self.control, self.grid = Control(optimum.control), optimum.grid.copy()
-        self.scheme = optimum.scheme.name
+        readout = run.readout or run.model.readout(optimum.state, optimum.control)  # type: ignore[union-attr]
+        super().__init__(path, readout, run.model, fields, model)
+        self.grid, self.scheme = optimum.grid.copy(), optimum.scheme.name
         self.error_bound = None if optimum.shares is None else optimum.bound
-        self.error_by_cause = optimum.shares
+        self.error_estimate, self.error_by_cause = self.error_bound, optimum.shares
         self.snapshot_grid, self.location = run.snapshot_grid, location
         self.rounds = list(run.rounds)
         self.timings, self.counts = run.report.timings, run.report.counts
@@ -114,28 +158,8 @@ class Solution(Simulation):
         """The adjoint at time ``t``, as a new ``Function`` with current ghosts. Collective."""
         return self._field("adjoint", self._run.optimum.adjoint, t)
 
-    def write_csv(self, path: FilePath, times: Any = None) -> None:
-        """Write the control as CSV, by default on the grid, its kinks and points between.
-
-        Not collective: every rank that calls it writes the whole file, atomically. Missing
-        folders are created.
-        """
-        write_control(self._run.optimum.control, self.grid, path, times)
-
-    def write_fields(self, path: FilePath, times: Any = None) -> None:
-        """Write state, adjoint, target and modes for ParaView. Collective.
-
-        Args:
-            path: ``NAME.pvd``, which gets state, adjoint and target in time. The modes go to
-                ``NAME_modes.pvtu``, and the data of both to the folder ``NAME_data``. A model
-                from `load_model` writes no target.
-            times: Increasing times; by default those of the grid, thinned to at most 101.
-        """
-        model = self._run.model
-        target = None if model is None else model.reduced.task.target.function
-        required_fields(self).write(
-            path, times, self.grid, lambda t: [self.state(t), self.adjoint(t)], target
-        )
+    def _frame(self, t: float) -> list[Any]:
+        return [self.state(t), self.adjoint(t)]
 
     def __str__(self) -> str:
         size = self.control.norm
@@ -151,10 +175,16 @@ class Solution(Simulation):
         stages = ", ".join(f"{stage} {seconds:.2f}" for stage, seconds in self.timings.items())
         rows["time"] = f"{sum(self.timings.values()):.2f} s: {stages}"
         rows["work"] = ", ".join(f"{number} {kind}" for kind, number in self.counts.items())
-        return "\n".join(f"{label:<15}{text}" for label, text in rows.items())
+        return as_table([*rows.items(), *by_name(self._readout)])
 
 
 def run_of(solution: Any) -> Run:
     if not isinstance(solution, Solution):
         raise TypeError(f"solution must be a Solution, not {type(solution).__name__}.")
     return solution._run  # noqa: SLF001  the one way from this face to its record
+
+
+def readout_of(result: Any) -> Readout:
+    if not isinstance(result, Simulation):
+        raise TypeError(f"solution must be a Solution, not {type(result).__name__}.")
+    return result._readout  # noqa: SLF001  the one way from this face to its record

@@ -9,11 +9,12 @@ import numpy as np
 
 from .._basics import checks
 from .._bound.certificate import NORMS
-from .._constraints.bounds import read_bounds
-from .._system.task import Profiles, Task, cut
+from .._constraints.bounds import Bounded, read_bounds
+from .._system.readout import Readout
+from .._system.task import cut
 from .._time.piecewise import Piecewise, merge
-from .._time.series import as_piecewise
 from .problem import ReducedProblem
+from .profiles import with_profiles
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,9 @@ class ModelRecord:
     guess: Piecewise
     basis_id: str
 
+    def readout(self, state: Piecewise, control: Bounded) -> Readout:
+        return Readout(self.reduced.task, control, state @ self.reduced.system.loads.outputs.T)
+
     def changed(
         self,
         *,
@@ -39,6 +43,8 @@ class ModelRecord:
         bounds: Any = None,
         source: Any = None,
         target: Any = None,
+        bcs: Any = None,
+        sensors: Any = None,
         start: Any = None,
         initial: Any = None,
     ) -> ModelRecord:
@@ -65,35 +71,11 @@ class ModelRecord:
                 terms["initial"] = system.initial[None] @ terms["mass"]
             certificate = replace(certificate, images=images)
         if alpha is not None:
-            task = replace(task, alpha=checks.positive("alpha", alpha))
+            task = task.with_alpha(checks.weights("alpha", alpha, task.bounds.size))
         if bounds is not None:
             task = replace(task, bounds=read_bounds(bounds, task.breaks, task.bounds.size))
-        task = replace(
-            task,
-            source=_with_profiles("source", task.source, source, task),
-            target=_with_profiles("target", task.target, target, task),
-        )
+        task = with_profiles(task, source=source, target=target, bcs=bcs, sensors=sensors)
         guess = self.guess.on(merge(grid, self.guess.breaks))
         return replace(
             self, reduced=ReducedProblem(system, certificate, task), grid=grid, guess=guess
         )
-
-
-def _with_profiles(name: str, old: Profiles, given: Any, task: Task) -> Profiles:
-    if given is None:
-        return old
-    if old.pairs == 0:
-        raise ValueError(
-            f"{name} can take new profiles only if the problem gave it as (profile, shape) pairs."
-        )
-    if not isinstance(given, list | tuple) or len(given) != old.pairs:
-        raise ValueError(f"{name} must be a list of {old.pairs} profiles, one for each pair.")
-    parts, error = [], old.error.copy()
-    for q in range(old.function.size):
-        if q < old.pairs and given[q] is not None:
-            part = as_piecewise(f"Profile {q} of {name}", given[q], task.breaks)
-            parts.append(part.function)
-            error[q] = part.l1_error[0]
-        else:
-            parts.append(old.function.like(old.function.coefficients[..., q : q + 1]).simplified())
-    return replace(old, function=Piecewise.stack(parts), error=error)

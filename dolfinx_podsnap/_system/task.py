@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from .._constraints.bounds import Bounds
 from .._time.approximate import Approximation
 from .._time.piecewise import Piecewise, merge
+from .layout import Layout
 
 
 @dataclass(frozen=True)
@@ -91,6 +92,7 @@ class Task:
     terminal_energy: float
     alpha_ratios: np.ndarray | float = 1.0
     outputs: Outputs | None = None
+    layout: Layout = field(default_factory=Layout)
 
     @property
     def alphas(self) -> np.ndarray:

@@ -1,0 +1,45 @@
+"""What a run shows with no mesh: its control, its sensors and its walls."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._constraints.bounds import Bounded
+from .._time.piecewise import Piecewise
+from .task import Task
+
+
+@dataclass(frozen=True, eq=False)
+class Readout:
+    """A task, a control, and ``seen = L y`` for the state that it drives."""
+
+    task: Task
+    control: Bounded
+    seen: Piecewise
+
+    @cached_property
+    def sensors(self) -> Piecewise:
+        return self._of_sensors(self.task.readings(self.seen, self.control.function))
+
+    @property
+    def targets(self) -> Piecewise:
+        """Zero for a sensor that has none."""
+        outputs = self.task.outputs
+        return self._of_sensors(self.seen if outputs is None else outputs.targets.function)
+
+    def misfits(self) -> np.ndarray:
+        """The root mean square of each sensor's distance from its target."""
+        squares = np.sum((self.sensors - self.targets).rows() ** 2, axis=0)
+        return np.sqrt(squares / self.task.duration)
+
+    def walls(self, t: np.ndarray) -> np.ndarray:
+        """The factor of each wall's field at one time: those that move, then those controlled."""
+        source, layout = self.task.source, self.task.layout
+        moving = source.function(t)[source.pairs :][: layout.moving]
+        return np.concatenate([moving, self.control(t)[list(layout.controlled)]])
+
+    def _of_sensors(self, readings: Piecewise) -> Piecewise:
+        return readings.like(readings.coefficients[..., : len(self.task.layout.sensors)])
