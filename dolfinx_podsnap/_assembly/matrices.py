@@ -27,7 +27,9 @@ def product_form(name: str, trial: Any, test: Any, dx: ufl.Measure) -> ufl.Form:
 
 @dataclass(frozen=True, eq=False)
 class Matrices:
-    """M, A, its symmetric part, C and the L² matrix M₀. Equal ones are the same object.
+    """M, A, its symmetric part, C, the L² matrix, and the terminal cost's M₀.
+
+    Equal ones are the same object.
 
     Attributes:
         forms: By name, defaults included.
@@ -41,6 +43,7 @@ class Matrices:
     symmetric_stiffness: PETSc.Mat
     observation: PETSc.Mat
     plain: PETSc.Mat
+    terminal: PETSc.Mat
     terminal_weight: float
     weights: np.ndarray
     coupling: float
@@ -53,36 +56,45 @@ class Matrices:
     def weigh_final(self, rows: np.ndarray) -> np.ndarray:
         """Multiply by ``γ M₀``."""
         weight = self.terminal_weight
-        return weight * multiply(self.plain, rows) if weight else np.zeros_like(rows)
+        return weight * multiply(self.terminal, rows) if weight else np.zeros_like(rows)
 
 
-def assemble_matrices(problem: Statement, assembler: Assembler) -> Matrices:
-    """Collective. The matrices live as long as the workspace."""
+def assemble_matrices(problem: Statement, assembler: Assembler, sensed: float = 0.0) -> Matrices:
+    """Collective. The matrices live as long as the workspace.
+
+    ``sensed`` is this rank's share of the trace of the sensors' cost.
+    """
     given, comm, work = problem.forms, assembler.comm, assembler.work
     u, v, dx = assembler.trial, assembler.test, assembler.dx
-    forms = dict.fromkeys(("mass", "observation", "plain"), product_form("L2", u, v, dx))
+    forms = dict.fromkeys(
+        ("mass", "observation", "plain", "terminal"), product_form("L2", u, v, dx)
+    )
     forms |= {"stiffness": ufl.inner(ufl.grad(u), ufl.grad(v)) * dx, **given}
     named = dict.fromkeys(forms, assembler.matrix("V", forms["plain"]))
-    for name in ("mass", "observation"):
+    for name in ("mass", "observation", "terminal"):
         if name in given:
-            named[name] = assembler.matrix(name, given[name])
+            named[name] = assembler.matrix(_keyword(name), given[name])
             if _symmetric_part(work, named[name]) is not named[name]:
-                raise ValueError(f"{name} must be a symmetric form, but is not.")
+                raise ValueError(f"{_keyword(name)} must be a symmetric form, but is not.")
     stiffness = assembler.matrix("stiffness", forms["stiffness"])
     named["stiffness"] = _symmetric_part(work, stiffness) if "stiffness" in given else stiffness
     masses = diagonal(named["mass"])
     if largest(comm, -masses, -np.inf) >= 0:
         raise ValueError("mass must be positive definite on the free dofs, but is not.")
 
-    final = problem.terminal_weight / problem.T * diagonal(named["plain"])
-    traces = total(comm, np.array([np.sum(diagonal(named["observation"]) + final), masses.sum()]))
+    final = problem.terminal_weight / problem.T * diagonal(named["terminal"])
+    observed = np.sum(diagonal(named["observation"]) + final) + sensed
+    traces = total(comm, np.array([observed, masses.sum()]))
     coupling = float(traces[0] / traces[1]) or 1.0
     definiteness = Definiteness(assembler, forms, named)
     if "mass" in given:
         _ = definiteness.mass_floor  # raises if there is none
-    for name, size in (("stiffness", 1 / problem.T), ("observation", coupling)):
+    sizes = {"stiffness": 1 / problem.T, "observation": coupling, "terminal": coupling * problem.T}
+    for name, size in sizes.items():
         if name in given and not definiteness.is_semidefinite(name, 1e-12 * size):
-            raise ValueError(f"{name} must be positive semidefinite on the free dofs, but is not.")
+            raise ValueError(
+                f"{_keyword(name)} must be positive semidefinite on the free dofs, but is not."
+            )
     return Matrices(
         forms,
         named["mass"],
@@ -90,11 +102,16 @@ def assemble_matrices(problem: Statement, assembler: Assembler) -> Matrices:
         named["stiffness"],
         named["observation"],
         named["plain"],
+        named["terminal"],
         problem.terminal_weight,
         1 / masses,
         coupling,
         definiteness,
     )
+
+
+def _keyword(name: str) -> str:
+    return "terminal_weight" if name == "terminal" else name
 
 
 def _symmetric_part(work: Workspace, matrix: PETSc.Mat) -> PETSc.Mat:

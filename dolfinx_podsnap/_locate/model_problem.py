@@ -80,10 +80,15 @@ class ModelProblem:
 
     @cached_property
     def target(self) -> tuple[Piecewise, np.ndarray]:
-        """Profiles and vectors of D, with the terminal target held for all time."""
-        held = Piecewise.constant(self.task.breaks, 1 / self.task.duration)
-        vectors = np.concatenate([self.loads.target, self.loads.terminal_target]) / self.coupling
-        return Piecewise.stack([self.task.target.function, held]), vectors
+        """Profiles and vectors of D, with the terminal target held for all time, and sensors'."""
+        task, loads = self.task, self.loads
+        profiles = [task.target.function, Piecewise.constant(task.breaks, 1 / task.duration)]
+        vectors = [loads.target, loads.terminal_target]
+        if task.outputs is not None and (tracked := task.outputs.weights > 0).any():
+            wanted = (task.outputs.targets.function - task.offsets()) * task.outputs.weights
+            profiles.append(wanted.like(wanted.coefficients[..., tracked]))
+            vectors.append(loads.outputs[tracked])
+        return Piecewise.stack(profiles), np.concatenate(vectors) / self.coupling
 
     def solve_mass(self, loads: np.ndarray) -> np.ndarray:
         return self._mass_solver(loads, rtol=1e-14)

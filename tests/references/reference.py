@@ -45,6 +45,8 @@ class System:
     # These two enter the cost alone: c(y_d, y_d) at each time, and |y_T|^2.
     target_square: Callable | None = None
     terminal_square: float = 0.0
+    # (X, Q, q), if the running cost also has y.X u + u.Q u / 2 - q(t).u.
+    direct: tuple[np.ndarray, np.ndarray, Callable] | None = None
 
     def __post_init__(self):
         n, m = self.B.shape

@@ -116,6 +116,8 @@ class Model:
         self.inverse = inverse = np.linalg.inv(factor)
         self.n = n = len(factor)
         B, R = np.linalg.qr(T * inverse @ system.B)
+        if system.direct is not None:  # the cost then sees each control, not only their force
+            B, R = B @ R, np.eye(R.shape[1])
         size = np.linalg.norm(R, 2) or 1.0
         self.B, self.R = size * B, R / size
         self.C = inverse @ system.C @ inverse.T
@@ -143,6 +145,12 @@ class Model:
         state = flat.reshape(ORDER, self.n, -1)
         cost = flat.T @ (self.C @ state).reshape(flat.shape)
         linear = target.ravel() @ flat
+        if system.direct is not None:
+            cross, square, pull = system.direct
+            control = np.eye(len(cost))[self.n : -1].reshape(ORDER, len(square), -1)
+            mixed = flat.T @ (self.inverse @ cross @ control).reshape(flat.shape)
+            cost += mixed + mixed.T + (control.mT @ square @ control).sum(axis=0)
+            linear[self.n : -1] += (PROJECT @ pull(t)).ravel()
         cost[-1] -= linear
         cost[:, -1] -= linear
         cost[-1, -1] += DATA_WEIGHTS @ system.target_square(t)
