@@ -9,28 +9,28 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem
 from petsc4py import PETSc
 
 from .._parallel.ranks import largest
-from .._parallel.solvers import mass_solver
 from .._parallel.workspace import Workspace
-from .._problem.clocked import clocked
 from .._problem.statement import Statement
+from .._system.layout import Layout
 from .._system.system import Loads
-from .._system.task import Task
-from .assembler import Assembler, substitute
+from .._system.task import Profiles, Task
+from .assembler import Assembler
 from .embedding import Embedding
+from .ends import initial_state, terminal_cost
 from .loads import LoadBuilder
 from .matrices import Matrices, assemble_matrices, product_form
+from .outputs import assemble_outputs, sensor_rows, sensor_weights, with_loads
+from .walls import Lifts, complete_lifts, embed
 
 
 @dataclass(frozen=True, eq=False)
 class Operators:
-    """The unknown is the state less the lift. The PETSc objects live as long as ``work``.
+    """The unknown is the state less the lifts. The PETSc objects live as long as ``work``.
 
     Attributes:
-        lift: As UFL, or None if it is zero.
         data: Keeps the samples of source and target.
     """
 
@@ -39,7 +39,7 @@ class Operators:
     embedding: Embedding
     assembler: Assembler
     matrices: Matrices
-    lift: Any
+    lifts: Lifts
     initial: np.ndarray
     loads: Loads
     task: Task
@@ -73,94 +73,77 @@ class Operators:
             source, (target, gram, energy) = self.data.source(data_tol), self.data.target(data_tol)
         loads = replace(self.loads, source=source.vectors, target=target.vectors)
         task = replace(self.task, source=source.profiles, target=target.profiles)
-        return replace(
-            self, loads=loads, task=replace(task, target_gram=gram, target_energy=energy)
+        outputs = task.outputs and with_loads(
+            task.outputs, self.assembler, self.lifts, source, target
         )
+        task = replace(task, target_gram=gram, target_energy=energy, outputs=outputs)
+        return replace(self, loads=loads, task=task)
 
 
 def assemble(problem: Statement, work: Workspace, data_tol: float = 1e-11) -> Operators:
     """Collective. ``data_tol`` is the relative accuracy in time of loads that are sampled."""
     pending = {
-        "sensors": problem.sensors,
-        "A wall that moves": problem.moving_walls or problem.controlled_walls,
+        "A sensor's target": sensor_weights(problem).any(),
+        "A sensor's limit": any(
+            s.lower is not None or s.upper is not None for s in problem.sensors
+        ),
+        "A wall as a control": problem.controlled_walls,
         "A weight for each control": isinstance(problem.alpha, np.ndarray),
-        "A name for a control": problem.names,
         "A form as terminal_weight": "terminal" in problem.forms,
     }
     if unsupported := [name for name, given in pending.items() if given]:
         raise NotImplementedError(f"{unsupported[0]} is not supported yet.")
-    embedding = Embedding(problem.V, problem.bcs)
-    if problem.comm.allreduce(len(embedding.free)) == 0:
-        raise ValueError("bcs fix every dof of V, so there is nothing to control.")
+    embedding = embed(problem)
     assembler = Assembler(work, embedding, problem.quadrature_degree)
     with work.report.stage("assemble"):
-        matrices = assemble_matrices(problem, assembler)
-        lift = _choose_lift(problem, assembler)
-        actuators = [_actuator(assembler, i, shape) for i, shape in enumerate(problem.controls)]
-        initial = np.zeros(len(embedding.free))
-        if (field := _less_lift(problem, problem.initial, 0.0, lift)) is not None:
-            solve = mass_solver(work, matrices.plain)
-            load = assembler.vector("initial", substitute(assembler.plain_product(field), field))
-            initial = solve(load[None], rtol=1e-15)[0]
-    return _with_data(problem, assembler, matrices, lift, initial, np.array(actuators), data_tol)
+        sensors = sensor_rows(problem, assembler)
+        sensed = sensor_weights(problem) @ np.sum(sensors[:, embedding.free] ** 2, axis=1)
+        matrices = assemble_matrices(problem, assembler, sensed)
+        lifts = complete_lifts(problem, assembler, matrices)
+        actuators = _actuators(problem, assembler, matrices, lifts)
+        parts = problem, assembler, matrices, lifts
+        initial, final = initial_state(*parts), terminal_cost(*parts)
+        rows, outputs = assemble_outputs(*parts, sensors, final.wall_loads)
+    data = LoadBuilder(problem, assembler, matrices, lifts.steady, lifts.moving)
+
+    # Source and target are left empty, for `resampled` to fill in.
+    loads = Loads(actuators, actuators[:0], actuators[:0], final.load, rows)
+    empty = Profiles.of([], problem.breaks)
+    layout = Layout(
+        controls=problem.names,
+        sensors=tuple(sensor.name for sensor in problem.sensors),
+        tracked=tuple(sensor.target is not None for sensor in problem.sensors),
+        moving=len(lifts.moving),
+        controlled=tuple(lifts.controlled),
+        final_products=final.wall_products,
+    )
+    no_target = empty, np.zeros((0, 0)), empty.function
+    task = Task(problem.breaks, 0.0, problem.bounds, empty, *no_target, final.energy)
+    task = replace(task, outputs=outputs, layout=layout)
+    task = task if problem.alpha is None else task.with_alpha(problem.alpha)
+    bare = Operators(
+        problem, work, embedding, assembler, matrices, lifts, initial, loads, task, data
+    )
+    return bare.resampled(data_tol)
 
 
-def _with_data(
-    problem: Statement,
-    assembler: Assembler,
-    matrices: Matrices,
-    lift: Any,
-    initial: np.ndarray,
-    actuators: np.ndarray,
-    tol: float,
-) -> Operators:
-    """Add the source and the targets."""
-    build, work = LoadBuilder(problem, assembler, matrices, lift), assembler.work
-    with work.report.stage("data"):
-        source = build.source(tol)
-        target, gram, energy = build.target(tol)
-        final, final_energy = np.zeros((1, len(initial))), 0.0
-        wanted = _less_lift(problem, problem.terminal_target, problem.T, lift)
-        if (weight := problem.terminal_weight) and wanted is not None:
-            name, product = "terminal_target", assembler.plain_product(wanted)
-            final[0] = weight * assembler.vector(name, substitute(product, wanted))
-            final_energy = weight * assembler.scalar(name, substitute(product, wanted, wanted))
-    loads = Loads(actuators, source.vectors, target.vectors, final)
-    profiles = source.profiles, target.profiles
-    alpha: Any = problem.alpha
-    task = Task(problem.breaks, alpha, problem.bounds, *profiles, gram, energy, final_energy)
-    embedding = assembler.embedding
-    parts = problem, work, embedding, assembler, matrices
-    return Operators(*parts, lift, initial, loads, task, build)
+def _actuators(
+    problem: Statement, assembler: Assembler, matrices: Matrices, lifts: Lifts
+) -> np.ndarray:
+    free = assembler.embedding.free
+    rows = np.empty((len(problem.controls), len(free)))
+    if lifts.controlled:
+        conduct = assembler.applied("stiffness", matrices.forms["stiffness"])
+    for index, shape in enumerate(problem.controls):
+        if index in lifts.controlled:
+            rows[index] = -conduct(lifts.controlled[index])[free]
+        else:
+            rows[index] = _actuator(assembler, problem.control_label(index), shape)
+    return rows
 
 
-def _choose_lift(problem: Statement, assembler: Assembler) -> Any:
-    """Put the lift at the level of the walls or, without any, of the initial state."""
-    low, high = assembler.embedding.wall_range()
-    if low > high:
-        low = high = 0.0
-        if (initial := _less_lift(problem, problem.initial, 0.0, None)) is not None:
-            integral = assembler.scalar("initial", assembler.for_data(initial * assembler.dx))
-            size = assembler.scalar("initial", assembler.for_data(abs(initial) * assembler.dx))
-            mean = integral / assembler.scalar("V", 1 * assembler.dx)
-            low = high = float(f"{mean:.9g}") if abs(integral) > size / 2 else 0.0
-    assembler.embedding.set_level((low + high) / 2)
-    if low < high:
-        return assembler.embedding.lift
-    return fem.Constant(assembler.mesh, low) if low else None
-
-
-def _less_lift(problem: Statement, shape: Any, t: float, lift: Any) -> Any:
-    """A shape at a time, less the lift. None stands for zero in all three."""
-    if shape is None:
-        return None if lift is None else -lift
-    field = clocked(problem, shape)
-    field.set_time(t)
-    return field.item if lift is None else field.item - lift
-
-
-def _actuator(assembler: Assembler, index: int, form: Any) -> np.ndarray:
-    name, comm = f"controls[{index}]", assembler.comm
+def _actuator(assembler: Assembler, name: str, form: Any) -> np.ndarray:
+    comm = assembler.comm
     if not isinstance(form, ufl.Form):
         form = assembler.for_data(form * assembler.test * assembler.dx)
     whole = assembler.vectors(name, form)()

@@ -89,6 +89,9 @@ class Model(OnMesh):
                 data |= {"start": start, "initial": initial}
                 record = self._record.changed(alpha=alpha, bounds=bounds, **data)
             reduced, grid = record.reduced, record.grid
+            if reduced.task.alpha == 0:
+                lack = "needs alpha" if reduced.task.bounds.size else "has no controls"
+                raise ValueError(f"The model's problem was only simulated, and {lack}.")
             if len(grid) > goal.max_points:
                 grid = first_grid(reduced.task.breaks, goal.max_points)
             outcome = refine_in_time(reduced, goal, grid, record.guess, report, room=0.95)

@@ -11,7 +11,7 @@ from .._basics import checks
 from .._bound.certificate import NORMS
 from .._constraints.bounds import Bounded, read_bounds
 from .._system.readout import Readout
-from .._system.task import cut
+from .._system.task import Task, cut
 from .._time.piecewise import Piecewise, merge
 from .problem import ReducedProblem
 from .profiles import with_profiles
@@ -76,6 +76,30 @@ class ModelRecord:
             task = replace(task, bounds=read_bounds(bounds, task.breaks, task.bounds.size))
         task = with_profiles(task, source=source, target=target, bcs=bcs, sensors=sensors)
         guess = self.guess.on(merge(grid, self.guess.breaks))
-        return replace(
-            self, reduced=ReducedProblem(system, certificate, task), grid=grid, guess=guess
-        )
+        reduced = _following_walls(ReducedProblem(system, certificate, task), self.reduced.task)
+        return replace(self, reduced=reduced, grid=grid, guess=guess)
+
+
+def _following_walls(reduced: ReducedProblem, before: Task) -> ReducedProblem:
+    """With the terminal cost of walls that end elsewhere than they did ``before``."""
+    system, task, layout = reduced.system, reduced.task, reduced.task.layout
+    moved = task.source.function.ends[-1] - before.source.function.ends[-1]
+    moved = moved[task.source.pairs :][: layout.moving]
+    if not (moved.any() and layout.final_products.any()):
+        return reduced
+    mixed, square = layout.final_products[:, 0], layout.final_products[:, 1:]
+    energy = task.terminal_energy + moved @ (square @ moved - 2 * mixed)
+    layout = replace(layout, final_products=np.column_stack([mixed - square @ moved, square]))
+    task = replace(task, terminal_energy=max(float(energy), 0.0), layout=layout)
+
+    def follow(target: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+        return target - moved @ outputs[len(layout.sensors) :][: layout.moving]
+
+    loads = system.loads
+    loads = replace(loads, terminal_target=follow(loads.terminal_target, loads.outputs))
+    images = {
+        norm: terms | {"terminal_target": follow(terms["terminal_target"], terms["outputs"])}
+        for norm, terms in reduced.certificate.images.items()
+    }
+    certificate = replace(reduced.certificate, images=images)
+    return ReducedProblem(replace(system, loads=loads), certificate, task)

@@ -20,6 +20,7 @@ class Layout:
         controlled: The controls that are walls.
         final_products: In the terminal cost's form, the product of each moving wall's field with
             the terminal target, less all that is known of the state, and then with each such field.
+            If there is such a cost, the readings after the sensors' are those of these fields.
     """
 
     controls: tuple[str, ...] = ()

@@ -78,6 +78,7 @@ class Task:
     Attributes:
         breaks: The first time, the user's breakpoints, and T.
         alpha, alpha_ratios: The least of the controls' weights, and each one's ratio to it.
+            It is zero in a task that is only simulated.
         target_gram, target_energy: ``c(y_d, y_d)(t)`` is ``θᵀ target_gram θ + target_energy(t)``.
         terminal_energy: ``γ ‖y_T‖²``.
     """
