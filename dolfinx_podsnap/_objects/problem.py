@@ -144,6 +144,15 @@ def statement_of(problem: Any, name: str = "problem", *, to_optimise: bool = Tru
     return replace(stated, alpha=alpha, terminal_weight=problem.terminal_weight)
 
 
+def problem_of(stated: Statement) -> ControlProblem:
+    """The face of a record that has passed its checks."""
+    problem = ControlProblem.__new__(ControlProblem)
+    problem.V, problem.T = stated.V, stated.T
+    problem.alpha, problem.terminal_weight = stated.alpha, stated.terminal_weight
+    problem._statement = stated  # noqa: SLF001  the one way back
+    return problem
+
+
 def _check_ranks_agree(stated: Statement) -> None:
     facts = {
         "T": stated.T,

@@ -24,6 +24,7 @@ class PointValue:
     Only one rank has entries, and its dofs may be ghosts.
     """
 
+    point: np.ndarray
     dofs: np.ndarray
     weights: np.ndarray
 
@@ -51,9 +52,9 @@ def locate_points(
             found.append(None)
         elif rank == mesh.comm.rank:
             weights = space.element.basix_element.tabulate(0, reference)[0, 0, :, 0]
-            found.append(PointValue(space.dofmap.cell_dofs(cell).copy(), weights))
+            found.append(PointValue(point, space.dofmap.cell_dofs(cell).copy(), weights))
         else:
-            found.append(PointValue(np.zeros(0, dtype=np.int32), np.zeros(0)))
+            found.append(PointValue(point, np.zeros(0, dtype=np.int32), np.zeros(0)))
     return found
 
 
