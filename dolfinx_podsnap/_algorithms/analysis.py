@@ -107,11 +107,12 @@ def perturbation(
 
 
 def _perturbation(full: DiscreteProblem, control: Piecewise) -> Perturbation:
-    scheme, alpha, moments = full.scheme, full.task.alpha, full.moments(control)
+    scheme, moments = full.scheme, full.moments(control)
     admissible = full.bounds.recognise(control if scheme.exact_adjoint else moments)
-    proposal = scheme.coupling(full.sensitivity(moments)) * (-1 / alpha)
-    zeta = full.bounds.perturbation(admissible, proposal) * alpha
-    return Perturbation(zeta, zeta.norm(), zeta.norm() / alpha, scheme.exact_adjoint)
+    gradient = full.law.residual(admissible.function, scheme.coupling(full.sensitivity(moments)))
+    proposal = admissible.function - gradient * (1 / full.task.alpha)
+    zeta = full.bounds.perturbation(admissible, proposal) * full.task.alpha
+    return Perturbation(zeta, zeta.norm(), zeta.norm() / full.task.alpha, scheme.exact_adjoint)
 
 
 def error_terms(

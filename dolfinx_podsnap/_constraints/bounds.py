@@ -66,6 +66,17 @@ class Bounds:
         values = np.where(present, self.limits(times), absent)
         return values[..., : self.size], values[..., self.size :]
 
+    def part(self, which: np.ndarray) -> Bounds:
+        """The bounds on some of the controls."""
+        both = np.concatenate([which, self.size + which])
+        return Bounds(self.limits.part(both), self.present[:, both], self.error)
+
+    def with_multipliers(self, count: int) -> Bounds:
+        """With ``count`` further unknowns, which may not be negative."""
+        at = np.repeat([self.size, 2 * self.size], count)
+        limits = self.limits.like(np.insert(self.limits.coefficients, at, 0, axis=2))
+        return Bounds(limits, np.insert(self.present, at, at == self.size, axis=1), self.error)
+
     def at_step_ends(self, grid: np.ndarray) -> Bounds:
         """The bounds that hold, on each step, their value at its end."""
         present = self.present[containing(self.limits.breaks, grid[1:])]

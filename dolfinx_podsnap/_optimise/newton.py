@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from .._basics.errors import ConvergenceError
 from .._constraints.bounds import Clipped
+from .._constraints.law import Jacobian, Law
 from .._time.piecewise import Piecewise
 from .damping import continuation, step_length
-from .iterate import Iterate, Optimality, nearest_to_zero, start_from
+from .iterate import Iterate, Optimality, nearest_to_zero, project, start_from
 
-NewtonSystem = Callable[[np.ndarray, float, Piecewise], Piecewise]
-"""Takes N, α and r to the solution of ``(I + N H / α) x = r``; see `Riccati`."""
+NewtonSystem = Callable[[Jacobian, Piecewise], Piecewise]
+"""Takes N and r to the solution of ``(I + N H) x = r``; see `Riccati`."""
 
 MAX_NEWTON_STEPS = 200
+WARM_STEPS = 20  # a guess that needs more is no better than a cold start
+EXACT, ROUGH = 1e-13, 1e-3  # the residuals at the end, and at a stage of continuation
 
 
 def semismooth_newton(
@@ -24,7 +28,7 @@ def semismooth_newton(
     *,
     gain: float,
     guess: Piecewise | None = None,
-    rtol: float = 1e-13,
+    rtol: float = EXACT,
 ) -> tuple[Iterate, int]:
     """Solve the optimality system, and count the steps.
 
@@ -35,24 +39,23 @@ def semismooth_newton(
         guess: An unclipped control near the optimum.
         rtol: The residual to reach, relative to the control, unless round-off forbids it.
     """
-    alpha, steps = problem.alpha, 0
+    law, steps = problem.law, 0
     if guess is not None:
-        guess = problem.moments(guess)
-        iterate = _step_from(problem, solve, alpha, guess, problem.bounds.clip(guess))
-        iterate, steps, done = _iterate(iterate, solve, rtol, most=20)
+        near = law.bounds.clip(problem.scheme.load(guess, problem.grid))
+        iterate, steps, done = converge(step_from(problem, solve, law, near), solve, rtol)
         if done:
             return iterate, steps + 1
 
-    iterate = start_from(problem, nearest_to_zero(problem))
-    weights = continuation(alpha, gain**2) if problem.bounds.present.any() else [alpha]
+    least = float(law.weights.min())
+    weights = continuation(least, gain**2) if law.bounds.present.any() else [least]
     for stage, weight in enumerate(weights):
+        raised = replace(law, matrix=law.matrix + np.diag(np.maximum(weight - law.weights, 0)))
         if stage == 0:
-            iterate = Iterate(problem, weight, iterate.moments, iterate.sensitivity)
+            iterate = start_from(problem, raised, nearest_to_zero(problem))
         else:
-            near = problem.scheme.coupling(iterate.proposal)
-            iterate, steps = _step_from(problem, solve, weight, near, iterate.clipped), steps + 1
-        last = weight == alpha
-        iterate, taken, done = _iterate(iterate, solve, rtol if last else 1e-3, MAX_NEWTON_STEPS)
+            iterate, steps = step_from(problem, solve, raised, iterate.clipped), steps + 1
+        wanted = rtol if weight == least else ROUGH
+        iterate, taken, done = converge(iterate, solve, wanted, MAX_NEWTON_STEPS)
         steps += taken
     if not done:
         advice = "raise alpha" if problem.scheme.exact_adjoint else 'use scheme="dg2"'
@@ -62,25 +65,21 @@ def semismooth_newton(
     return iterate, steps
 
 
-def _step_from(
-    problem: Optimality, solve: NewtonSystem, alpha: float, near: Piecewise, clipped: Clipped
-) -> Iterate:
-    """A full step with the active sets of ``near``, which outlast a change of grid or of α."""
-    start = start_from(problem, clipped)
-    start = Iterate(problem, alpha, start.moments, start.sensitivity)
-    jacobian = clipped.jacobian(problem.grid, problem.scheme.degree)
-    offset = problem.scheme.coupling(start.proposal) - near
-    right = offset.like(np.einsum("jcab,jbc->jac", jacobian, offset.coefficients))
-    step = solve(jacobian, alpha, right)
+def step_from(problem: Optimality, solve: NewtonSystem, law: Law, near: Clipped) -> Iterate:
+    """A full step with the active sets of ``near``, which outlast a change of grid or of law."""
+    start = start_from(problem, law, near)
+    right = project(problem, law.correction(near, problem.scheme.coupling(start.sensitivity)))
+    step = solve(law.jacobian(near, problem.grid, problem.scheme.degree), right)
     return start.moved(step, problem.sensitivity(step, data=False), 1.0)
 
 
-def _iterate(
-    iterate: Iterate, solve: NewtonSystem, rtol: float, most: int
+def converge(
+    iterate: Iterate, solve: NewtonSystem, rtol: float, most: int = WARM_STEPS
 ) -> tuple[Iterate, int, bool]:
+    """Damped steps: where they end, their number, and whether they reached ``rtol``."""
     problem, best, largest = iterate.problem, np.inf, 0.0
     for steps in range(most + 1):
-        gap, size = iterate.gap.norm(), iterate.moments.norm()
+        gap, size = iterate.size(iterate.gap), iterate.size(iterate.moments)
         largest = max(largest, size)
         size = max(size, 1e-6 * largest)
         at_round_off = best / 2 < gap < 1e-9 * size
@@ -89,16 +88,20 @@ def _iterate(
         if steps == most or not np.isfinite(gap):
             break
         best = min(best, gap)
-        jacobian = iterate.clipped.jacobian(problem.grid, problem.scheme.degree)
-        iterate = _damped(iterate, solve(jacobian, iterate.alpha, iterate.gap), best)
+        jacobian = iterate.law.jacobian(iterate.clipped, problem.grid, problem.scheme.degree)
+        iterate = _damped(iterate, solve(jacobian, iterate.gap), best)
     return iterate, most, False
 
 
 def _damped(iterate: Iterate, step: Piecewise, best: float) -> Iterate:
-    """Move along ``step`` so as to lower the dual cost, whose gradient is ``-H gap``."""
+    """Move along ``step`` until the gap is orthogonal to the change in the sensitivity.
+
+    Without limits that lowers the dual cost, whose gradient is ``-H gap``; with limits and no
+    bounds it lowers the cost itself. With both, the slope still rises along the step.
+    """
     change = iterate.problem.sensitivity(step, data=False)
     trials = {0.0: iterate, 1.0: iterate.moved(step, change, 1.0)}
-    if trials[1.0].gap.norm() <= best / 2:
+    if iterate.size(trials[1.0].gap) <= best / 2:
         return trials[1.0]
     pull = iterate.problem.scheme.coupling(change)
 
@@ -113,4 +116,4 @@ def _damped(iterate: Iterate, step: Piecewise, best: float) -> Iterate:
     if (first := slope(0.0)) < 0:
         return trial(step_length(slope, first))
     # Euler's inexact adjoint is no gradient, so its step may not descend. Judge the residual.
-    return min((trial(0.5**k) for k in range(8)), key=lambda near: near.gap.norm())
+    return min((trial(0.5**k) for k in range(8)), key=lambda near: near.size(near.gap))

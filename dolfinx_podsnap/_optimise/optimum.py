@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -35,18 +35,21 @@ class Optimum:
 
     @classmethod
     def of(cls, problem: DiscreteProblem, iterate: Iterate) -> Optimum:
-        proposal = iterate.proposal
-        state = problem.state(iterate.moments)
-        tracking = problem.tracking(state)
+        task, state = problem.task, problem.state(iterate.moments)
+        law = replace(iterate.law, bounds=task.bounds)
+        control = Bounded(law.proposal(problem.lifted(iterate.sensitivity, state)), task.bounds)
+        discrete = Bounded(iterate.proposal, problem.bounds)
+        counted = problem.counted(control, discrete)
+        tracking = problem.tracking(state, counted)
         return cls(
             problem.grid,
             problem.scheme,
-            Bounded(proposal.continuous(), problem.task.bounds),
-            Bounded(problem.scheme.coupling(proposal), problem.bounds),
+            control,
+            discrete,
             state.continuous(),
-            problem.adjoint(state).continuous(),
+            problem.adjoint(state, iterate.moments).continuous(),
             tracking,
-            tracking + iterate.alpha / 2 * problem.effort(proposal),
+            tracking + task.control_cost(counted),
         )
 
     @property

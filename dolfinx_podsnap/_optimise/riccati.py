@@ -5,65 +5,137 @@ The work is linear in the number of steps, and does not depend on α.
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
 import numpy as np
 from scipy.linalg import lapack
 
+from .._constraints.law import Jacobian
 from .._system.dense import DenseSystem
+from .._system.task import Outputs
 from .._time import legendre
 from .._time.grids import step_classes
 from .._time.piecewise import Piecewise
 from .._time.schemes import Galerkin
 
 
-class Riccati:
-    """Solves ``(I + N H / α) x = r``: H takes moments to ``Bᵀp``, N is the clip's derivative.
+class Step(NamedTuple):
+    """One step of length h, acting on ``s = (y_in, 1, x)``, with x by control and then moment.
 
-    With ``s = (y_in, x)`` on a step, the scheme reads ``y_out = advance s`` and
-    ``(p_out, h Bᵀp) = retreat p_in + local s``.
+    The state's moments are ``response s``, and ``(y_out, 1) = advance s``. The adjoint obeys
+    ``(p_out, h g) = retreat p_in + local s``, where g is the moments of the sensitivity.
     """
 
-    def __init__(self, system: DenseSystem, scheme: Galerkin, grid: np.ndarray) -> None:
-        self._system, self._widths = system, np.diff(grid)
-        sizes, index = step_classes(self._widths)
-        matrices = list(zip(*_step_matrices(system, scheme, sizes)))
-        self._steps = [matrices[i] for i in index]
+    advance: np.ndarray
+    retreat: np.ndarray
+    local: np.ndarray
+    response: np.ndarray
 
-    def __call__(self, jacobian: np.ndarray, alpha: float, right: Piecewise) -> Piecewise:
-        size, (steps, terms, controls) = self._system.size, right.coefficients.shape
-        unknowns = terms * controls
-        jacobian = jacobian / (alpha * self._widths)[:, None, None, None]
-        known = right.coefficients.mT.reshape(steps, unknowns)
-        identity = np.eye(unknowns)
-        idle = ~jacobian.any(axis=(1, 2, 3))
+
+@dataclass(frozen=True)
+class Riccati:
+    """Solves ``(I + N H) x = r``: H takes moments to the sensitivity, N is the law's derivative.
+
+    Attributes:
+        steps: Any matrices will do, so they may vary in time.
+        terminal: Takes the last state to the last adjoint.
+        outputs: The rows L.
+        limited: The combinations of them whose multipliers follow the controls in x.
+    """
+
+    steps: list[Step]
+    terminal: np.ndarray
+    outputs: np.ndarray
+    limited: np.ndarray | None = None
+
+    @classmethod
+    def of(
+        cls, system: DenseSystem, outputs: Outputs | None, scheme: Galerkin, grid: np.ndarray
+    ) -> Riccati:
+        sizes, index = step_classes(np.diff(grid))
+        steps = _steps(system, outputs, scheme, sizes)
+        return cls([steps[i] for i in index], system.terminal, system.loads.outputs)
+
+    def watching(self, pick: np.ndarray) -> Riccati:
+        """The sweep with a multiplier for each column of ``L y @ pick``."""
+        return replace(self, limited=pick.T @ self.outputs)
+
+    def __call__(self, jacobian: Jacobian, right: Piecewise) -> Piecewise:
+        size, terms, widths = len(self.terminal), right.degree + 1, right.widths
+        limited = self.outputs[:0] if self.limited is None else self.limited
+        controls, solution = right.size - len(limited), right.coefficients.mT.copy()
+        moments, responsive = controls * terms, jacobian.responsive.copy()
+        idle = ~responsive.any(axis=1)
+        responsive[:, :controls] = True
+        # The multipliers that N leaves alone are known, and only load the adjoint.
+        loads = (right.coefficients * ~responsive[:, None])[..., controls:] @ limited
 
         # Backward: p_in = value (y_out, 1) and x = feedback (y_in, 1). The 1 sits between y and x.
-        value = np.hstack([self._system.terminal, np.zeros((size, 1))])
-        feedback = np.zeros((steps, unknowns, size + 1))
-        feedback[:, :, size] = known
-        for j in reversed(range(steps)):
-            advance, retreat, local = self._steps[j]
+        value = np.hstack([self.terminal, np.zeros((size, 1))])
+        which: np.ndarray | slice = slice(None)
+        feedbacks = []
+        for j in reversed(range(len(widths))):
+            advance, retreat, local, response = self.steps[j]
             joint = retreat @ (value @ advance) + local
+            if len(limited):
+                which = np.flatnonzero(responsive[j])
+                watched = limited[which[controls:] - controls]
+                joint = _bordered(joint, response * widths[j], watched, loads[j])
+            unknowns = len(joint) - size
+            feedback = np.zeros((unknowns, size + 1))
+            feedback[:, size] = solution[j, which].ravel()
             if not idle[j]:
-                rows = joint[size:].reshape(controls, terms, -1)
-                rows = (jacobian[j] @ rows).reshape(unknowns, -1)
-                feedback[j] = lapack.dgesv(
-                    identity + rows[:, size + 1 :], feedback[j] - rows[:, : size + 1]
-                )[2]
-            value = joint[:size, : size + 1] + joint[:size, size + 1 :] @ feedback[j]
+                rows = joint[size:].reshape(-1, terms, joint.shape[1]) / widths[j]
+                rows = jacobian.on_step(j, which, rows).reshape(unknowns, -1)
+                rows.flat[size + 1 :: rows.shape[1] + 1] += 1
+                feedback = lapack.dgesv(rows[:, size + 1 :], feedback - rows[:, : size + 1])[2]
+            value = joint[:size, : size + 1] + joint[:size, size + 1 :] @ feedback
+            feedbacks.append((which, feedback))
 
-        solution = np.empty_like(known)
-        both = np.zeros(size + 1 + unknowns)
+        both = np.zeros(size + 1 + moments)
         both[size] = 1
-        for j in range(steps):
-            both[size + 1 :] = solution[j] = feedback[j] @ both[: size + 1]
-            both[: size + 1] = self._steps[j][0] @ both
-        return right.like(solution.reshape(steps, controls, terms).mT)
+        for j, (which, feedback) in enumerate(reversed(feedbacks)):
+            found = feedback @ both[: size + 1]
+            solution[j, which], both[size + 1 :] = found.reshape(-1, terms), found[:moments]
+            both[: size + 1] = self.steps[j].advance @ both
+        return right.like(solution.mT)
 
 
-def _step_matrices(
-    system: DenseSystem, scheme: Galerkin, widths: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The matrices advance, retreat and local, for each step size."""
+def _bordered(
+    joint: np.ndarray, response: np.ndarray, rows: np.ndarray, load: np.ndarray
+) -> np.ndarray:
+    """With a column for each multiplier's load on the adjoint, and a row for minus its reading."""
+    size, (height, width) = response.shape[1], joint.shape
+    seen = (rows @ response).swapaxes(0, 1).reshape(-1, width)
+    loaded = np.vstack([seen, load.ravel() @ response.reshape(-1, width)])
+    loaded = np.delete(loaded, size, axis=1).T
+    result = np.zeros((height + len(seen), width + len(seen)))
+    result[:height, :width], result[height:, :width] = joint, -seen
+    result[:height, width:] = loaded[:, :-1]
+    result[:height, size] += loaded[:, -1]
+    return result
+
+
+def galerkin_steps(response: np.ndarray, local: np.ndarray) -> list[Step]:
+    """Steps of dG with its exact adjoint.
+
+    Args:
+        response: By step, moment and mode: the state that each entry of s drives.
+        local: By step, the Hessian in s of the step's cost, without the row of the 1.
+    """
+    steps, terms, size, columns = response.shape
+    advance = np.zeros((steps, size + 1, columns))
+    advance[:, :size] = np.tensordot(legendre.end_values(terms - 1), response, axes=(0, 1))
+    advance[:, size, size] = 1
+    retreat = np.ascontiguousarray(np.delete(advance[:, :size], size, axis=2).mT)
+    return [Step(*matrices) for matrices in zip(advance, retreat, local, response)]
+
+
+def _steps(
+    system: DenseSystem, outputs: Outputs | None, scheme: Galerkin, widths: np.ndarray
+) -> list[Step]:
+    """A `Step` for each step size."""
     size, terms, actuators = system.size, scheme.degree + 1, system.loads.actuators
     integration, h = legendre.radau_integration(scheme.degree), widths[:, None, None]
     columns = size + 1 + terms * len(actuators)
@@ -79,14 +151,22 @@ def _step_matrices(
         flat = inputs.reshape(len(widths), terms * size, columns)
         response = np.linalg.solve(blocks, flat).reshape(inputs.shape)
 
-    advance = np.zeros((len(widths), size + 1, columns))
-    advance[:, :size] = np.tensordot(legendre.end_values(scheme.degree), response, axes=(0, 1))
-    advance[:, size, size] = 1
-    retreat = np.delete(advance[:, :size], size, axis=2).mT
+    observation, rows = system.observation, system.loads.outputs
+    if outputs is not None:
+        observation = observation + rows.T * outputs.weights @ rows
     if scheme.exact_adjoint:
-        local = h * np.sum(np.delete(response, size, 3).mT @ system.observation @ response, axis=1)
+        local = h * np.sum(np.delete(response, size, 3).mT @ observation @ response, axis=1)
     else:
         local = np.zeros((len(widths), columns - 1, columns))
-        local[:, :size, :size] = h * retreat[:, :size] @ system.observation
-        retreat[:, size:] = h * actuators
-    return advance, np.ascontiguousarray(retreat), local
+        local[:, :size, :size] = h * response[:, 0, :, :size].mT @ observation
+    if outputs is not None and outputs.cross.any():
+        direct = (outputs.cross.T @ rows @ response).swapaxes(1, 2)
+        direct = h * direct.reshape(len(widths), -1, columns)
+        reach = columns - 1 if scheme.exact_adjoint else size
+        local[:, size:] += direct
+        local[:, :reach, size + 1 :] += np.delete(direct, size, axis=2).mT[:, :reach]
+    steps = galerkin_steps(np.ascontiguousarray(response), local)
+    if not scheme.exact_adjoint:
+        for step, width in zip(steps, widths):
+            step.retreat[size:] = width * actuators
+    return steps

@@ -52,7 +52,8 @@ class ReducedProblem:
             if optimizer == "gradient":
                 iterate, steps = projected_gradient(problem)
             else:
-                sweep, gain = Riccati(system, scheme, grid), system.gain(task.duration)
+                sweep = Riccati.of(system, task.outputs, scheme, grid)
+                gain = system.gain(task.duration)
                 iterate, steps = semismooth_newton(problem, sweep, gain=gain, guess=guess)
             report.counts["iterations"] += steps
             found = Optimum.of(problem, iterate)
@@ -66,15 +67,15 @@ class ReducedProblem:
     ) -> Attempt:
         """The optimum, with the accurate response to its control in place of the scheme's."""
         found, bound = self.optimise(scheme, grid, guess, report)
-        tracking = self.tracking(bound.state)
-        cost = tracking + self.task.alpha / 2 * found.control.norm**2
+        tracking = self.tracking(bound.state, found.control.function)
+        cost = tracking + self.task.control_cost(found.control.function)
         found = replace(found, state=bound.state, tracking=tracking, cost=cost)
         return Attempt(found, partial(indicators, self.system, self.task, grid, bound.time_error))
 
-    def tracking(self, state: Piecewise) -> float:
-        """The cost of a continuous state, less the control's term."""
+    def tracking(self, state: Piecewise, control: Piecewise) -> float:
+        """The cost of a continuous state, less the term in α."""
         problem = DiscreteProblem(self.system, self.task, Galerkin(state.degree), state.breaks)
-        return problem.tracking(Path(state, self.system.initial))
+        return problem.tracking(Path(state, self.system.initial), control)
 
     def normal_size(self, found: Optimum) -> float:
         system, task, state, last = self.system, self.task, found.state, found.state.ends[-1]

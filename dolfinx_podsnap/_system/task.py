@@ -66,6 +66,34 @@ class Outputs:
     targets: Profiles
     walls: np.ndarray
 
+    @property
+    def cross(self) -> np.ndarray:
+        """The X of the cost's term ``(L y)ᵀ X u``."""
+        return self.weights[:, None] * self.feedthrough + self.walls
+
+    @property
+    def gram(self) -> np.ndarray:
+        """The R of the cost's term ``½ uᵀ R u``."""
+        product = self.feedthrough.T @ self.cross
+        return (product + product.T) / 2
+
+    def misfit(self, readings: Piecewise) -> Piecewise:
+        """Each reading's distance from its target, times its weight."""
+        return (readings - self.targets.function) * self.weights
+
+    def pull(self, readings: Piecewise, control: Piecewise) -> Piecewise:
+        """The ν with which the cost loads the adjoint by ``Lᵀν``."""
+        return self.misfit(readings) + control @ self.walls.T
+
+    def direct(self, readings: Piecewise) -> Piecewise:
+        """The part of the cost's gradient that does not pass through the state."""
+        return self.misfit(readings) @ self.feedthrough + readings @ self.walls
+
+    def cost(self, readings: Piecewise, control: Piecewise) -> float:
+        sensors = ((readings - self.targets.function) * np.sqrt(self.weights)).norm() ** 2 / 2
+        mean = (readings - control @ (self.feedthrough.T / 2)) @ self.walls
+        return sensors + mean.dot(control.on(mean.breaks, mean.degree))
+
     def starting_at(self, start: float) -> Outputs:
         offset, targets = self.offset.starting_at(start), self.targets.starting_at(start)
         return replace(self, offset=offset, targets=targets)

@@ -91,6 +91,10 @@ class Piecewise:
     def like(self, coefficients: np.ndarray) -> Piecewise:
         return Piecewise(self.breaks, coefficients)
 
+    def part(self, which: np.ndarray | slice) -> Piecewise:
+        """Some of the components."""
+        return self.like(self.coefficients[..., which])
+
     def __call__(self, times: Any) -> np.ndarray:
         flat = np.ravel(times)
         piece = containing(self.breaks, flat)

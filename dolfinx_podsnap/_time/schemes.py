@@ -66,6 +66,10 @@ class Galerkin:
         """What the adjoint's steps see of the state, and the state's steps of the adjoint."""
         return path.steps
 
+    def turned(self, path: Path) -> Path:
+        """A backward path whose `coupling` is the steps of a forward one."""
+        return Path(path.steps, path.final, backward=True)
+
 
 @dataclass(frozen=True)
 class Euler(Galerkin):
@@ -86,6 +90,9 @@ class Euler(Galerkin):
 
     def coupling(self, path: Path) -> Piecewise:
         return path.steps.like(path.incoming()[:, None])
+
+    def turned(self, path: Path) -> Path:
+        return Path(self.coupling(path), path.final, backward=True)
 
 
 _SCHEMES = {scheme.name: scheme for scheme in (Euler(), Galerkin(0), Galerkin(1), Galerkin(2))}

@@ -1,11 +1,13 @@
 """Random dense control problems, with no mesh."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dolfinx_podsnap._constraints.bounds import read_bounds
 from dolfinx_podsnap._system.dense import DenseSystem
 from dolfinx_podsnap._system.system import Loads
-from dolfinx_podsnap._system.task import Profiles, Task
+from dolfinx_podsnap._system.task import Outputs, Profiles, Task
 from dolfinx_podsnap._time.piecewise import Piecewise
 from dolfinx_podsnap._time.series import as_piecewise
 
@@ -28,3 +30,32 @@ def random_problem(rng, *, symmetric=True, alpha=1e-2, bounds=None, size=5, cont
     limits, gram = read_bounds(bounds, span, controls), wanted @ observation @ wanted.T
     task = Task(span, alpha, limits, wave(), wave(), gram, Piecewise.constant(span, 0), 0.0)
     return system.diagonalised(np.eye(size))[0], task
+
+
+def with_readings(rng, system, task, *, sensors=2, wall=True, weight=1.0):
+    """With a weight for each control and tracked sensors. The first control may be a wall.
+
+    The wall's field has a part that C sees among the modes, and one beyond them.
+    """
+    size, controls, span = system.size, task.bounds.size, task.breaks
+    rows, direct = rng.normal(size=(sensors + 1, size)), np.zeros((sensors + 1, controls))
+    walls, by_target = np.zeros_like(direct), np.zeros((1, sensors + 1))
+    if wall:
+        field = 0.3 * rng.normal(size=size)
+        rows[-1], walls[-1, 0] = field @ system.observation, 1
+        direct[:, 0] = *0.3 * rng.normal(size=sensors), field @ rows[-1] + rng.uniform(0.01, 0.1)
+        by_target[0, -1] = -field @ system.loads.target[0]
+
+    def waves():
+        speed, phase = rng.uniform(1, 8, (2, sensors + 1))
+        is_sensor = np.arange(sensors + 1) < sensors
+        wave = as_piecewise(
+            "wave", lambda t: is_sensor * np.sin(speed * t + phase), span, len(rows)
+        )
+        return Profiles.of([wave], span)
+
+    by_source = np.append(rng.normal(size=sensors), 0)[None]
+    weights = np.append(weight * rng.uniform(0.5, 2, sensors), 0)
+    outputs = Outputs(direct, waves(), by_source, by_target, weights, waves(), walls)
+    task = replace(task, outputs=outputs).with_alpha(task.alpha * 10 ** rng.uniform(0, 1, controls))
+    return replace(system, loads=replace(system.loads, outputs=rows)), task

@@ -23,7 +23,8 @@ def random_grid(rng, steps):
 
 def optimise(system, task, scheme, grid):
     problem = DiscreteProblem(system, task, scheme, grid)
-    return semismooth_newton(problem, Riccati(system, scheme, grid), gain=system.gain(1.0))
+    sweep = Riccati.of(system, task.outputs, scheme, grid)
+    return semismooth_newton(problem, sweep, gain=system.gain(1.0))
 
 
 @seeds
