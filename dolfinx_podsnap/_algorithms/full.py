@@ -8,6 +8,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from .._assembly.operators import Operators, assemble
+from .._constraints.law import Jacobian
 from .._objects.mesh_fields import MeshFields
 from .._objects.problem import ControlProblem, statement_of
 from .._objects.solution import Run, Solution
@@ -65,13 +66,17 @@ def solve_full(
             # A small model guesses the active sets and preconditions. The answer does not
             # depend on it, only the number of sweeps over the mesh.
             small = _small_space(operators).diagonalised()[0]
-            sweep, gain = Riccati(small, method, times), small.gain(problem.T)
+            sweep, gain = (
+                Riccati.of(small, operators.task.outputs, method, times),
+                small.gain(problem.T),
+            )
             nearby = DiscreteProblem(small, operators.task, method, times)
-            guess = semismooth_newton(nearby, sweep, gain=gain)[0].proposal.continuous()
+            first = semismooth_newton(nearby, sweep, gain=gain)[0]
+            guess = Optimum.of(nearby, first).control.proposal
 
-            def newton_system(jacobian: np.ndarray, alpha: float, right: Piecewise) -> Piecewise:
+            def newton_system(jacobian: Jacobian, right: Piecewise) -> Piecewise:
                 work.report.say(f"Newton step at residual {right.norm():.2e}")
-                return _krylov_step(full, sweep, jacobian, alpha, right)
+                return _krylov_step(full, sweep, jacobian, right)
 
             iterate, steps = semismooth_newton(full, newton_system, gain=gain, guess=guess)
             work.report.counts["iterations"] = steps
@@ -93,19 +98,18 @@ def _small_space(operators: Operators) -> KrylovSpace:
 
 
 def _krylov_step(
-    full: DiscreteProblem, sweep: Riccati, jacobian: np.ndarray, alpha: float, right: Piecewise
+    full: DiscreteProblem, sweep: Riccati, jacobian: Jacobian, right: Piecewise
 ) -> Piecewise:
     """GMRES for one Newton system, preconditioned from the right, in the L² norm."""
     scale = np.sqrt(right.widths)[:, None, None]
 
     def preconditioned(vector: np.ndarray) -> Piecewise:
-        return sweep(jacobian, alpha, right.like(vector.reshape(right.coefficients.shape) / scale))
+        return sweep(jacobian, right.like(vector.reshape(right.coefficients.shape) / scale))
 
     def apply(vector: np.ndarray) -> np.ndarray:
         step = preconditioned(vector)
-        pull = full.scheme.coupling(full.sensitivity(step, data=False)).coefficients
-        image = step.coefficients + np.einsum("jcab,jbc->jac", jacobian, pull) / alpha
-        return (scale * image).ravel()
+        pull = full.scheme.coupling(full.sensitivity(step, data=False))
+        return (scale * (step + jacobian(pull)).coefficients).ravel()
 
     known = (scale * right.coefficients).ravel()
     operator = LinearOperator((len(known),) * 2, apply, dtype=float)

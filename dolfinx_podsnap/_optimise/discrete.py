@@ -75,12 +75,15 @@ class DiscreteProblem:
             load = load + (pull if push is None else pull + push) @ loads.outputs
         return system.march(load, system.solve_mass(final), backward=True)
 
+    def felt(self, adjoint: Path) -> Path:
+        """``Bᵀp``."""
+        return self._total(adjoint @ self.system.loads.actuators.T)
+
     def gradient(
         self, state: Path, moments: Piecewise, push: Piecewise | None = None, *, data: bool = True
     ) -> Path:
         """``Bᵀp`` and the state's direct part. With the law's terms it is the cost's gradient."""
-        adjoint = self.adjoint(state, moments, push, data=data)
-        felt = self._total(adjoint @ self.system.loads.actuators.T)
+        felt = self.felt(self.adjoint(state, moments, push, data=data))
         if (direct := self._direct(state)) is None:
             return felt
         direct = self.scheme.turned(direct)

@@ -54,7 +54,8 @@ class Riccati:
         cls, system: DenseSystem, outputs: Outputs | None, scheme: Galerkin, grid: np.ndarray
     ) -> Riccati:
         sizes, index = step_classes(np.diff(grid))
-        steps = _steps(system, outputs, scheme, sizes)
+        response = _response(system, scheme.degree, sizes)
+        steps = steps_of(response, sizes, system, outputs, scheme.exact_adjoint)
         return cls([steps[i] for i in index], system.terminal, system.loads.outputs)
 
     def watching(self, pick: np.ndarray) -> Riccati:
@@ -117,27 +118,44 @@ def _bordered(
     return result
 
 
-def galerkin_steps(response: np.ndarray, local: np.ndarray) -> list[Step]:
-    """Steps of dG with its exact adjoint.
+def steps_of(
+    response: np.ndarray,
+    widths: np.ndarray,
+    system: DenseSystem,
+    outputs: Outputs | None,
+    exact_adjoint: bool = True,
+) -> list[Step]:
+    """A `Step` for each width, with the cost of ``system`` and ``outputs``.
 
-    Args:
-        response: By step, moment and mode: the state that each entry of s drives.
-        local: By step, the Hessian in s of the step's cost, without the row of the 1.
+    ``response`` is by step, moment and mode. Its column of the 1 is zero.
     """
-    steps, terms, size, columns = response.shape
+    (steps, terms, size, columns), h = response.shape, widths[:, None, None]
     advance = np.zeros((steps, size + 1, columns))
     advance[:, :size] = np.tensordot(legendre.end_values(terms - 1), response, axes=(0, 1))
     advance[:, size, size] = 1
     retreat = np.ascontiguousarray(np.delete(advance[:, :size], size, axis=2).mT)
+
+    observation, rows = system.observation, system.loads.outputs
+    if outputs is not None:
+        observation = observation + rows.T * outputs.weights @ rows
+    if exact_adjoint:
+        local = h * np.sum(np.delete(response, size, 3).mT @ observation @ response, axis=1)
+    else:
+        local = np.zeros((steps, columns - 1, columns))
+        local[:, :size, :size] = h * retreat[:, :size] @ observation
+        retreat[:, size:] = h * system.loads.actuators
+    if outputs is not None and outputs.cross.any():
+        direct = (outputs.cross.T @ rows @ response).swapaxes(1, 2)
+        direct = h * direct.reshape(steps, -1, columns)
+        reach = columns - 1 if exact_adjoint else size
+        local[:, size:] += direct
+        local[:, :reach, size + 1 :] += np.delete(direct, size, axis=2).mT[:, :reach]
     return [Step(*matrices) for matrices in zip(advance, retreat, local, response)]
 
 
-def _steps(
-    system: DenseSystem, outputs: Outputs | None, scheme: Galerkin, widths: np.ndarray
-) -> list[Step]:
-    """A `Step` for each step size."""
-    size, terms, actuators = system.size, scheme.degree + 1, system.loads.actuators
-    integration, h = legendre.radau_integration(scheme.degree), widths[:, None, None]
+def _response(system: DenseSystem, degree: int, widths: np.ndarray) -> np.ndarray:
+    size, terms, actuators = system.size, degree + 1, system.loads.actuators
+    integration, h = legendre.radau_integration(degree), widths[:, None, None]
     columns = size + 1 + terms * len(actuators)
     inputs = np.zeros((len(widths), terms, size, columns))
     inputs[:, 0, :, :size] = np.eye(size)
@@ -145,28 +163,7 @@ def _steps(
     inputs[..., size + 1 :] = h[..., None] * driven.reshape(terms, size, columns - size - 1)
     if system.symmetric:
         blocks = np.eye(terms) + (h * np.diag(system.stiffness))[:, 0, :, None, None] * integration
-        response = (np.linalg.inv(blocks) @ inputs.swapaxes(1, 2)).swapaxes(1, 2)
-    else:
-        blocks = np.eye(terms * size) + h * np.kron(integration, system.stiffness)
-        flat = inputs.reshape(len(widths), terms * size, columns)
-        response = np.linalg.solve(blocks, flat).reshape(inputs.shape)
-
-    observation, rows = system.observation, system.loads.outputs
-    if outputs is not None:
-        observation = observation + rows.T * outputs.weights @ rows
-    if scheme.exact_adjoint:
-        local = h * np.sum(np.delete(response, size, 3).mT @ observation @ response, axis=1)
-    else:
-        local = np.zeros((len(widths), columns - 1, columns))
-        local[:, :size, :size] = h * response[:, 0, :, :size].mT @ observation
-    if outputs is not None and outputs.cross.any():
-        direct = (outputs.cross.T @ rows @ response).swapaxes(1, 2)
-        direct = h * direct.reshape(len(widths), -1, columns)
-        reach = columns - 1 if scheme.exact_adjoint else size
-        local[:, size:] += direct
-        local[:, :reach, size + 1 :] += np.delete(direct, size, axis=2).mT[:, :reach]
-    steps = galerkin_steps(np.ascontiguousarray(response), local)
-    if not scheme.exact_adjoint:
-        for step, width in zip(steps, widths):
-            step.retreat[size:] = width * actuators
-    return steps
+        return np.ascontiguousarray((np.linalg.inv(blocks) @ inputs.swapaxes(1, 2)).swapaxes(1, 2))
+    blocks = np.eye(terms * size) + h * np.kron(integration, system.stiffness)
+    flat = inputs.reshape(len(widths), terms * size, columns)
+    return np.linalg.solve(blocks, flat).reshape(inputs.shape)
