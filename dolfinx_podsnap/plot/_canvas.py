@@ -9,12 +9,13 @@ from types import ModuleType
 from typing import TYPE_CHECKING, TypeVar
 
 from .._objects.fields import fields_of
-from .._objects.solution import Solution, run_of
+from .._objects.solution import Simulation, Solution, readout_of, run_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 T = TypeVar("T")
+MOST_LABELS = 10  # Matplotlib's colours repeat after that
 
 
 def matplotlib(module: str) -> ModuleType:
@@ -29,13 +30,25 @@ def check_solution(solution: Solution) -> Solution:
     return solution
 
 
-def all_ranks(solution: Solution) -> AbstractContextManager[None]:
+def literal(name: str) -> str:
+    """A user's name, as a label that Matplotlib neither parses nor hides."""
+    return (" " if name.startswith("_") else "") + name.replace("$", r"\$")
+
+
+def control_labels(solution: Simulation) -> list[str]:
+    task = readout_of(solution).task
+    numbered = [f"$u_{{{number}}}$" for number in range(1, task.bounds.size + 1)]
+    return [literal(name) for name in task.layout.controls] or numbered
+
+
+def all_ranks(solution: Simulation) -> AbstractContextManager[None]:
     """Raise on all of the solution's ranks what any of them raises inside."""
-    fields = fields_of(check_solution(solution))
+    readout_of(solution)  # refuses what is no result
+    fields = fields_of(solution)
     return nullcontext() if fields is None else fields.together()
 
 
-def on_first_rank(solution: Solution, act: Callable[[], T]) -> T | None:
+def on_first_rank(solution: Simulation, act: Callable[[], T]) -> T | None:
     with all_ranks(solution):
         first = (fields := fields_of(solution)) is None or fields.rank == 0
         result = act() if first else None
@@ -43,7 +56,7 @@ def on_first_rank(solution: Solution, act: Callable[[], T]) -> T | None:
 
 
 def draw(
-    solution: Solution,
+    solution: Simulation,
     ax: Axes | None,
     paint: Callable[[Axes], object],
     projection: str | None = None,

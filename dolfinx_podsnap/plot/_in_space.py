@@ -1,18 +1,20 @@
-"""Pictures of fields: over space and time in 1D, and over space in 1D and 2D."""
+"""Pictures of fields: over space and time in 1D, and over space in any dimension."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._basics import checks
 from .._objects.fields import fields_of, required_fields
-from .._objects.solution import Solution, run_of
+from .._objects.solution import Simulation, Solution, readout_of, run_of
 from .._time.grids import read_times
-from ._canvas import all_ranks, check_solution, draw, matplotlib
+from ._canvas import all_ranks, check_solution, control_labels, draw, matplotlib
 from ._in_time import sample_times
+from ._painting import over_space, paint_shapes, projection_for
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,7 +28,7 @@ _NAMED = ("state", "adjoint", "target")
 _MOST_TIMES = 300  # more cannot be told apart in a picture
 
 
-def surface(solution: Solution, of: Quantity = "state", ax: Axes | None = None) -> Axes | None:
+def surface(solution: Simulation, of: Quantity = "state", ax: Axes | None = None) -> Axes | None:
     """A field of a 1D problem as a surface over space and time.
 
     Args:
@@ -43,7 +45,7 @@ def surface(solution: Solution, of: Quantity = "state", ax: Axes | None = None) 
     return draw(solution, ax, paint, projection="3d")
 
 
-def contours(solution: Solution, of: Quantity = "state", ax: Axes | None = None) -> Axes | None:
+def contours(solution: Simulation, of: Quantity = "state", ax: Axes | None = None) -> Axes | None:
     """Like `surface`, as contour lines on plain axes."""
     x, t, values = _history(solution, of)
 
@@ -62,7 +64,7 @@ def space_time_grid(solution: Solution, ax: Axes | None = None) -> Axes | None:
 
     That is the ``coarse`` problem's mesh if there was one, and else the solution's own.
     """
-    embedding = _embedding(solution, most_dimensions=1)
+    embedding = _embedding(check_solution(solution), only_1d=True)
     if (coarse := fields_of(solution.location)) is not None:
         embedding = coarse.embedding
     x, t = _on_mesh().vertices(embedding), solution.grid
@@ -77,64 +79,76 @@ def space_time_grid(solution: Solution, ax: Axes | None = None) -> Axes | None:
 
 
 def field(
-    solution: Solution, t: float, of: Quantity = "state", ax: Axes | None = None
+    solution: Simulation, t: float, of: Quantity = "state", ax: Axes | None = None
 ) -> Axes | None:
-    """A field at the time ``t``: a curve in 1D, a map in 2D.
+    """A field at the time ``t``: a curve in 1D, a map in 2D, the part's surface in 3D.
 
-    ``of`` is as for `surface`. In 2D a function gets x with a row for each coordinate.
+    ``of`` is as for `surface`. In 2D and 3D a function gets x with a row for each coordinate. In
+    3D, ``ax`` must be made with ``projection="3d"``.
     """
     lattice = _lattice_of(solution)
     with all_ranks(solution):
         time = read_times(checks.number("t", t), solution.grid)
     values = _sample(solution, lattice, of, time[None])
     title = f"{_title(of)} at $t = {t:g}$"
-    return draw(solution, ax, lambda ax: _over_space(ax, lattice, values, title))
+    return _show(solution, ax, lattice, values, title)
 
 
-def mode(solution: Solution, index: int = 0, ax: Axes | None = None) -> Axes | None:
-    """``solution.basis.modes[index]``: a curve in 1D, a map in 2D."""
+def mode(solution: Simulation, index: int = 0, ax: Axes | None = None) -> Axes | None:
+    """``solution.basis.modes[index]``, drawn as by `field`."""
     lattice, basis = _lattice_of(solution), solution.basis
     with all_ranks(solution):
         if basis is None or len(basis) == 0:
             raise ValueError("solution has no modes.")
         index = checks.count("index", index, 0, len(basis) - 1)
     values = lattice.sampler(basis.modes[index])()[None]
-    return draw(solution, ax, lambda ax: _over_space(ax, lattice, values, f"mode {index + 1}"))
+    return _show(solution, ax, lattice, values, f"mode {index + 1}")
 
 
 def shapes(solution: Solution, ax: Axes | None = None) -> Axes | None:
-    """The shapes of the controls: a curve for each in 1D, a map of their sum in 2D."""
-    lattice, given = _lattice_of(solution), _problem(solution, "shapes").controls
-    if forms := [i for i, shape in enumerate(given) if hasattr(shape, "integrals")]:
-        raise ValueError(f"controls[{forms[0]}] is a linear form, which has no values to draw.")
-    values = np.array([lattice.sampler(shape)() for shape in given])
-    return draw(solution, ax, lambda ax: _over_space(ax, lattice, values, "control shapes"))
+    """Where the controls act: a curve for each in 1D, and else a map of their sum.
+
+    A linear form is drawn by its density. Walls, and forms over facets or points, are marked by
+    dots. In 3D each control is scaled to a peak of one, and only the surface is seen.
+    """
+    lattice, problem = _lattice_of(solution), _problem(solution, "shapes")
+    prints = _on_mesh("footprints").footprints(problem, fields_of(solution).embedding)
+    values = np.array([lattice.sampler(each.shape)() for each in prints])
+    parts = lattice, values, [each.spots for each in prints], control_labels(solution)
+    return draw(solution, ax, lambda ax: paint_shapes(ax, *parts), projection_for(lattice))
 
 
-def _embedding(solution: Solution, most_dimensions: int) -> Embedding:
-    embedding = required_fields(check_solution(solution)).embedding
+def _show(
+    solution: Simulation, ax: Axes | None, lattice: Lattice, rows: np.ndarray, title: str
+) -> Axes | None:
+    parts = lattice, rows, title
+    return draw(solution, ax, lambda ax: over_space(ax, *parts), projection_for(lattice))
+
+
+def _embedding(solution: Simulation, only_1d: bool) -> Embedding:
+    readout_of(solution)  # refuses what is no result
+    embedding = required_fields(solution).embedding
     domain = embedding.space.mesh
-    if (dimension := domain.geometry.dim) > most_dimensions or dimension != domain.topology.dim:
-        meshes = "1D" if most_dimensions == 1 else "flat 1D or 2D"
-        advice = "plot.field" if dimension == 2 == domain.topology.dim else "solution.write_fields"
-        raise ValueError(f"This plot needs a {meshes} mesh, not one in {dimension}D; use {advice}.")
+    if domain.topology.dim == 1 < domain.geometry.dim:
+        raise ValueError("A mesh of curves cannot be drawn; use solution.write_fields.")
+    if only_1d and (dimension := domain.geometry.dim) > 1:
+        raise ValueError(f"This plot needs a 1D mesh, not one in {dimension}D; use plot.field.")
     return embedding
 
 
-def _lattice_of(solution: Solution, most_dimensions: int = 2) -> Lattice:
-    embedding = _embedding(solution, most_dimensions)
+def _lattice_of(solution: Simulation, only_1d: bool = False) -> Lattice:
+    embedding = _embedding(solution, only_1d)
     return _on_mesh().Lattice(embedding)
 
 
-def _on_mesh() -> Any:
-    from . import _lattice  # noqa: PLC0415  DOLFINx is optional for the other plots
+def _on_mesh(module: str = "lattice") -> Any:
+    """A module that needs DOLFINx, which is optional for the other plots."""
+    return import_module(f"._{module}", __package__)
 
-    return _lattice
 
-
-def _problem(solution: Solution, wanted: str) -> Any:
-    if not run_of(solution).as_stated:
-        raise ValueError(f"A solution from a model does not know its {wanted}.")
+def _problem(solution: Simulation, wanted: str) -> Any:
+    if not isinstance(solution, Solution) or not run_of(solution).as_stated:
+        raise ValueError(f"A simulation, or a solution from a model, does not know its {wanted}.")
     return fields_of(solution).problem
 
 
@@ -142,28 +156,28 @@ def _title(of: Quantity) -> str:
     return of if isinstance(of, str) else "exact"
 
 
-def _history(solution: Solution, of: Quantity) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    lattice, grid = _lattice_of(solution, most_dimensions=1), solution.grid
+def _history(solution: Simulation, of: Quantity) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    lattice, grid = _lattice_of(solution, only_1d=True), solution.grid
     kept = np.union1d(grid[:: 1 + len(grid) // _MOST_TIMES], grid[-1:])
     times = sample_times(kept, 1, 61)
     return lattice.points[0], times, _sample(solution, lattice, of, times)
 
 
-def _sample(solution: Solution, lattice: Lattice, of: Quantity, times: np.ndarray) -> np.ndarray:
+def _sample(solution: Simulation, lattice: Lattice, of: Quantity, times: np.ndarray) -> np.ndarray:
     """A row of values on the lattice for each time. Only the first rank's rows have entries."""
     with all_ranks(solution):
         if callable(of):
             x = lattice.points[0] if len(lattice.points) == 1 else lattice.points
             rows = [checks.real_array("of", of(x, t)) for t in times.tolist()] if x.size else []
             return np.array([np.broadcast_to(row, x.shape[-1]) for row in rows])
-        checks.choice("of", of, _NAMED)
+        checks.choice("of", of, _NAMED if isinstance(solution, Solution) else _NAMED[:1])
 
     if of == "target":
         problem = _problem(solution, "target")
         target = _on_mesh().clocked(problem, problem.target)
         shown, move = target.item, target.set_time
     else:
-        at = solution.state if of == "state" else solution.adjoint
+        at = getattr(solution, of)
         shown = at(times[0])
 
         def move(t: float) -> None:
@@ -174,16 +188,3 @@ def _sample(solution: Solution, lattice: Lattice, of: Quantity, times: np.ndarra
         move(t)
         rows.append(sample())
     return np.array(rows)
-
-
-def _over_space(ax: Axes, lattice: Lattice, rows: np.ndarray, title: str) -> None:
-    if len(lattice.points) == 1:
-        ax.plot(lattice.points[0], rows.T)
-        ax.set(xlabel="$x$", title=title)
-        return
-    tiles = matplotlib("tri").Triangulation(*lattice.points, lattice.triangles)
-    colours = ax.tripcolor(tiles, rows.sum(axis=0), shading="gouraud")
-    colours.set_rasterized(True)
-    ax.figure.colorbar(colours, ax=ax)
-    ax.set(xlabel="$x_0$", ylabel="$x_1$", aspect="equal", title=title)
-    ax.margins(0)

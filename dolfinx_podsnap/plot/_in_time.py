@@ -1,4 +1,4 @@
-"""Pictures that need no mesh: controls, the time grid, eigenvalues and the error bound."""
+"""Pictures that need no mesh: controls, sensors, the time grid, eigenvalues and the error bound."""
 
 from __future__ import annotations
 
@@ -9,37 +9,44 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._objects.control import Control, read_control
-from .._objects.solution import Solution
-from ._canvas import check_solution, draw, matplotlib, on_first_rank
+from .._objects.solution import Simulation, Solution, readout_of
+from ._canvas import (
+    MOST_LABELS,
+    check_solution,
+    control_labels,
+    draw,
+    literal,
+    matplotlib,
+    on_first_rank,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_LABELS = 10  # Matplotlib's colours repeat after that
 _NEGLIGIBLE_SHARE = 1e-4  # of the smallest bound; a cause below it would only stretch the axis
 
 
-def controls(solution: Solution, ax: Axes | None = None, *, exact: Any = None) -> Axes | None:
+def controls(solution: Simulation, ax: Axes | None = None, *, exact: Any = None) -> Axes | None:
     """The controls, with their bounds dashed.
 
     Args:
         solution, ax: What to draw, and where.
         exact: A control to draw dotted beside them: a function of t, a `TimeSeries` or numbers.
     """
-    return draw(solution, ax, lambda ax: _controls(ax, solution.control, exact, "control"))
+    return draw(solution, ax, lambda ax: _controls(ax, solution, exact))
 
 
 def coarse_control(solution: Solution, ax: Axes | None = None, *, exact: Any = None) -> Axes | None:
     """Like `controls`, for the control that the space-time problem gave on the coarse space."""
     if (location := check_solution(solution).location) is None:
         raise ValueError("solution has no coarse control, since it located no snapshots.")
-    return draw(solution, ax, lambda ax: _controls(ax, location.control, exact, "coarse control"))
+    return draw(solution, ax, lambda ax: _controls(ax, solution, exact, location.control))
 
 
 def time_grid(solution: Solution, ax: Axes | None = None) -> Axes | None:
     """The size of each time step, over time."""
-    return draw(solution, ax, lambda ax: _time_grid(ax, solution))
+    return draw(check_solution(solution), ax, lambda ax: _time_grid(ax, solution))
 
 
 def eigenvalues(solution: Solution, ax: Axes | None = None) -> Axes | None:
@@ -59,13 +66,13 @@ def rounds(solution: Solution, ax: Axes | None = None) -> Axes | None:
     return draw(solution, ax, lambda ax: _rounds(ax, solution))
 
 
-def overview(solution: Solution, path: str | os.PathLike[str] | None = None) -> Figure | None:
-    """One figure of `controls`, `time_grid`, `eigenvalues` and `rounds`.
+def overview(solution: Simulation, path: str | os.PathLike[str] | None = None) -> Figure | None:
+    """One figure of `controls`, the sensors, `time_grid`, `eigenvalues` and `rounds`.
 
-    A panel that the solution has no data for is left out.
+    Each sensor is drawn against its target. A panel with no data is left out.
 
     Args:
-        solution: From any solver, a loaded model's included.
+        solution: From any solver or simulation, a loaded model's included.
         path: Where to save the figure; its suffix gives the format. Without it the figure is
             left open in pyplot.
     """
@@ -73,13 +80,16 @@ def overview(solution: Solution, path: str | os.PathLike[str] | None = None) -> 
     def act() -> Figure:
         if not isinstance(path, str | os.PathLike | None):
             raise TypeError(f"path must be a file name, not {type(path).__name__}.")
-        panels: list[Callable[[Axes, Solution], None]] = [
-            lambda ax, solution: _controls(ax, solution.control, None, "control"),
-            _time_grid,
-        ]
-        panels += [] if solution.basis is None else [_eigenvalues]
-        panels += [_rounds] if solution.rounds else []
-        rows = (len(panels) + 1) // 2
+        task, solved = readout_of(solution).task, isinstance(solution, Solution)
+        has_data: dict[Callable[[Axes, Any], None], Any] = {
+            _controls: task.bounds.size,
+            _sensors: task.layout.sensors,
+            _time_grid: solved,
+            _eigenvalues: solution.basis is not None,
+            _rounds: isinstance(solution, Solution) and solution.rounds,
+        }
+        panels = [paint for paint, present in has_data.items() if present]
+        rows = max((len(panels) + 1) // 2, 1)
         new = matplotlib("pyplot").figure if path is None else matplotlib("figure").Figure
         figure = new(figsize=(10, 3.3 * rows), layout="constrained")
         for number, paint in enumerate(panels, start=1):
@@ -97,12 +107,16 @@ def sample_times(breaks: np.ndarray, per_piece: int, evenly: int) -> np.ndarray:
     return np.union1d(inside, np.linspace(breaks[0], breaks[-1], evenly))
 
 
-def _controls(ax: Axes, control: Control, exact: Any, title: str) -> None:
+def _controls(
+    ax: Axes, solution: Simulation, exact: Any = None, coarse: Control | None = None
+) -> None:
+    control, title = (solution.control, "control") if coarse is None else (coarse, "coarse control")
+    if not (labels := control_labels(solution)):
+        raise ValueError("solution has no controls.")
     times = sample_times(control.breaks, 4, 400)
     values = control(times)
     lines = ax.plot(times, values)
-    for number, line in enumerate(lines if len(lines) <= _MOST_LABELS else [], start=1):
-        line.set_label(f"$u_{{{number}}}$")
+    _label(lines, labels)
     if exact is not None:
         other = read_control("exact", exact, control.breaks[[0, -1]], len(lines))
         at = sample_times(other.breaks, 4, 400)
@@ -120,6 +134,26 @@ def _controls(ax: Axes, control: Control, exact: Any, title: str) -> None:
     ax.set(xlabel="$t$", title=title)
     if ax.get_legend_handles_labels()[0]:
         ax.legend(fontsize="small", loc="best")
+
+
+def _sensors(ax: Axes, solution: Simulation) -> None:
+    run = readout_of(solution)
+    times, layout = sample_times(run.sensors.breaks, 4, 400), run.task.layout
+    lines = ax.plot(times, run.sensors(times))
+    _label(lines, [literal(name) for name in layout.sensors])
+    targets = run.targets(times)[:, list(layout.tracked)]
+    shared = targets.shape[1] > 1 and (targets == targets[:, :1]).all()
+    colours = [line.get_color() for line, tracked in zip(lines, layout.tracked) if tracked]
+    for colour, target in zip(["k"] if shared else colours, targets.T):
+        ax.plot(times, target, ":", color=colour, linewidth=1.2)
+    ax.set(xlabel="$t$", title="sensors: targets dotted" if colours else "sensors")
+    if len(lines) <= MOST_LABELS:
+        ax.legend(fontsize="small", loc="best")
+
+
+def _label(lines: list[Any], labels: list[str]) -> None:
+    for line, label in zip(lines if len(lines) <= MOST_LABELS else [], labels):
+        line.set_label(label)
 
 
 def _time_grid(ax: Axes, solution: Solution) -> None:

@@ -10,41 +10,49 @@ from mpi4py import MPI
 import basix
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from scipy.spatial import Delaunay
 
 from .._assembly.embedding import Embedding
 from .._problem.clocked import clocked
 
-__all__ = ["Lattice", "clocked", "vertices"]
+__all__ = ["Lattice", "clocked", "gathered", "vertices"]
 
 
 class Lattice:
     """Evenly spaced points in each cell, as many as the space's degree can tell apart.
 
-    Collective. On all ranks but the first its arrays are empty.
+    Of a solid, only the cells at its surface have any. Collective. On all ranks but the first its
+    arrays are empty.
 
     Attributes:
         points: A row for each coordinate. In 1D they increase.
-        triangles: In 2D, triples of points that tile the mesh.
+        triangles: Triples of points that tile a mesh of 2D cells, or the surface of a solid.
     """
 
     def __init__(self, embedding: Embedding) -> None:
-        self._mesh = embedding.space.mesh
-        topology, degree = self._mesh.topology, embedding.space.ufl_element().degree
+        self._mesh = domain = embedding.space.mesh
+        topology, degree = domain.topology, embedding.space.ufl_element().degree
         self._cells = np.arange(topology.index_map(topology.dim).size_local, dtype=np.int32)
         self._reference = basix.create_lattice(
-            self._mesh.basix_cell(), degree, basix.LatticeType.equispaced, True
+            domain.basix_cell(), degree, basix.LatticeType.equispaced, True
         )
-        x = self._evaluator(ufl.SpatialCoordinate(self._mesh))().reshape(-1, topology.dim).T
+        if topology.dim == 3:
+            self._cells, sides = _surface(domain)
+            tiles = _facet_tiles(domain.basix_cell(), self._reference)
+        elif topology.dim == 2:
+            sides, tiles = np.zeros_like(self._cells), [Delaunay(self._reference).simplices]
+        x = self._evaluator(ufl.SpatialCoordinate(domain))().reshape(-1, domain.geometry.dim).T
         self._order = np.argsort(x[0]) if topology.dim == 1 else np.arange(x.shape[1])
         if topology.dim == 1:
             # Neighbouring cells share a point, and contours need increasing ones.
             gaps = np.diff(x[0, self._order], prepend=-np.inf)
             self._order = self._order[gaps > 1e-14 * np.abs(x).max(initial=0)]
         else:
+            sides = gathered(domain.comm, sides)
             firsts = np.arange(0, x.shape[1], len(self._reference))[:, None, None]
-            self.triangles = (firsts + Delaunay(self._reference).simplices).reshape(-1, 3)
+            by_side = [(firsts[sides == k] + tile).reshape(-1, 3) for k, tile in enumerate(tiles)]
+            self.triangles = np.concatenate(by_side)
         self.points = x[:, self._order]
 
     def sampler(self, scalar: Any) -> Callable[[], np.ndarray]:
@@ -57,13 +65,37 @@ class Lattice:
     def _evaluator(self, item: Any) -> Callable[[], np.ndarray]:
         comm = self._mesh.comm
         expression = fem.Expression(item, self._reference, comm=comm)
-        return lambda: _gathered(comm, expression.eval(self._mesh, self._cells).ravel())
+        return lambda: gathered(comm, expression.eval(self._mesh, self._cells).ravel())
 
 
 def vertices(embedding: Embedding) -> np.ndarray:
     """The increasing nodes of a 1D mesh, on the first rank. Collective."""
-    return np.unique(_gathered(embedding.comm, embedding.space.mesh.geometry.x[:, 0]))
+    return np.unique(gathered(embedding.comm, embedding.space.mesh.geometry.x[:, 0]))
 
 
-def _gathered(comm: MPI.Comm, local: np.ndarray) -> np.ndarray:
+def gathered(comm: MPI.Comm, local: np.ndarray) -> np.ndarray:
     return np.concatenate(comm.gather(local) or [np.zeros(0)])
+
+
+def _surface(domain: mesh.Mesh) -> tuple[np.ndarray, np.ndarray]:
+    """For each exterior facet that this rank owns: its cell, and its number in that cell."""
+    domain.topology.create_connectivity(2, 3)
+    domain.topology.create_connectivity(3, 2)
+    facets = mesh.exterior_facet_indices(domain.topology)
+    pairs = fem.compute_integration_domains(
+        fem.IntegralType.exterior_facet, domain.topology, facets
+    )
+    return np.ascontiguousarray(pairs[::2]), pairs[1::2]
+
+
+def _facet_tiles(cell: basix.CellType, points: np.ndarray) -> list[np.ndarray]:
+    """For each facet of the reference cell, triples of the points on it that tile it."""
+    tiles = []
+    for corners in basix.topology(cell)[2]:
+        origin, *others = basix.geometry(cell)[corners[:3]]
+        edges = np.array(others) - origin
+        on_facet = np.flatnonzero(np.abs((points - origin) @ np.cross(*edges)) < 1e-9)
+        tiles.append(
+            on_facet[Delaunay((points[on_facet] - origin) @ np.linalg.pinv(edges)).simplices]
+        )
+    return tiles

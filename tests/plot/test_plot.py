@@ -14,6 +14,8 @@ from matplotlib.figure import Figure
 from matplotlib.image import imread
 
 import dolfinx_podsnap as ps
+from dolfinx_podsnap._objects.fields import fields_of
+from dolfinx_podsnap.plot._lattice import Lattice
 
 COMM = MPI.COMM_WORLD
 GRID = np.array([0, 0.1, 0.5, 0.75, 1])
@@ -118,10 +120,32 @@ def test_field_in_2d_tiles_the_mesh(cell):
         ps.plot.surface(solution)
 
 
-def test_field_in_3d_points_to_paraview():
-    problem = problem_on(mesh.create_unit_cube(COMM, 1, 1, 1), 1, target=None, initial=None)
-    with pytest.raises(ValueError, match="write_fields"):
-        ps.plot.field(ps.solve_full(problem, grid=[0, 1]), 0.5)
+@pytest.mark.parallel
+@pytest.mark.parametrize("cell", [mesh.CellType.tetrahedron, mesh.CellType.hexahedron])
+def test_field_in_3d_tiles_the_surface(cell):
+    box = mesh.create_box(COMM, [(0, 0, 0), (1, 2, 3)], (2, 2, 1), cell)
+    solution = ps.solve_once(problem_on(box, 1, initial=None), grid=[0, 1], modes=1)
+    ax, mode = ps.plot.field(solution, 0.5, "target"), ps.plot.mode(solution)
+    lattice = Lattice(fields_of(solution).embedding)
+    assert (ax is not None) == (mode is not None) == FIRST
+    if FIRST:
+        (faces,) = ax.collections
+        corners = lattice.points.T[lattice.triangles]
+        edges = corners[:, 1:] - corners[:, :1]
+        assert np.linalg.norm(
+            np.cross(edges[:, 0], edges[:, 1]), axis=1
+        ).sum() / 2 == pytest.approx(22)
+        assert np.allclose(faces.get_array(), 0.5 * corners[..., 0].mean(axis=1))
+        mode.figure.canvas.draw()
+
+
+def test_a_simulation_is_drawn_like_a_solution(rod):
+    response = rod.model.simulate([1.0, 0.0])
+    assert titles(ps.plot.overview(response)) == ["control", "POD eigenvalues"]
+    x, values = curves(ps.plot.field(response, 0.0))[0]
+    assert np.allclose(values, x * (1 - x))
+    with pytest.raises(ValueError, match="of must be one of 'state', not"):
+        ps.plot.field(response, 0.0, "adjoint")
 
 
 def test_controls_with_the_bounds_that_are_near(rod):

@@ -1,0 +1,71 @@
+"""Where each control acts, as something that can be drawn."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI  # noqa: F401
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from .._assembly.assembler import Assembler, substitute
+from .._assembly.embedding import Embedding
+from .._parallel.workspace import workspace
+from .._problem.statement import Statement
+from ._lattice import gathered
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """A control's shape, as UFL or a ``Function``.
+
+    Attributes:
+        spots: If it acts on facets or points alone: on the first rank, a row of coordinates and
+            then the value, for each node at which it does.
+    """
+
+    shape: Any
+    spots: np.ndarray | None = None
+
+
+def footprints(problem: Statement, embedding: Embedding) -> list[Footprint]:
+    """Collective."""
+    walls = dict(zip(problem.controlled_walls, embedding.walls[len(problem.moving_walls) :]))
+    found, linear = [], None
+    for index, shape in enumerate(problem.controls):
+        if index in walls:
+            values = walls[index].copy()
+            values[embedding.free] = 0
+            found.append(_on_spots(embedding, values))
+        elif isinstance(shape, ufl.Form):
+            linear = linear or Embedding(fem.functionspace(problem.V.mesh, ("Lagrange", 1)))
+            values = _density(shape, linear)
+            in_cells = any(part.integral_type() == "cell" for part in shape.integrals())
+            found.append(Footprint(linear.field(values)) if in_cells else _on_spots(linear, values))
+        else:
+            found.append(Footprint(shape))
+    return found
+
+
+def _density(form: ufl.Form, linear: Embedding) -> np.ndarray:
+    """The mean of what multiplies the test function, around each vertex of the form's region."""
+    with workspace(linear.comm) as work:
+        assembler = Assembler(work, linear)
+        test = assembler.test
+        region = [
+            part.reconstruct(ufl.avg(test) if part.integral_type() == "interior_facet" else test)
+            for part in form.integrals()
+        ]
+        forms = substitute(form, test), ufl.Form(region)
+        load, size = (assembler.vectors("controls", each)() for each in forms)
+    return np.divide(load, size, out=np.zeros_like(load), where=size > 1e-12 * size.max(initial=0))
+
+
+def _on_spots(embedding: Embedding, values: np.ndarray) -> Footprint:
+    space, dofs = embedding.space, np.flatnonzero(values)
+    x = space.tabulate_dof_coordinates()[dofs, : space.mesh.geometry.dim]
+    spots = gathered(embedding.comm, np.column_stack([x, values[dofs]]).ravel())
+    return Footprint(embedding.field(values), spots.reshape(-1, x.shape[1] + 1))
