@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from mpi4py import MPI
@@ -14,13 +14,11 @@ import ufl
 from dolfinx import fem, la
 from dolfinx.fem import petsc as fem_petsc
 from petsc4py import PETSc
-from ufl.algorithms import expand_derivatives
-from ufl.algorithms.analysis import extract_type
-from ufl.corealg.traversal import unique_pre_traversal
 
 from .._parallel.ranks import largest, together
 from .._parallel.workspace import Workspace
-from .._problem.regions import with_listed_regions
+from .._problem.lowering import lowered, without_literals
+from .._problem.regions import Listed, with_listed_regions
 from .embedding import Embedding
 from .quadrature import (
     by_rule,
@@ -74,7 +72,7 @@ class Assembler:
             return int(self._degree)
         degree = min(estimate, 30)
         least = 2 * self.space.ufl_element().embedded_superdegree + 2
-        while degree > least and self.cells * self._points(degree) > _POINT_BUDGET:
+        while degree > least and self.cells * self.points(degree) > _POINT_BUDGET:
             degree -= 1
         return degree
 
@@ -136,46 +134,65 @@ class Assembler:
             return fem.Constant(self.mesh, float(shape))
         return shape
 
-    def _points(self, degree: int) -> int:
+    def points(self, degree: int) -> int:
+        """How many quadrature points a cell has."""
         return len(basix.make_quadrature(self.mesh.basix_cell(), degree)[1])
 
     def compile(self, form: ufl.Form) -> fem.Form | None:
         """The compiled form, or None if it is identically zero."""
-        form = expand_derivatives(form) if not form.empty() else form
+        if (prepared := self._prepared(form)) is None:
+            return None
+        return fem.form(with_listed_regions(prepared), **self._compiler_options())
+
+    def unbound(self, numbered: ufl.Form, others: ufl.Form) -> Callable[[Listed], fem.Form]:
+        """Compile a linear form once, for whichever entities its numbered regions are then given.
+
+        ``others`` are integrals of other kinds, which keep their regions.
+        """
+        others = with_listed_regions(others)
+        fixed = {part.integral_type(): part.subdomain_data() for part in others.integrals()}
+        form = self._prepared(numbered + others)
+        if form is None:
+            zero = self.compile(fem.Constant(self.mesh, 0.0) * self.test * self.dx)
+            return lambda _: zero
+        compiled = fem.compile_form(self.comm, form, **self._compiler_options())
+        own = [{item: item for item in items} for items in (form.coefficients(), form.constants())]
+
+        def bind(listed: Listed) -> fem.Form:
+            regions = {fem.IntegralType[kind]: data for kind, data in (fixed | listed).items()}
+            return fem.create_form(compiled, [self.space], self.mesh, regions, *own)
+
+        return bind
+
+    def _prepared(self, form: ufl.Form) -> ufl.Form | None:
+        form = lowered(form)
         if all(isinstance(part.integrand(), ufl.classes.Zero) for part in form.integrals()):
             return None
-        return fem.form(
-            with_listed_regions(self._without_literals(self.pinned(form))),
-            form_compiler_options=dict(self.work.form_compiler_options),
-            jit_options=dict(self.work.jit_options),
-        )
+        return without_literals(self.pinned(form), self.mesh)
 
-    def _without_literals(self, form: ufl.Form) -> ufl.Form:
-        """Turn floats into Constants, so that shapes that differ only in them share their code."""
-        fixed = ufl.classes.Power, ufl.classes.BesselFunction
-        kept = {operand for kind in fixed for node in extract_type(form, kind)
-                for operand in node.ufl_operands}  # fmt: skip
-        nodes = (n for part in form.integrals() for n in unique_pre_traversal(part.integrand()))
-        floats = [n for n in nodes if isinstance(n, ufl.classes.FloatValue) and n not in kept]
-        constants = {node: fem.Constant(self.mesh, float(node)) for node in floats}
-        return ufl.replace(form, constants) if constants else form
+    def _compiler_options(self) -> dict[str, Any]:
+        """Copies, since DOLFINx writes into them."""
+        return {
+            "form_compiler_options": {**self.work.form_compiler_options, "scalar_type": np.float64},
+            "jit_options": dict(self.work.jit_options),
+        }
+
+    def assembled(self, name: str, compiled: fem.Form | None, count: bool = True) -> np.ndarray:
+        """A compiled linear form, on all the dofs that this rank owns."""
+        work = self._work_vector
+        work.array[:] = 0
+        if compiled is not None:
+            fem.assemble_vector(work.array, compiled)
+            work.scatter_reverse(la.InsertMode.add)
+            self.work.report.counts["assemblies"] += count
+        values = work.array[: self.embedding.owned].copy()
+        if not self.comm.allreduce(np.isfinite(values).all(), op=MPI.LAND):
+            raise not_finite(name)
+        return values
 
     def vectors(self, name: str, form: ufl.Form, count: bool = True) -> Callable[[], np.ndarray]:
         """A function that assembles the form afresh, on all the dofs that this rank owns."""
-        compiled, work = self.compile(form), self._work_vector
-
-        def assemble() -> np.ndarray:
-            work.array[:] = 0
-            if compiled is not None:
-                fem.assemble_vector(work.array, compiled)
-                work.scatter_reverse(la.InsertMode.add)
-                self.work.report.counts["assemblies"] += count
-            values = work.array[: self.embedding.owned].copy()
-            if not self.comm.allreduce(np.isfinite(values).all(), op=MPI.LAND):
-                raise not_finite(name)
-            return values
-
-        return assemble
+        return partial(self.assembled, name, self.compile(form), count)
 
     def vector(self, name: str, form: ufl.Form) -> np.ndarray:
         return self.vectors(name, form)()[self.embedding.free]
@@ -195,13 +212,13 @@ class Assembler:
         """A function that assembles the form once for each setting, after applying it."""
         compiled = self.compile(form)
 
-        def assemble(apply: Callable[[Any], Any], settings: Any, count: bool = True) -> np.ndarray:
+        def assemble(apply: Callable[[Any], Any], settings: Any) -> np.ndarray:
             values = np.zeros(len(settings))
             with together(self.comm):
                 for index, setting in enumerate(settings if compiled is not None else ()):
                     apply(setting)
                     values[index] = fem.assemble_scalar(compiled)
-                    self.work.report.counts["assemblies"] += count
+                    self.work.report.counts["assemblies"] += 1
             self.comm.Allreduce(MPI.IN_PLACE, values)
             if not np.isfinite(values).all():
                 raise not_finite(name)

@@ -21,7 +21,8 @@ from .._time.series import TimeSeries, as_piecewise, series_breaks
 from .assembler import Assembler, substitute
 from .embedding import Embedding
 from .matrices import Matrices
-from .sampling import Compressor
+from .moving import MovingForm
+from .sampling import Sampler
 from .terms import Terms, assemble_terms, split
 
 _ENERGY_PIECES = 20  # beyond those of the load; the target's square enters only the cost
@@ -53,7 +54,7 @@ class _Datum:
     terms: Terms
     pairs: int
     moving: np.ndarray
-    samplers: list[Compressor]
+    samplers: list[Sampler]
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,14 +150,11 @@ class LoadBuilder:
             terms = assemble_terms(assembler, name, fits, shapes, test)
         else:
             terms, rests = split(assembler, name, datum, offset, test, breaks)
-            known = None
+            degree, weights = None, self._weights(on_walls=name == "target")
             if isinstance(given, TimeSeries):
-                known = series_breaks(name, given, breaks), int(given.kind == "linear")
-            weights = self._weights(on_walls=name == "target")
-            samplers = [
-                Compressor(assembler, name, test(rest), datum, weights, breaks, known)
-                for rest in rests
-            ]
+                breaks, degree = series_breaks(name, given, breaks), int(given.kind == "linear")
+            forms = (MovingForm(assembler, name, test(rest), datum) for rest in rests)
+            samplers = [Sampler(form, weights, breaks, degree) for form in forms]
         moving = np.empty((len(self.moving), assembler.embedding.owned))
         if self.moving:
             apply = assembler.applied(name, bilinear)

@@ -7,12 +7,13 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import ufl
 from ufl import classes
-from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms import estimate_total_polynomial_degree
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 from ufl.checks import is_cellwise_constant
 from ufl.corealg.traversal import unique_post_traversal
 from ufl.utils.sorting import canonicalize_metadata
 
+from .._problem.lowering import lowered
 from .._problem.regions import tags_of
 
 _KEEPS_POLYNOMIALS = (
@@ -23,16 +24,14 @@ _KEEPS_POLYNOMIALS = (
     classes.ComponentTensor,
     classes.ListTensor,
     classes.Restricted,
-    classes.Variable,
-    classes.Conj,
-    classes.Real,
 )
 
 
 def estimated_degree(integral: ufl.Integral) -> int:
     """The degree that FFCx would choose, if the integral stood alone."""
-    integrand = expand_derivatives(integral.integrand())
-    geometry = compute_integrand_scaling_factor(integral)[1]
+    integrand = lowered(integral.integrand())
+    is_affine = integral.ufl_domain().is_piecewise_linear_simplex_domain()
+    geometry = 0 if is_affine else compute_integrand_scaling_factor(integral)[1]
     return int(np.max(estimate_total_polynomial_degree(integrand)) + np.max(geometry))
 
 
@@ -43,6 +42,8 @@ def names_a_rule(integral: ufl.Integral) -> bool:
 
 def with_degree(form: ufl.Form, degree: int | None = None) -> ufl.Form:
     """Give ``degree``, or else the one that DOLFINx would use, to each integral that names none."""
+    if all(map(names_a_rule, form.integrals())):
+        return form
     if degree is None:
         return with_shared_degrees([form])[0]
     return ufl.Form([_pinned(integral, degree) for integral in form.integrals()])
@@ -74,7 +75,7 @@ def is_polynomial(form: ufl.Form) -> bool:
     affine = all(domain.is_piecewise_linear_simplex_domain() for domain in form.ufl_domains())
     varying: set[classes.Expr] = set()
     for integral in form.integrals():
-        for node in unique_post_traversal(expand_derivatives(integral.integrand())):
+        for node in unique_post_traversal(lowered(integral.integrand())):
             varies = [operand in varying for operand in node.ufl_operands]
             if any(varies) and not _keeps_polynomials(node, varies, affine):
                 return False

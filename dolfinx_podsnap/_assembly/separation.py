@@ -64,6 +64,11 @@ def profiles_within(form: ufl.Form, time: fem.Constant | None) -> list[Expr]:
     return list(dict.fromkeys(part for splitter in splitters for part in splitter.profiles()))
 
 
+def moving_edges(integrand: Expr, time: fem.Constant | None) -> list[Expr]:
+    """The comparisons of time with space at which the integrand jumps or has a kink."""
+    return _Splitter(integrand, time).edges()
+
+
 def _gathered(terms: Terms) -> Terms:
     by_profile: dict[Expr, Any] = {}
     rests: list[Any] = []
@@ -87,10 +92,7 @@ def _product(left: Terms, right: Terms) -> Terms:
     """A rest is multiplied by the whole of the other factor, so that it stays one rest."""
     (lefts, left_rests), (rights, right_rests) = _apart(left), _apart(right)
     terms: Terms = [(f * g, classes.Product(s, r)) for f, s in lefts for g, r in rights]
-    for rests, other in (
-        (left_rests, right),
-        (right_rests, lefts),
-    ):
+    for rests, other in ((left_rests, right), (right_rests, lefts)):
         if other:
             whole = reduce(classes.Sum, (_joined(*term) for term in other))
             terms += [(None, classes.Product(rest, whole)) for rest in rests]
@@ -125,6 +127,19 @@ class _Splitter:
         mixed = [n for n in unique_post_traversal(self._root) if not self._is_profile(n)]
         found = [part for node in mixed for part in node.ufl_operands if self._is_profile(part)]
         return [ufl.conditional(n, 1, 0) if isinstance(n, classes.Condition) else n for n in found]
+
+    def edges(self) -> list[Expr]:
+        found = []
+        for node in unique_post_traversal(self._root):
+            if node not in self._timed or node in self._uniform:
+                continue
+            if isinstance(node, classes.LT | classes.GT | classes.LE | classes.GE):
+                found.append(node)
+            elif isinstance(node, classes.MinValue | classes.MaxValue):
+                found.append(ufl.lt(*node.ufl_operands))
+            elif isinstance(node, classes.Abs) and not (node.ufl_shape or node.ufl_free_indices):
+                found.append(ufl.lt(node.ufl_operands[0], 0))
+        return found
 
     def terms(self) -> Terms:
         return self._split(self._root)

@@ -4,9 +4,21 @@ from __future__ import annotations
 
 from typing import Any
 
+import ufl
+from dolfinx import fem, mesh
+from ufl import classes
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.map_integrands import map_integrand_dags
 from ufl.corealg.multifunction import MultiFunction
+from ufl.corealg.traversal import unique_pre_traversal
+
+_COMPOUND = (
+    classes.CompoundTensorOperator,
+    classes.Derivative,
+    classes.Variable,
+    classes.Conj,
+    classes.Real,
+)
 
 
 class _Unwrapper(MultiFunction):
@@ -23,4 +35,20 @@ def lowered(item: Any) -> Any:
 
     A variable must go because UFL's algorithms take all its components for its first.
     """
+    if not any(isinstance(node, _COMPOUND) for node in _nodes(item)):
+        return item  # UFL takes milliseconds to find that nothing is to be done
     return map_integrand_dags(_Unwrapper(), expand_derivatives(item))
+
+
+def without_literals(form: ufl.Form, domain: mesh.Mesh) -> ufl.Form:
+    """Turn floats into Constants, so that shapes that differ only in them share their code."""
+    nodes, fixed = _nodes(form), (classes.Power, classes.BesselFunction)
+    kept = {operand for node in nodes if isinstance(node, fixed) for operand in node.ufl_operands}
+    floats = [node for node in nodes if isinstance(node, classes.FloatValue) and node not in kept]
+    constants = {node: fem.Constant(domain, float(node)) for node in floats}
+    return ufl.replace(form, constants) if constants else form
+
+
+def _nodes(item: Any) -> list[classes.Expr]:
+    roots = [i.integrand() for i in item.integrals()] if isinstance(item, ufl.Form) else [item]
+    return [node for root in roots for node in unique_pre_traversal(root)]

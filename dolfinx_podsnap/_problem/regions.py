@@ -11,6 +11,9 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
+Listed = dict[str, list[tuple[int, np.ndarray]]]
+"""By the kind of integral, the number and the entities of each region."""
+
 
 def tags_of(integral: ufl.Integral) -> list[int]:
     """Empty if the integral is over everything."""
@@ -25,13 +28,27 @@ def entities(integral: ufl.Integral, tags: list[int]) -> np.ndarray:
     return np.concatenate([np.zeros(0), *parts]).astype(np.int32)
 
 
+def by_cell(integral: ufl.Integral, domain: mesh.Mesh) -> np.ndarray:
+    """This rank's cells, or pairs of a cell and its outer facet, of an integral: a row each."""
+    topology, of_cells = domain.topology, integral.integral_type() == "cell"
+    if tags := tags_of(integral):
+        return entities(integral, tags).reshape(-1, 1 if of_cells else 2)
+    if of_cells:
+        return np.arange(topology.index_map(topology.dim).size_local, dtype=np.int32)[:, None]
+    topology.create_connectivity(topology.dim - 1, topology.dim)
+    topology.create_connectivity(topology.dim, topology.dim - 1)
+    outer = mesh.exterior_facet_indices(topology)
+    pairs = fem.compute_integration_domains(fem.IntegralType.exterior_facet, topology, outer)
+    return np.array(pairs, dtype=np.int32).reshape(-1, 2)
+
+
 def with_listed_regions(form: ufl.Form) -> ufl.Form:
     """Replace the tags by lists of entities, numbered from zero.
 
     DOLFINx allows one set of tags in a form, but ours are sums of several of the user's. Forms
     that differ only in their tags then share their code as well.
     """
-    regions: dict[str, list[tuple[int, np.ndarray]]] = {}
+    regions: Listed = {}
     numbers: dict[tuple[Any, ...], int] = {}
     integrals = []
     for integral in form.integrals():
@@ -51,7 +68,8 @@ def within(form: ufl.Form, cells: np.ndarray) -> ufl.Form:
     for integral in form.integrals():
         if integral.integral_type() == "cell":
             tags = tags_of(integral)
-            kept = np.intersect1d(cells, entities(integral, tags)) if tags else cells
+            kept = entities(integral, tags) if tags else cells
+            kept = kept[np.isin(kept, cells)]
             integral = integral.reconstruct(subdomain_id=0, subdomain_data=[(0, kept)])
         integrals.append(integral)
     return ufl.Form(integrals)

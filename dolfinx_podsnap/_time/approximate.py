@@ -57,18 +57,11 @@ class _Pieces:
 
     def join(self, newer: _Pieces) -> _Pieces:
         pairs = zip(vars(self).values(), vars(newer).values())
-        return _Pieces(*(np.concatenate([widen(old, new), new]) for old, new in pairs))
+        return _Pieces(*(np.concatenate(pair) for pair in pairs))
 
     @property
     def error(self) -> np.ndarray:
         return np.linalg.norm(self.deviation, axis=1)
-
-
-def widen(old: np.ndarray, new: np.ndarray) -> np.ndarray:
-    """Pad ``old`` with the components that a sampler has gained since it gave them."""
-    if old.ndim == 1:
-        return old
-    return np.pad(old, [(0, 0)] * (old.ndim - 1) + [(0, new.shape[-1] - old.shape[-1])])
 
 
 def interpolate(sample: Sampler, breaks: np.ndarray, degree: int) -> Piecewise:
@@ -151,7 +144,7 @@ def approximate(
     """Split pieces until each deviates by less than ``tol`` times the function's mean size.
 
     Args:
-        sample: The function. It may gain components from call to call, if there is no scan.
+        sample: The function.
         breaks: The first pieces.
         tol: The relative tolerance.
         scan: Times and values that every piece must match as well. Giving them says that
@@ -189,16 +182,21 @@ def approximate(
     return Approximation(function, pieces.deviation)
 
 
-def approximate_profile(
-    sample: Sampler, breaks: np.ndarray, tol: float = 1e-15, max_pieces: int = MAX_PIECES
-) -> Approximation:
-    """Scan a cheap function finely, and approximate each component to its own size."""
+def scan_times(breaks: np.ndarray) -> np.ndarray:
+    """Where a function is looked at before it is fitted, from the first break to the last."""
     times = breaks[0] + (np.arange(SCAN_POINTS) + 0.5) * (breaks[-1] - breaks[0]) / SCAN_POINTS
     # A spike may sit at a break, and be far narrower than the scan.
     offsets = (breaks[-1] - breaks[0]) * 2.0 ** -np.arange(13, 45)
     if len(breaks) <= 200:
         times = np.append(times, breaks[:, None] + np.concatenate([-offsets, offsets]))
-    times = merge(breaks, times)[:-1]
+    return merge(breaks, times)
+
+
+def approximate_profile(
+    sample: Sampler, breaks: np.ndarray, tol: float = 1e-15, max_pieces: int = MAX_PIECES
+) -> Approximation:
+    """Scan a cheap function finely, and approximate each component to its own size."""
+    times = scan_times(breaks)[:-1]
     values = sample(times)
     size = np.diff(times, append=breaks[-1]) @ np.abs(values) / (breaks[-1] - breaks[0])
     scale = 2.0 ** np.frexp(size)[1]  # powers of two scale without round-off

@@ -14,7 +14,7 @@ from reference_assembly import dense
 from ufl.algorithms import expand_derivatives
 
 import dolfinx_podsnap as ps
-from dolfinx_podsnap._assembly import sampling
+from dolfinx_podsnap._assembly import sampling, scan
 from dolfinx_podsnap._assembly.operators import assemble
 from dolfinx_podsnap._objects.problem import statement_of
 from dolfinx_podsnap._parallel.workspace import workspace
@@ -139,7 +139,8 @@ def test_travelling_source(comm, form):
 
 def test_jumps_that_the_scan_misses_enter_the_bound(comm, monkeypatch):
     """As on a large mesh, few cells are scanned and few pieces allowed."""
-    monkeypatch.setattr(sampling, "_PROBE_CELLS", 2)
+    monkeypatch.setattr(scan, "_PROBE_CELLS", 2)
+    monkeypatch.setattr(scan, "_MAX_SWITCHES", 0)
     monkeypatch.setattr(sampling, "_PIECES", (6, 6))
     plate, centres = Plate(comm), np.arange(1, 12) / 12
     reference = reference_for(lambda p: {"source": [(None, front(p))], "breakpoints": centres})
