@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from .._constraints.bounds import Bounds
+from .._constraints.limits import Limit
 from .._time.approximate import Approximation
 from .._time.piecewise import Piecewise, merge
 from .layout import Layout
@@ -94,6 +95,28 @@ class Outputs:
         mean = (readings - control @ (self.feedthrough.T / 2)) @ self.walls
         return sensors + mean.dot(control.on(mean.breaks, mean.degree))
 
+    def extended(
+        self, feedthrough: np.ndarray, level: np.ndarray, by_source: np.ndarray
+    ) -> Outputs:
+        """With further readings, which have no cost and the constant offset ``level``."""
+        zeros = np.zeros(len(level))
+
+        def longer(old: Profiles, values: np.ndarray) -> Profiles:
+            function = Piecewise.stack(
+                [old.function, Piecewise.constant(old.function.breaks, values)]
+            )
+            return replace(old, function=function, error=np.append(old.error, zeros))
+
+        return Outputs(
+            np.vstack([self.feedthrough, feedthrough]),
+            longer(self.offset, level),
+            np.hstack([self.by_source, by_source]),
+            np.pad(self.by_target, [(0, 0), (0, len(level))]),
+            np.append(self.weights, zeros),
+            longer(self.targets, zeros),
+            np.vstack([self.walls, 0 * feedthrough]),
+        )
+
     def starting_at(self, start: float) -> Outputs:
         offset, targets = self.offset.starting_at(start), self.targets.starting_at(start)
         return replace(self, offset=offset, targets=targets)
@@ -122,6 +145,7 @@ class Task:
     alpha_ratios: np.ndarray | float = 1.0
     outputs: Outputs | None = None
     layout: Layout = field(default_factory=Layout)
+    limits: tuple[Limit, ...] = ()
 
     @property
     def alphas(self) -> np.ndarray:
@@ -148,6 +172,16 @@ class Task:
         if self.outputs is None:
             return seen
         return seen + control @ self.outputs.feedthrough.T + self.offsets()
+
+    def limited_rows(self, limits: list[Limit]) -> tuple[np.ndarray, np.ndarray]:
+        """The P and W with which the excesses over ``limits`` are ``L y @ P + W u`` plus data."""
+        controls = self.bounds.size
+        through = np.zeros((0, controls)) if self.outputs is None else self.outputs.feedthrough
+        # The sum of the controls is one more reading, which no state enters.
+        through, each = np.vstack([through, np.ones(controls)]), np.eye(len(through) + 1)
+        rows = [x.sign * each[[-1] if x.rows is None else x.rows] for x in limits]
+        pick = np.concatenate([each[:0], *rows])
+        return pick.T[:-1], pick @ through
 
     @property
     def data(self) -> list[Piecewise]:

@@ -5,10 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from dolfinx_podsnap._constraints.bounds import read_bounds
+from dolfinx_podsnap._constraints.limits import BUDGET, STATE, read_limit
+from dolfinx_podsnap._optimise.discrete import DiscreteProblem
 from dolfinx_podsnap._system.dense import DenseSystem
 from dolfinx_podsnap._system.system import Loads
 from dolfinx_podsnap._system.task import Outputs, Profiles, Task
 from dolfinx_podsnap._time.piecewise import Piecewise
+from dolfinx_podsnap._time.schemes import Galerkin
 from dolfinx_podsnap._time.series import as_piecewise
 
 
@@ -59,3 +62,36 @@ def with_readings(rng, system, task, *, sensors=2, wall=True, weight=1.0):
     outputs = Outputs(direct, waves(), by_source, by_target, weights, waves(), walls)
     task = replace(task, outputs=outputs).with_alpha(task.alpha * 10 ** rng.uniform(0, 1, controls))
     return replace(system, loads=replace(system.loads, outputs=rows)), task
+
+
+def with_limits(rng, system, task, free, *, rows=3, budget=True):
+    """With limits on ``rows`` new readings and on the controls' sum, which ``free`` passes.
+
+    ``free`` is the state and the control without limits. The limits are feasible, since each
+    stays clear of the response to half that control.
+    """
+    span, controls, known = task.breaks, task.bounds.size, len(system.loads.outputs)
+    new = rng.normal(size=(1, system.size)) + 0.3 * rng.normal(size=(rows, system.size))
+    direct = np.zeros((rows, controls))
+    direct[:, 0] = rng.normal(size=rows) * 0.1 * (task.outputs is not None)
+    none = Profiles.of([], span), np.zeros((1, 0)), np.zeros((1, 0)), np.zeros(0)
+    old = task.outputs or Outputs(direct[:0], *none, none[0], direct[:0])
+    outputs = old.extended(direct, np.zeros(rows), np.zeros((1, rows)))
+    loads = replace(system.loads, outputs=np.vstack([system.loads.outputs, new]))
+    system, task = replace(system, loads=loads), replace(task, outputs=outputs)
+
+    times, (state, control) = np.linspace(0, 1, 2001), free
+    problem = DiscreteProblem(system, task, Galerkin(2), times[::10])
+    tame = problem.state(problem.moments(control * 0.3)).continuous()
+    values = [
+        y(times) @ new.T + s * control(times) @ direct.T for y, s in ((state, 1), (tame, 0.3))
+    ]
+    limits = ()
+    for sign in (-1, 1):
+        wild, safe = (np.max(sign * v) for v in values)
+        level = sign * (safe + rng.uniform(0.1, 0.9) * abs(wild - safe) + 1e-3 * np.ptp(values[0]))
+        limits += read_limit("limit", STATE, sign, level, known + np.arange(rows), span)
+    if budget:
+        most = max(control(times).sum(axis=1).max(), 0) * rng.uniform(0.4, 0.9)
+        limits += read_limit("budget", BUDGET, 1, most, None, span)
+    return system, replace(task, limits=limits)

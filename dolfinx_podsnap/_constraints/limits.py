@@ -1,0 +1,114 @@
+"""Limits on sensors, on the state and on the sum of the controls: all are limits on readings."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .._basics import checks
+from .._time.approximate import Approximation
+from .._time.extremes import peaks
+from .._time.piecewise import Piecewise, merge
+from .._time.series import as_piecewise
+
+STATE, BUDGET = "state_bounds", "budget"
+SIDES = {-1: "lower", 1: "upper"}
+
+
+@dataclass(frozen=True, eq=False)
+class Limit:
+    """One side of a named limit: ``sign * (reading - profiles(t) @ shapes) <= 0``.
+
+    Attributes:
+        rows: The readings that it holds for, or None for the sum of the controls.
+        shapes: By profile and row.
+        places: The coordinates of each row, if it is the value at a dof.
+        is_whole: False if the limit also holds at dofs that are not among the rows.
+        sweep: The range that the state sweeps at all those dofs.
+    """
+
+    name: str
+    sign: int
+    rows: np.ndarray | None
+    profiles: Approximation
+    shapes: np.ndarray
+    places: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    is_whole: bool = True
+    sweep: float = 0.0
+
+    @property
+    def size(self) -> int:
+        return self.shapes.shape[1]
+
+    @property
+    def label(self) -> str:
+        if self.name == BUDGET:
+            return "the budget"
+        owner = STATE if self.name == STATE else f"the sensor {self.name!r}"
+        return f"the {SIDES[self.sign]} limit of {owner}"
+
+    @property
+    def error(self) -> float:
+        """The estimated largest distance of the levels from what the user gave."""
+        return float(np.max(self.profiles.deviation.max(axis=0) @ np.abs(self.shapes), initial=0))
+
+    def levels(self, span: np.ndarray) -> Piecewise:
+        function = self.profiles.function
+        return function.on(merge(span[[0, -1]], function.breaks)) @ self.shapes
+
+    def quantity(self, readings: Piecewise, control: Piecewise) -> Piecewise:
+        """What is limited."""
+        if self.rows is None:
+            return control @ np.ones((control.size, 1))
+        return readings.part(self.rows)
+
+    def excess(self, quantity: Piecewise) -> Piecewise:
+        return (quantity - self.levels(quantity.breaks)) * self.sign
+
+
+def read_limit(
+    label: str, name: str, sign: int, value: Any, rows: np.ndarray | None, breaks: np.ndarray
+) -> tuple[Limit, ...]:
+    """One profile for all ``rows``, or no limit if ``value`` is None or infinitely far."""
+    if is_absent(sign, value):
+        return ()
+    shapes = np.ones((1, 1 if rows is None else len(rows)))
+    return (Limit(name, sign, rows, as_piecewise(label, value, breaks), shapes),)
+
+
+def is_absent(sign: int, value: Any) -> bool:
+    return value is None or (checks.is_number(value) and value == sign * np.inf)
+
+
+def read_pair(name: str, pair: Any) -> dict[int, Any]:
+    """The sides of the user's ``(lower, upper)`` that are there, by sign."""
+    if pair is None:
+        return {}
+    if not isinstance(pair, list | tuple | np.ndarray) or getattr(pair, "ndim", 1) == 0:
+        raise TypeError(f"{name} must be a pair (lower, upper), not {type(pair).__name__}.")
+    if len(pair) != 2:
+        raise ValueError(f"{name} must be a pair (lower, upper), but has {len(pair)} entries.")
+    return {sign: side for sign, side in zip(SIDES, pair) if not is_absent(sign, side)}
+
+
+def check_order(limits: tuple[Limit, ...], span: np.ndarray) -> None:
+    uppers = {limit.name: limit for limit in limits if limit.sign > 0}
+    for lower in limits:
+        if lower.sign < 0 and lower.name in uppers and lower.size:
+            low = lower.levels(span)
+            values, times = peaks(low - uppers[lower.name].levels(span))
+            piece, row = np.unravel_index(values.argmax(), values.shape)
+            if values[piece, row] > 1e-11 * np.abs(low.coefficients).max():
+                raise ValueError(
+                    f"{lower.label[0].upper()}{lower.label[1:]} is above its upper limit, by "
+                    f"{values[piece, row]:.4g} at t = {times[piece, row]:.6g}{place(lower, row)}."
+                )
+
+
+def place(limit: Limit, row: Any) -> str:
+    """The words that say where a row is, if it is anywhere."""
+    if len(limit.places) == 0:
+        return ""
+    return f" and x = ({', '.join(f'{x:.6g}' for x in limit.places[row])})"
