@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -65,23 +65,54 @@ def is_uniform(node: ufl.core.expr.Expr) -> bool:
     return type(node) in _OPERATIONS or isinstance(node, _INDEX_NOTATION + _LEAVES)
 
 
+def formula(
+    results: Sequence[classes.Expr], symbols: Sequence[Any]
+) -> Callable[[Sequence[Any]], list[Any]]:
+    """`lowered` scalars as a function of arrays, one for each of the symbols in them.
+
+    A symbol may be any part of an expression. The last ones need no value if they do not occur.
+    """
+    given = {symbol: index for index, symbol in enumerate(symbols)}
+    position: dict[Any, int] = {}
+    known: list[Any] = []
+    reads, steps = [], []
+
+    pending = list(results)
+    while pending:  # no recursion, since a long sum is a deep tree
+        node = pending[-1]
+        operands = () if node in given else node.ufl_operands
+        if missing := [operand for operand in operands if operand not in position]:
+            pending += missing
+        elif pending.pop() not in position:
+            position[node] = len(known)
+            known.append(None if operands or node in given else _leaf(node))
+            if node in given:
+                reads.append((position[node], given[node]))
+            elif operands:
+                inputs = [position[operand] for operand in operands]
+                steps.append((position[node], _OPERATIONS[type(node)], inputs))
+    wanted = [position[result] for result in results]
+
+    def evaluate(arguments: Sequence[Any]) -> list[Any]:
+        values = known.copy()
+        for index, argument in reads:
+            values[index] = arguments[argument]
+        with np.errstate(all="ignore"):  # a branch that is not taken may overflow
+            for index, operation, operands in steps:
+                values[index] = operation(*[values[i] for i in operands])
+        return [values[index] for index in wanted]
+
+    return evaluate
+
+
 def sampler(name: str, expression: ufl.core.expr.Expr, time: fem.Constant | None) -> Sampler:
     """The scalar expression, `lowered`, as a function of an array of times."""
-    nodes = list(unique_post_traversal(expression))
-    if any(isinstance(node, _INDEX_NOTATION) for node in nodes):
-        nodes = list(unique_post_traversal(expand_indices(expression)))
-    position = {node: index for index, node in enumerate(nodes)}
-    operands = [[position[operand] for operand in node.ufl_operands] for node in nodes]
+    if any(isinstance(node, _INDEX_NOTATION) for node in unique_post_traversal(expression)):
+        expression = expand_indices(expression)
+    evaluate = formula([expression], [time])
 
     def sample(times: np.ndarray) -> np.ndarray:
-        values: list[Any] = []
-        with np.errstate(all="ignore"):  # a branch that is not taken may overflow
-            for node, inputs in zip(nodes, operands):
-                if inputs:
-                    values.append(_OPERATIONS[type(node)](*(values[i] for i in inputs)))
-                else:
-                    values.append(times if node is time else _leaf(node))
-        result = values[-1] + np.zeros(len(times))
+        result = evaluate([times])[0] + np.zeros(len(times))
         if not np.isfinite(result).all():
             raise not_finite(f"{name}, at t = {times[~np.isfinite(result)][0]:g},")
         return result[:, None]

@@ -30,6 +30,7 @@ class Statement:
         initial, terminal_target: A shape or None.
         forms: Those of ``mass``, ``stiffness``, ``observation`` and ``terminal`` that were given.
             The terminal cost is ``terminal_weight`` times the last, or times the L² product.
+        state: What stands for y in the forms. Its values mean nothing.
     """
 
     V: fem.FunctionSpace
@@ -48,6 +49,7 @@ class Statement:
     terminal_weight: float
     forms: dict[str, ufl.Form]
     quadrature_degree: int | None
+    state: fem.Function | None = None
 
     @property
     def T(self) -> float:
