@@ -14,20 +14,20 @@ from .._time.series import as_piecewise
 
 def with_profiles(task: Task, *, source: Any, target: Any, bcs: Any, sensors: Any) -> Task:
     """With the user's arguments to `Model.solve`."""
-    walls = _read_pairs("bcs", bcs, task.layout.moving, "(profile, DirichletBC)", task)
+    walls = read_pairs("bcs", bcs, task.layout.moving, "(profile, DirichletBC)", task)
 
     def load(name: str, old: Profiles, given: Any) -> Profiles:
-        new = _read_pairs(name, given, old.pairs, "(profile, shape)", task)
+        new = read_pairs(name, given, old.pairs, "(profile, shape)", task)
         return _replaced(old, new | {old.pairs + k: wall for k, wall in walls.items()})
 
     outputs = task.outputs
-    if (schedules := _read_sensors(sensors, task)) and outputs is not None:
+    if (schedules := read_sensors(sensors, task)) and outputs is not None:
         outputs = replace(outputs, targets=_replaced(outputs.targets, schedules))
     source, target = load("source", task.source, source), load("target", task.target, target)
     return replace(task, source=source, target=target, outputs=outputs)
 
 
-def _read_pairs(
+def read_pairs(
     name: str, given: Any, count: int, kind: str, task: Task
 ) -> dict[int, Approximation]:
     if given is None:
@@ -45,7 +45,7 @@ def _read_pairs(
     }
 
 
-def _read_sensors(given: Any, task: Task) -> dict[int, Approximation]:
+def read_sensors(given: Any, task: Task) -> dict[int, Approximation]:
     names = task.layout.sensors
     if given is None:
         return {}
