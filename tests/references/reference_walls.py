@@ -108,8 +108,8 @@ class Whole:
         extend[np.ix_(~free, free)] = -np.linalg.solve(M[inner], M[np.ix_(free, ~free)]).T
         self.scales = np.sqrt(np.broadcast_to(alpha, len(controls)) / np.min(alpha))
         H, B = H @ extend / self.scales[:, None], B / self.scales[:, None]
-        self._parts = embed, H, lambda t: walls(t) @ extend
-        known = self._parts[2]
+        self.parts = embed, H, lambda t: walls(t) @ extend
+        known = self.parts[2]
 
         def at_an_end(shape, t):
             """A shape less the walls, of which those that are controls take its own values."""
@@ -160,7 +160,7 @@ class Whole:
 
     def states(self, control, grid):
         """The state on all dofs at each time of `grid` but the last, which must resolve it."""
-        (embed, H, known), grid = self._parts, np.asarray(grid)
+        (embed, H, known), grid = self.parts, np.asarray(grid)
         model, (points, weights) = Model(self.system), gauss(12)
         times = grid[:-1, None] + np.diff(grid)[:, None] * points
         scaled = (control(times.ravel()) * self.scales).reshape(*times.shape, -1)
