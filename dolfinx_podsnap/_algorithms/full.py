@@ -19,7 +19,7 @@ from .._optimise.riccati import Riccati
 from .._parallel.blocks import multiply
 from .._parallel.ranks import together, total
 from .._parallel.workspace import Options, workspace
-from .._snapshots.krylov import KrylovSpace
+from .._snapshots.space import KrylovSpace
 from .._sparse.stepping import FullSystem
 from .._system.readout import Readout
 from .._time.grids import read_grid
@@ -90,10 +90,10 @@ def solve_full(
 def _small_space(operators: Operators) -> KrylovSpace:
     space = KrylovSpace(operators, 1e-8)
     for shift in (100, 3000, 100, 3000):
-        newest = space.rows[-min(len(space), 8) :]
+        newest = space.pool.fields(space.basis[-8:])
         solve = space.resolvent(shift / operators.problem.T)
         fields = solve(multiply(operators.matrices.mass, newest), 1e-8)
-        space.add(space.normalised(fields, 1 / operators.matrices.weights), 1e-8)
+        space.add(fields)
     return space
 
 

@@ -21,15 +21,16 @@ from .._parallel.workspace import Options, workspace
 from .._pod.pod import Truncation
 from .._reduced.problem import OPTIMIZERS
 from .._refine.refinement import Round
-from .._snapshots.growth import Importance
-from .._snapshots.krylov import KrylovSpace
-from .._snapshots.snapshots import take_snapshots
-from .._time.piecewise import Piecewise
+from .._snapshots.growth import Growth
+from .._snapshots.needs import Importance
+from .._snapshots.snapshots import Drive
+from .._snapshots.space import KrylovSpace
 from .._time.schemes import Galerkin, read_scheme
 from .coarse import coarse_stage, read_coarse
-from .reduction import Reduction, reduce
+from .reduction import Reduction, pod_of, reduce, wrap
 
 SNAPSHOT_ACCURACY = 1e-11
+_ACCURATE = Importance(relative_state=1 / SNAPSHOT_ACCURACY, relative_adjoint=1 / SNAPSHOT_ACCURACY)
 
 
 def solve_once(
@@ -108,24 +109,28 @@ def solve_once(
 
         # Step 5: snapshots on the fine mesh. The factors give p and p' the units of y.
         with report.stage("snapshots"):
-            snapshots = take_snapshots(space, method, times, control, _relative_to_size)
+            growth, drive = (
+                Growth(space, SNAPSHOT_ACCURACY / 10),
+                Drive(operators.task, method, times, control),
+            )
+            growth.grow(drive, lambda _: _ACCURATE)
+            system, rotation = space.diagonalised()
             per_state = 1 / operators.matrices.coupling
-            rows = snapshots.weighted(1.0, per_state / problem.T, per_state)
+            rows = (
+                drive.snapshots(system).weighted(1.0, per_state / problem.T, per_state) @ rotation
+            )
         report.say(f"took snapshots in a space of {len(space)} vectors")
 
         # Step 6: the POD basis and the reduced model.
-        reduction = reduce(space, rows, keep, product, SNAPSHOT_ACCURACY)
+        with report.stage("pod"):
+            pod = pod_of(space, rows, keep, product, SNAPSHOT_ACCURACY)
+            reduction = on_root(comm, lambda: reduce(growth, pod.modes))
 
         # Step 7: the reduced problem.
         optimum = _optimise(comm, reduction, method, times, optimizer, report)
         rounds = [Round(len(times), reduction.reduced.size, optimum.bound, optimum.shares or {})]
         with report.stage("pod"):
-            return reduction.solution(space, Run(optimum, report, None, rounds, times), location)
-
-
-def _relative_to_size(state: Piecewise, adjoint: Piecewise) -> Importance:
-    sizes = state.norm(), adjoint.norm()
-    return Importance(*(1 / (SNAPSHOT_ACCURACY * size) if size else 0.0 for size in sizes))
+            return wrap(space, reduction, pod, Run(optimum, report, None, rounds, times), location)
 
 
 def _optimise(

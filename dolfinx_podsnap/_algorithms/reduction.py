@@ -17,76 +17,91 @@ from .._parallel.ranks import on_root, total
 from .._pod.pod import Modes, Truncation, decompose, new_identifier
 from .._reduced.model import ModelRecord
 from .._reduced.problem import ReducedProblem
-from .._snapshots.certify import as_if_whole, certify
-from .._snapshots.krylov import KrylovSpace
+from .._snapshots.growth import Growth
+from .._snapshots.space import KrylovSpace
+
+
+@dataclass(frozen=True)
+class Decomposition:
+    """POD modes, as combinations of the basis of a `KrylovSpace`.
+
+    Attributes:
+        duals: A field's coefficient of each mode is its product with these rows.
+    """
+
+    modes: np.ndarray
+    duals: np.ndarray
+    eigenvalues: np.ndarray
+    inner_product: str
+
+    def leading(self, count: int) -> Decomposition:
+        return replace(self, modes=self.modes[:count], duals=self.duals[:count])
 
 
 @dataclass(frozen=True)
 class Reduction:
-    """A reduced model, with its modes still given as combinations of the space's rows."""
+    """A reduced problem, and its own M-orthonormal basis, in the coordinates of the pool."""
 
     reduced: ReducedProblem
-    modes: np.ndarray
-    eigenvalues: np.ndarray
-    to_modes: np.ndarray
-    inner_product: str
-
-    def solution(self, space: KrylovSpace, run: Run, location: Location | None) -> Solution:
-        """Form the modes on the mesh, and wrap everything for the user. Collective."""
-        operators, name = space.operators, self.inner_product
-        rows = self.modes @ space.rows[: self.modes.shape[1]]
-        # Forming the modes costs a few digits of orthonormality; this restores them.
-        gram = total(space.comm, multiply(operators.product(name), rows) @ rows.T)
-        factor = np.linalg.cholesky(gram)
-        rows = np.linalg.inv(factor) @ rows
-        identifier = new_identifier(space.comm)
-        modes = Modes(operators.embedding, rows, self.eigenvalues, name, identifier)
-        start = run.optimum.grid, run.optimum.control.proposal
-        record = ModelRecord(self.reduced, self.to_modes @ factor, *start, identifier)
-        fields = MeshFields(operators.embedding, modes, operators.problem)
-        run = replace(run, model=record, as_stated=True)
-        return Solution(run, fields, Model(record, Basis(modes), fields), location)
+    basis: np.ndarray
 
 
-def reduce(
-    space: KrylovSpace,
-    snapshots: np.ndarray,
-    keep: Truncation,
-    inner_product: str,
-    accuracy: float,
-    *,
-    provisional: bool = False,
-) -> Reduction:
+def pod_of(
+    space: KrylovSpace, snapshots: np.ndarray, keep: Truncation, inner_product: str, accuracy: float
+) -> Decomposition:
     """Collective.
 
     Args:
         space: Where the snapshots live.
-        snapshots: Weighted, in the space's coordinates.
+        snapshots: Weighted, in the coordinates of its basis.
         keep, inner_product: For the POD.
         accuracy: Directions below this share of the snapshots' norm never become modes.
-        provisional: Certify as if the space were the whole mesh, which gives no bound.
     """
-    operators, comm, report = space.operators, space.comm, space.operators.work.report
-    with report.stage("pod"):
-        matrix, factor = operators.product(inner_product), np.eye(len(space))
-        if matrix is not operators.matrices.mass:
-            factor = np.linalg.cholesky(total(comm, multiply(matrix, space.rows) @ space.rows.T))
-        floor = accuracy * float(np.linalg.norm(snapshots * np.linalg.norm(factor, axis=1)))
-        directions, eigenvalues = decompose(operators.work, comm, snapshots @ factor, floor, keep)
-        modes = linalg.solve_triangular(factor, directions.T, lower=True, trans="T").T
-        whole = space.system()
-        system, basis = on_root(comm, lambda: whole.diagonalised(np.linalg.qr(modes.T)[0].T))
-    with report.stage("certify"):
-        constants = space.constants()
-        if provisional:
-            certificate = as_if_whole(whole, constants).restricted(basis)
-        else:
-            certificate = certify(space, basis @ space.rows, system, constants)
-    to_modes = basis @ factor @ directions.T
-    return Reduction(
-        ReducedProblem(system, certificate, operators.task),
-        modes,
-        eigenvalues,
-        to_modes,
-        inner_product,
+    operators, matrices = space.operators, space.operators.matrices
+    multiple = matrices.definiteness.multiple("plain") if inner_product == "L2" else None
+    if multiple is None:
+        factor = np.linalg.cholesky(space.gram(operators.product(inner_product)))
+    else:
+        factor = np.sqrt(multiple) * np.eye(len(space))
+    floor = accuracy * float(np.linalg.norm(snapshots * np.linalg.norm(factor, axis=1)))
+    directions, eigenvalues = decompose(operators.work, space.comm, snapshots @ factor, floor, keep)
+    modes = linalg.solve_triangular(factor, directions.T, lower=True, trans="T").T
+    return Decomposition(
+        modes @ space.basis, directions @ factor.T @ space.basis, eigenvalues, inner_product
     )
+
+
+def reduce(growth: Growth, modes: np.ndarray | None = None) -> Reduction:
+    """The problem on the span of some modes, or on the whole space. Not collective."""
+    space = growth.space
+    span = np.eye(len(space))
+    if modes is not None:
+        span = np.linalg.qr(space.basis @ space.pool.padded(modes).T)[0].T
+    system, rotation = space.system().diagonalised(span)
+    reduced = ReducedProblem(system, growth.certifier.certificate(rotation), space.operators.task)
+    return Reduction(reduced, rotation @ space.basis)
+
+
+def wrap(
+    space: KrylovSpace,
+    reduction: Reduction,
+    pod: Decomposition,
+    run: Run,
+    location: Location | None,
+) -> Solution:
+    """Form the modes on the mesh, and hand everything to the user. Collective."""
+    operators, name, pool = space.operators, pod.inner_product, space.pool
+    rows = pool.fields(pod.modes)
+    # Forming the modes costs a few digits of orthonormality; this restores them.
+    factor = np.linalg.cholesky(total(space.comm, multiply(operators.product(name), rows) @ rows.T))
+    rows = np.linalg.inv(factor) @ rows
+    identifier, reduced = new_identifier(space.comm), reduction.reduced
+    reduced = replace(reduced, certificate=on_root(space.comm, reduced.certificate.compacted))
+    modes = Modes(operators.embedding, rows, pod.eigenvalues, name, identifier)
+    to_modes = pool.padded(reduction.basis) @ pool.padded(pod.duals).T @ factor
+    record = ModelRecord(
+        reduced, to_modes, run.optimum.grid, run.optimum.control.proposal, identifier
+    )
+    fields = MeshFields(operators.embedding, modes, operators.problem)
+    run = replace(run, model=record, as_stated=True)
+    return Solution(run, fields, Model(record, Basis(modes), fields), location)

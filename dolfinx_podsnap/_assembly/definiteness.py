@@ -1,7 +1,8 @@
 """Inequalities between the matrices, each one verified rather than estimated.
 
-A candidate constant is accepted only if a Cholesky factorisation shows the matrix it implies
-to be positive: of every cell's matrix, which is sufficient, or of the whole, which decides.
+A candidate constant is accepted only if the matrix it implies is shown to be positive: by a
+dominant diagonal or a Cholesky factorisation of every cell's matrix, which are sufficient, or by a
+factorisation of the whole, which decides.
 """
 
 from __future__ import annotations
@@ -17,12 +18,14 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from .._parallel.blocks import as_vectors, diagonal
-from .._parallel.matrices import combination
+from .._parallel.matrices import combination, local_rows
 from .._parallel.ranks import largest
 from .._parallel.solvers import DIRECT_LIMIT, is_positive_definite
 from .assembler import Assembler, substitute
 
 _ROUND_OFF = 1e-13
+_CHEAP_DOFS = 2000  # up to here, factorising for a sharper constant costs nothing
+_LOOSE = 8  # by how much a constant may be too large before a factorisation is worth its time
 
 
 class Definiteness:
@@ -41,6 +44,7 @@ class Definiteness:
         self._dimension = assembler.mesh.topology.dim
         self.can_factorise = matrices["mass"].getSize()[0] <= DIRECT_LIMIT[self._dimension]
         self._cell_matrices: dict[str, np.ndarray] = {}
+        self._multiples: dict[int, float | None] = {}
 
     def diagonal_ratio(self, name: str) -> float:
         """At most the largest eigenvalue of (this matrix, M), and of its order."""
@@ -51,6 +55,10 @@ class Definiteness:
         """Up to round-off in each row, and to eigenvalues of (it, M) of size ``negligible``."""
         if self._matrices[name].norm(PETSc.NormType.FROBENIUS) == 0:
             return True
+        own = np.abs(diagonal(self._matrices[name]))
+        excess = self._row_sums(self._matrices[name]) - 2 * diagonal(self._matrices[name])
+        if largest(self._assembler.comm, excess - _ROUND_OFF * own) <= 0:
+            return True
         weights = {name: 1.0, "diagonal": _ROUND_OFF, "mass": negligible}
         return (self._by_cells(weights) and self._holds_by_cells(weights)) or self._holds(weights)
 
@@ -60,6 +68,13 @@ class Definiteness:
             return 1.0
         if (ratio := self.diagonal_ratio(name)) == 0:
             return 0.0
+        if self.multiple(name) is not None:
+            return ratio * (1 + 1e-9)
+        if self._matrices["mass"].getSize()[0] > _CHEAP_DOFS:
+            # A symmetric matrix is at most the diagonal matrix of its rows' absolute sums.
+            sums = self._row_sums(self._matrices[name]) / diagonal(self._matrices["mass"])
+            if (quick := largest(self._assembler.comm, sums) / self.mass_floor) < _LOOSE * ratio:
+                return quick
         candidates = [{"mass": 1.01 * ratio * 2.0**k, name: -1.0} for k in range(40)]
         return self._first(candidates)["mass"]
 
@@ -73,7 +88,7 @@ class Definiteness:
     @cached_property
     def mass_floor(self) -> float:
         """A μ with ``M ≥ μ diag(M)``."""
-        plain = self._matrices["mass"] is self._matrices["plain"]
+        plain = self.multiple("plain") is not None
         mesh, element = self._assembler.mesh, self._assembler.space.ufl_element()
         points, weights = basix.make_quadrature(mesh.basix_cell(), 2 * element.degree)
         values = element.tabulate(0, points)[0] * np.sqrt(weights)[:, None]
@@ -83,6 +98,26 @@ class Definiteness:
             return on_reference
         candidates = [{"mass": 1.0, "diagonal": -on_reference / 3.0**k} for k in range(12)]
         return -self._first(candidates)["diagonal"]
+
+    def multiple(self, name: str) -> float | None:
+        """The c for which this matrix is ``c M``, to round-off in each row, if there is one."""
+        matrix, mass, comm = self._matrices[name], self._matrices["mass"], self._assembler.comm
+        if matrix is mass:
+            return 1.0
+        if id(matrix) not in self._multiples:
+            ratios = diagonal(matrix) / diagonal(mass)
+            factor = largest(comm, ratios)
+            if same := largest(comm, factor - ratios) <= _ROUND_OFF * factor:
+                difference = combination((1.0, matrix), (-factor, mass))
+                misfit = largest(comm, self._row_sums(difference) / diagonal(mass))
+                same = misfit <= 10 * _ROUND_OFF * factor
+                difference.destroy()
+            self._multiples[id(matrix)] = factor if same else None
+        return self._multiples[id(matrix)]
+
+    @staticmethod
+    def _row_sums(matrix: PETSc.Mat) -> np.ndarray:
+        return abs(local_rows(matrix)).sum(axis=1)
 
     def _first(self, candidates: list[dict[str, float]]) -> dict[str, float]:
         for weights in candidates[:6] if self._by_cells(candidates[0]) else ():

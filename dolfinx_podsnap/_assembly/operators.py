@@ -89,7 +89,6 @@ def assemble(problem: Statement, work: Workspace, data_tol: float = 1e-11) -> Op
         ),
         "A wall as a control": problem.controlled_walls,
         "A weight for each control": isinstance(problem.alpha, np.ndarray),
-        "A form as terminal_weight": "terminal" in problem.forms,
     }
     if unsupported := [name for name, given in pending.items() if given]:
         raise NotImplementedError(f"{unsupported[0]} is not supported yet.")

@@ -12,13 +12,15 @@ import numpy as np
 
 from .._constraints.bounds import Bounds, Clipped
 from .._system.dense import DenseSystem
-from .._system.task import Profiles, Task
+from .._system.task import Task
 from .._time.piecewise import Piecewise, containing
-from .certificate import NORMS, Certificate, Response, Terms
+from .certificate import NORMS, Certificate, Response
 from .indicators import TimeError
+from .residuals import Residual, Residuals, adjoint_residual
+from .state_error import EPS, state_error
 
 CAUSES = ("time", "basis", "optimiser", "data", "rounding")
-_EPS = np.finfo(float).eps
+_WORTH_A_PRODUCT = 0.02  # of the bound: below it, the product's constant is not worth finding
 
 
 def fine_degree(task: Task) -> int:
@@ -46,13 +48,22 @@ class _Corrected:
     defect: Piecewise  # the residual that the correction leaves
 
 
+@dataclass(frozen=True)
+class _Candidate:
+    shares: dict[str, float]
+    time_error: TimeError
+    routes: frozenset[str]
+
+
 class ErrorBound:
     """The bound for one control, given any continuous reduced state and adjoint.
 
     Attributes:
         shares: By cause, numbers that add up to the bound.
+        routes: Which of the terms that compete with another were the smaller.
         time_error: What the share of time consists of.
         state: The reduced response to the control, far more exact in time than the scheme's.
+        state_bound, scheme_state_bound: On the errors in L²(0, T; L²) of that and of the scheme's.
     """
 
     def __init__(
@@ -67,22 +78,31 @@ class ErrorBound:
     ) -> None:
         """``gap`` is the part of the control that the optimiser's state has not seen."""
         self._system, self._certificate, self._task = system, certificate, task
-        self._control = control
+        self._control, self._residuals = control, Residuals(system, certificate, task.duration)
         self._pieces = fine_pieces(system, task, state.breaks, control.function.breaks)
         self._degree = fine_degree(task)
-        self._actuation = certificate.actuator_norm()
         self._source, self._target = self._on(task.source.function), self._on(task.target.function)
 
         loads, u = system.loads, self._on(control.function)
         load = self._source @ loads.source + (u - self._on(gap)) @ loads.actuators
-        self._forward = self._correct(state, load, system.initial, backward=False)
-        self.state = self._forward.accurate
-        leftover = self._state_leftover(u, gap)
+        forward = self._forward = self._correct(state, load, system.initial, backward=False)
+        self.state, final = forward.accurate, certificate.constants.terminal > 0
+        error = self._state_error = state_error(
+            self._residuals, task, u, self.state, forward.defect, gap, final=final
+        )
+        to_plain = float(np.sqrt(certificate.constants.plain))
+        # Bounds that are off by δ move the control by δ, and the state with it.
+        moved = self._residuals.reach() * task.bounds.error
+        self.state_bound = to_plain * (error.running + moved.running)
+        self.scheme_state_bound = self.state_bound + to_plain * forward.correction.norm()
+        responses = error.by_cause | {"data": error.by_cause["data"] + moved}
+        leftover = {cause: certificate.in_cost_norm(found) for cause, found in responses.items()}
 
         # The adjoint may be driven by either state. The accurate one removes the state's time
         # error from a and moves it to b, which pays unless α is small.
         candidates = [self._finish(leftover, state, adjoint, exact) for exact in (True, False)]
-        self.shares, self.time_error = min(candidates, key=lambda found: sum(found[0].values()))
+        best = min(candidates, key=lambda candidate: sum(candidate.shares.values()))
+        self.shares, self.time_error, self.routes = best.shares, best.time_error, best.routes
 
     def _on(self, function: Piecewise) -> Piecewise:
         return function.on(self._pieces, self._degree)
@@ -99,67 +119,10 @@ class ErrorBound:
         defect = residual - correction.derivative() * sign - correction @ stiffness
         return _Corrected(residual, correction, self._on(rough) + correction, defect)
 
-    def _outside(self, name: str, inside: np.ndarray) -> Terms:
-        """The coordinates of what a term has outside the basis."""
-        images = self._certificate.images
-        return {norm: images[norm][name] - inside @ images[norm]["mass"] for norm in NORMS}
-
-    def _outside_response(
-        self, parts: list[tuple[Piecewise, str, np.ndarray]], final: bool
-    ) -> Response:
-        terms = [self._outside(name, inside) for _, name, inside in parts]
-        images = {norm: np.concatenate([term[norm] for term in terms]) for norm in NORMS}
-        residual = Piecewise.stack([coefficients for coefficients, _, _ in parts])
-        return self._certificate.response(residual, images, final)[0]
-
-    def _inside_response(self, residual: Piecewise, final: bool) -> tuple[Response, np.ndarray]:
-        mass = {norm: terms["mass"] for norm, terms in self._certificate.images.items()}
-        return self._certificate.response(residual, mass, final)
-
-    def _data_response(self, profiles: Profiles, name: str) -> Response:
-        sizes = np.linalg.norm(self._certificate.images["strong"][name], axis=1)
-        size = float(profiles.error @ sizes) + profiles.dropped
-        return self._certificate.impulse_response(size, self._task.duration)
-
-    def _rounding(self, path: Piecewise, *loads: tuple[Piecewise, np.ndarray]) -> Response:
-        """An allowance for floating point, which the proof does not cover."""
-        duration = self._task.duration
-        memory = 1 / (self._system.rates + 1 / duration)
-        size = (4 * _EPS + self._certificate.constants.noise * memory.max(initial=0)) * path.norm()
-        for profile, vectors in loads:
-            size += 2 * _EPS * (profile * np.linalg.norm(vectors * memory, axis=1)).norm()
-        return Response(size, size / np.sqrt(duration))
-
-    def _state_leftover(self, u: Piecewise, gap: Piecewise) -> dict[str, float]:
-        """By cause, a bound on the distance from the accurate reduced state to the true one."""
-        system, certificate, task = self._system, self._certificate, self._task
-        loads, final = system.loads, certificate.constants.terminal > 0
-        parts = [
-            (self._source, "source", loads.source),
-            (u, "actuators", loads.actuators),
-            (self.state * -1.0, "stiffness", system.stiffness.T),
-        ]
-        initial = self._outside("initial", system.initial[None])
-        defect, self._state_defects = self._inside_response(self._forward.defect, final)
-        # Bounds that are off by δ move the control by δ, and the state with it.
-        moved = self._actuation * task.bounds.error * np.sqrt(task.duration)
-        responses = {
-            "time": defect,
-            "basis": self._outside_response(parts, final)
-            + certificate.initial_response(initial, task.duration),
-            "optimiser": self._inside_response(gap @ loads.actuators, final)[0],
-            "data": self._data_response(task.source, "source")
-            + certificate.impulse_response(moved, task.duration),
-            "rounding": self._rounding(
-                self.state, (self._source, loads.source), (u, loads.actuators)
-            ),
-        }
-        return {cause: certificate.in_cost_norm(found) for cause, found in responses.items()}
-
     def _finish(
         self, leftover: dict[str, float], rough: Piecewise, adjoint: Piecewise, exact: bool
-    ) -> tuple[dict[str, float], TimeError]:
-        system, certificate, task = self._system, self._certificate, self._task
+    ) -> _Candidate:
+        system, task = self._system, self._task
         loads, a = system.loads, dict(leftover)
         state = self.state if exact else self._on(rough)
         if not exact:
@@ -174,33 +137,17 @@ class ErrorBound:
         proposal = backward.accurate @ (loads.actuators.T / -task.alpha)
         perturbation = task.bounds.perturbation(self._control, proposal)
 
-        parts = [
-            (state, "observation", system.observation),
-            (self._target * -1.0, "target", loads.target),
-            (backward.accurate * -1.0, "transposed", system.stiffness),
-        ]
-        weighed = self._outside("terminal", system.terminal)
-        wanted = self._outside("terminal_target", loads.terminal_target)
-        mismatch = {norm: last @ weighed[norm] - wanted[norm] for norm in NORMS}
         # Bounds at every instant pay only if the control is nearly always on its bounds.
         side, widths = self._control.side, self._control.function.widths
         pointwise = widths @ (side == 0).any(axis=1) < 0.05 * task.duration
-        defect, defects = self._inside_response(backward.defect, pointwise)
-        start_error = certificate.initial_response(mismatch, task.duration).running
-        responses = {
-            "time": defect,
-            "basis": self._outside_response(parts, pointwise)
-            + Response(start_error, float(np.linalg.norm(mismatch["strong"]))),
-            "optimiser": Response(0, 0),
-            "data": self._data_response(task.target, "target"),
-            "rounding": self._rounding(backward.accurate, (self._target, loads.target)),
-        }
-        b = {cause: self._actuation * found.running for cause, found in responses.items()}
+        residual = adjoint_residual(self._target, state, backward.accurate)
+        known = task.alpha * perturbation.norm() + np.sqrt(task.alpha) * sum(a.values()) / 2
+        b, peaks, defects, routes = self._gradient_error(residual, backward, last, known, pointwise)
         if pointwise:
-            peaks = {cause: self._actuation * found.final for cause, found in responses.items()}
             exposed = _time_not_held(self._control, proposal, sum(peaks.values()) / task.alpha)
             if np.sqrt(exposed) * sum(peaks.values()) < sum(b.values()):
                 b = {cause: np.sqrt(exposed) * peak for cause, peak in peaks.items()}
+                routes = frozenset(["held"])
 
         state_defect = leftover["time"] / (2 * np.sqrt(task.alpha))
         found = TimeError(
@@ -209,12 +156,90 @@ class ErrorBound:
             backward.residual,
             perturbation,
             perturbation.norm() + a["time"] / (2 * np.sqrt(task.alpha)) - state_defect,
-            [(state_defect, self._state_defects), (b["time"] / task.alpha, defects)],
+            [(state_defect, self._state_error.defects), (b["time"] / task.alpha, defects)],
         )
         b["time"] += task.alpha * perturbation.norm()
         shares = _shares(a, b, task.alpha)
         shares["data"] += task.bounds.error
-        return shares, found
+        return _Candidate(shares, found, routes)
+
+    def _gradient_error(
+        self, residual: Residual, backward: _Corrected, last: np.ndarray, known: float, peaks: bool
+    ) -> tuple[dict[str, float], dict[str, float], np.ndarray, frozenset[str]]:
+        """By cause, bounds on ``Bᵀ(p̄ - p̂)``: in L², and if ``peaks`` at every time.
+
+        Each part of the adjoint's residual is bounded by β times the error that it causes, or by
+        its product with the state that a control drives, whichever is less. Also returns the
+        spread of the defect's share over the pieces, and the routes taken. ``known`` is the
+        rest of the bound, times α.
+        """
+        residuals, certificate, task = self._residuals, self._certificate, self._task
+        mismatch = {
+            norm: last @ residuals.outside(norm, "terminal")
+            - residuals.outside(norm, "terminal_target")
+            for norm in (NORMS if certificate.constants.terminal else ())
+        }
+        at_end = float(np.linalg.norm(mismatch.get("strong", 0)))
+        from_end = (
+            certificate.initial_response(mismatch, task.duration).running if mismatch else 0.0
+        )
+        defect, defects = residuals.inside_response(backward.defect, peaks)
+        outside = residuals.outside_response(residual, peaks)
+        data, (rounding, own_rounding) = (
+            residuals.data_size(task.target, "target"),
+            self._rounding(residual),
+        )
+        responses = {
+            "time": defect,
+            "basis": outside + Response(from_end, at_end),
+            "optimiser": Response(0, 0),
+            "data": certificate.impulse_response(data, task.duration),
+            "rounding": Response(rounding, rounding / np.sqrt(task.duration)),
+        }
+        beta, reach = residuals.actuation("strong"), residuals.reach()
+        b = {cause: beta * found.running for cause, found in responses.items()}
+        paired = {
+            "time": reach.running * backward.defect.norm(),
+            "data": reach.final * data,
+            "rounding": own_rounding,
+        }
+        routes = {"reach"} if paired["time"] < b["time"] else set()
+        b |= {cause: min(b[cause], size) for cause, size in paired.items()}
+
+        if b["basis"] > _WORTH_A_PRODUCT * known:
+            energy, every = (
+                residuals.length("energy", residual),
+                np.ones(self._control.side.shape[1]),
+            )
+
+            def product(proven: bool) -> float:
+                running, final = residuals.leak("actuators", every, proven=proven)
+                if not np.isfinite(running):
+                    return np.inf
+                return min(beta * outside.running, running * energy) + min(
+                    beta * from_end, final * at_end
+                )
+
+            if product(False) < b["basis"] / 1.5 and product(True) < b["basis"]:
+                b["basis"] = product(True)
+                routes.add("product")
+        highest = {cause: beta * found.final for cause, found in responses.items()}
+        return b, highest, defects, frozenset(routes)
+
+    def _rounding(self, residual: Residual) -> tuple[float, float]:
+        """Allowances for floating point in the adjoint and in ``Bᵀp``. They are estimates."""
+        system, noise = self._system, self._certificate.constants.noise
+        adjoint, target = residual["transposed"], residual["target"]
+        memory, actuators = 1 / (system.rates + 1 / self._task.duration), system.loads.actuators
+        size = adjoint.norm()
+        whole = (4 * EPS + noise * memory.max(initial=0)) * size
+        whole += 2 * EPS * (target * np.linalg.norm(system.loads.target * memory, axis=1)).norm()
+        # Round-off is a small load, which counts by what the controls do and not by their size.
+        load = (
+            noise * size + 2 * EPS * (target * np.linalg.norm(system.loads.target, axis=1)).norm()
+        )
+        in_sum = 4 * EPS * (adjoint * np.linalg.norm(actuators, axis=0)).norm()
+        return whole, load * float(np.linalg.norm(actuators * memory)) + in_sum
 
 
 def _time_not_held(control: Clipped, proposal: Piecewise, slack: float) -> float:

@@ -5,11 +5,10 @@ docs/method.md proves the estimates. K is the symmetric part of A plus ``shift``
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
-
-from .._time.piecewise import Piecewise
 
 NORMS = ("weak", "energy", "strong")
 """The norms of a load r: ``‖K⁻¹r‖_M``, ``‖r‖_{K⁻¹}`` and ``‖r‖_{M⁻¹}``."""
@@ -28,7 +27,8 @@ class Constants:
         shift: The σ in K.
         decay: At most the smallest eigenvalue of (sym A, M), and not negative.
         observation: At least the largest eigenvalue of (C, M).
-        terminal: At least the largest eigenvalue of (γ M₀, M).
+        terminal: The same for the matrix of the terminal cost.
+        plain: At least the largest eigenvalue of (M₀, M), with M₀ the L² matrix.
         noise: The estimated round-off in a product with A, as a rate.
     """
 
@@ -36,6 +36,7 @@ class Constants:
     decay: float
     observation: float
     terminal: float
+    plain: float
     noise: float
 
 
@@ -49,6 +50,13 @@ class Response:
     def __add__(self, other: Response) -> Response:
         return Response(self.running + other.running, self.final + other.final)
 
+    def __mul__(self, factor: float) -> Response:
+        return Response(self.running * factor, self.final * factor)
+
+    def least(self, other: Response) -> Response:
+        """The better of two bounds on the same error."""
+        return Response(min(self.running, other.running), min(self.final, other.final))
+
 
 @dataclass(frozen=True)
 class Certificate:
@@ -56,19 +64,33 @@ class Certificate:
 
     The Euclidean length of a combination of coordinates is at least the norm of the same
     combination of terms. Terms thus cancel before they are squared, and no digits are lost.
+
+    Attributes:
+        memo: What `Residuals` has derived from it and its system, and need not again.
     """
 
     images: dict[str, Terms]
     constants: Constants
     symmetric: bool
+    memo: dict[Any, Any] = field(default_factory=dict, compare=False, repr=False)
 
     def restricted(self, basis: np.ndarray) -> Certificate:
         """The certificate of the new basis whose rows combine the present one."""
+        images = {
+            norm: {
+                name: basis @ rows if name in BASIS_TERMS else rows for name, rows in terms.items()
+            }
+            for norm, terms in self.images.items()
+        }
+        return replace(self, images=images, memo={})
+
+    def compacted(self) -> Certificate:
+        """The same lengths, in no more coordinates than there are terms."""
         images = {}
         for norm, terms in self.images.items():
-            parts = [basis @ rows if name in BASIS_TERMS else rows for name, rows in terms.items()]
-            joint = np.linalg.qr(np.concatenate(parts).T, mode="r").T
-            ends = np.cumsum([len(part) for part in parts])[:-1]
+            joint = np.concatenate(list(terms.values()))
+            joint = np.linalg.qr(joint.T, mode="r").T if joint.shape[1] > len(joint) else joint
+            ends = np.cumsum([len(part) for part in terms.values()])[:-1]
             images[norm] = dict(zip(terms, np.split(joint, ends)))
         return replace(self, images=images)
 
@@ -84,24 +106,14 @@ class Certificate:
             worst = max(decay, frequency**2 / shift)
             running = (worst + shift) / np.hypot(worst, frequency)
             return "weak", running, np.sqrt(0.5 + shift * self.memory(duration))
+        rate, ratio, growth = self.weighting(duration)
+        return "energy", growth * np.sqrt(ratio / rate), growth * np.sqrt(ratio / 2)
+
+    def weighting(self, duration: float) -> tuple[float, float, float]:
+        """For any A: the rate ρ, the ratio k, and the growth ``exp((ρ - λ) T)`` of the proof."""
+        shift, decay = self.constants.shift, self.constants.decay
         rate = max(decay, 1 / duration)
-        ratio = max(1.0, (shift + decay) / rate) * np.exp(2 * (rate - decay) * duration)
-        return "energy", np.sqrt(ratio / rate), np.sqrt(ratio / 2)
-
-    def response(
-        self, residual: Piecewise, images: Terms, final: bool
-    ) -> tuple[Response, np.ndarray]:
-        """The error that a residual causes, and the square of its first part on each piece.
-
-        Args:
-            residual: The coefficients of some terms.
-            images: Those terms' coordinates, by norm.
-            final: Whether the bound at the last time is needed.
-        """
-        norm, running, to_final = self.gains(float(np.ptp(residual.breaks)))
-        squares = running**2 * (residual @ images[norm]).squares()
-        at_end = to_final * (residual @ images["energy"]).norm() if final else 0.0
-        return Response(float(np.sqrt(squares.sum())), at_end), squares
+        return rate, max(1.0, (shift + decay) / rate), float(np.exp((rate - decay) * duration))
 
     def impulse_response(self, size: float, duration: float) -> Response:
         """The error from an initial error, or a residual in L¹(0, T; M⁻¹), of this size."""
@@ -116,12 +128,8 @@ class Certificate:
         energy, shift = float(np.linalg.norm(error["energy"])), self.constants.shift
         running = np.sqrt(0.5 + shift * self.memory(duration)) * energy
         final = np.sqrt(shift + 1 / (2 * np.e * duration)) * energy
-        return Response(min(plain.running, running), min(plain.final, final))
+        return plain.least(Response(running, final))
 
     def in_cost_norm(self, response: Response) -> float:
         weights = np.sqrt([self.constants.observation, self.constants.terminal])
         return float(np.hypot(weights[0] * response.running, weights[1] * response.final))
-
-    def actuator_norm(self) -> float:
-        """At least ``‖M^(-1/2) B‖``."""
-        return float(np.linalg.norm(self.images["strong"]["actuators"], 2))

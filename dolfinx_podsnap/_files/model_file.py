@@ -33,7 +33,14 @@ _TERM_ROWS: dict[str, int | str] = {
     "source": "sources",
     "target": "targets",
     "terminal_target": 1,
+    "outputs": "outputs",
 }
+_IMAGES = [
+    (norm, term)
+    for norm in _NORMS
+    for term in _TERM_ROWS
+    if norm != "strong" or term not in ("stiffness", "transposed", "observation")
+]
 
 
 def write_model(model: ModelRecord, path: FilePath) -> None:
@@ -48,9 +55,9 @@ def write_model(model: ModelRecord, path: FilePath) -> None:
 def read_model(path: FilePath) -> ModelRecord:
     with _FORMAT.open(path) as file:
         system = _read_system(file)
-        certificate = _read_certificate(file, system.symmetric)
         task = read_task(file, len(system.loads.actuators), len(system.loads.outputs))
         to_modes, basis_id = file.array("to_modes", "modes", "modes"), file.scalar("basis_id", str)
+        certificate = _read_certificate(file, system, to_modes)
         grid = read_times(file, "grid")
         file.require(np.array_equal(grid[[0, -1]], task.breaks[[0, -1]]), "grid has other ends")
         guess = read_piecewise(file, "guess", "controls", task.breaks)
@@ -92,25 +99,47 @@ def _read_system(file: Archive) -> DenseSystem:
 def _certificate_arrays(certificate: Certificate) -> dict[str, Any]:
     images, constants = certificate.images, certificate.constants
     return {
-        **{f"{norm}_{term}": images[norm][term] for norm in _NORMS for term in _TERM_ROWS},
+        **{f"{norm}_{term}": images[norm][term] for norm, term in _IMAGES},
         "constant_shift": constants.shift,
         "constant_decay": constants.decay,
         "constant_observation": constants.observation,
         "constant_terminal": constants.terminal,
+        "constant_plain": constants.plain,
         "constant_noise": constants.noise,
     }
 
 
-def _read_certificate(file: Archive, symmetric: bool) -> Certificate:
-    images = {
-        norm: {term: file.array(f"{norm}_{term}", rows, norm) for term, rows in _TERM_ROWS.items()}
-        for norm in _NORMS
-    }
+def _read_certificate(file: Archive, system: DenseSystem, to_modes: np.ndarray) -> Certificate:
+    images: dict[str, dict[str, np.ndarray]] = {norm: {} for norm in _NORMS}
+    for norm, term in _IMAGES:
+        if term == "outputs" and file.version == 1:
+            images[norm][term] = images[norm]["mass"][:0]
+        else:
+            images[norm][term] = file.array(f"{norm}_{term}", _TERM_ROWS[term], norm)
+    if file.version == 1:
+        plain = _recovered_plain(file, system, to_modes @ to_modes.T)
+    else:
+        plain = read_size(file, "constant_plain", positive=True)
     constants = Constants(
         shift=read_size(file, "constant_shift", positive=True),
         decay=read_size(file, "constant_decay"),
         observation=read_size(file, "constant_observation"),
         terminal=read_size(file, "constant_terminal"),
+        plain=plain,
         noise=read_size(file, "constant_noise"),
     )
-    return Certificate(images, constants, symmetric)
+    return Certificate(images, constants, system.symmetric)
+
+
+def _recovered_plain(file: Archive, system: DenseSystem, gram: np.ndarray) -> float:
+    """Version 1 lacks `Constants.plain`; ``gram`` is the L² product on its basis, or above it."""
+    if system.size == 0:
+        return 1.0
+    least, most = np.linalg.eigvalsh(gram)[[0, -1]]
+    if most - least < 1e-8 * most:  # one capacity throughout
+        return float(most * (1 + 1e-8))
+    for name, matrix in (("observation", system.observation), ("terminal", system.terminal)):
+        factor = np.trace(matrix) / np.trace(gram)
+        if factor > 0 and np.abs(matrix / factor - gram).max() < 1e-8 * most:
+            return read_size(file, f"constant_{name}") / factor
+    return float(2 * most)  # an estimate, as docs/reuse.md says

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from .._basics.errors import ToleranceError
 from .._basics.report import Report, world_rank
@@ -12,7 +15,7 @@ from .._constraints.bounds import Bounded, read_bounds
 from .._files.atomic import FilePath
 from .._files.model_file import read_model, write_model
 from .._reduced.model import ModelRecord
-from .._reduced.response import respond
+from .._reduced.response import Trajectory, respond
 from .._reduced.state_space import StateSpace, state_space
 from .._refine.goal import Goal
 from .._refine.refinement import refine_in_time
@@ -20,6 +23,8 @@ from .._time.grids import first_grid
 from .control import read_control
 from .fields import Fields, OnMesh, fields_of
 from .solution import Run, Simulation, Solution
+
+_ROUGH = 0.01
 
 
 class Model(OnMesh):
@@ -116,6 +121,8 @@ class Model(OnMesh):
     ) -> Simulation:
         """The model's response to any control, whether it keeps to the bounds or not.
 
+        It warns unless its ``state_error_bound`` is within 1 % of the state's change.
+
         Args:
             control: A function of t, a `TimeSeries`, numbers, or a solution's ``control``.
                 None if there are no controls.
@@ -127,6 +134,7 @@ class Model(OnMesh):
         function = read_control("control", control, task.breaks, task.bounds.size)
         with one_blas_thread():
             response = respond(record.reduced, function)
+        _warn_if_rough(record, response)
         fields = self._fields or fields_of(self.basis)
         no_bounds = read_bounds(None, task.breaks, function.size)
         readout = record.readout(response.state, Bounded(function, no_bounds))
@@ -151,6 +159,17 @@ class Model(OnMesh):
         or on all. Missing folders are created. The basis is saved apart, by ``basis.save``.
         """
         write_model(self._record, path)
+
+
+def _warn_if_rough(record: ModelRecord, response: Trajectory) -> None:
+    size = float(np.sqrt(record.reduced.certificate.constants.plain)) * response.state.norm()
+    if response.bound is not None and response.bound > _ROUGH * size:
+        warnings.warn(
+            f"The model cannot show that this response is right to 1 %: state_error_bound is "
+            f"{response.bound:.2e}, for a change of {size:.2e}. Its basis lacks what this control "
+            "or these data stir; call dolfinx_podsnap.simulate on the problem.",
+            stacklevel=3,
+        )
 
 
 def load_model(path: FilePath, *, basis: Any = None) -> Model:

@@ -50,6 +50,8 @@ class Simulation(OnMesh):
         control: Call it with a time or an array of times. It is the same on every rank.
         cost: The value of J.
         tracking_cost: J less its control term.
+        state_error_bound: At least the distance, in L²(0, T; L²), from ``state`` to the true
+            response to ``control`` on the mesh. None where there is no proof.
         grid: The times on which the problem was solved.
         model: The reduced model, or None after `solve_full`.
     """
@@ -63,6 +65,7 @@ class Simulation(OnMesh):
         model: Any,
     ) -> None:
         self.tracking_cost, self.cost, self.model = path.tracking, path.cost, model
+        self.state_error_bound = path.bound
         self.control, self.grid = Control(readout.control), path.state.breaks.copy()
         self._state, self._readout, self._fields = path.state, readout, fields
         self._to_modes = None if record is None else record.to_modes
@@ -109,6 +112,8 @@ class Simulation(OnMesh):
 
     def __str__(self) -> str:
         rows = [("cost", f"{self.cost:.8g} (tracking {self.tracking_cost:.4g})")]
+        if self.state_error_bound is not None:
+            rows.append(("state bound", f"{self.state_error_bound:.2e}"))
         rows += [("modes", str(self.model.size)), *by_name(self._readout)]
         return as_table(rows)
 
@@ -144,7 +149,7 @@ class Solution(Simulation):
         self, run: Run, fields: Fields | None, model: Any = None, location: Any = None
     ) -> None:
         optimum, self._run = run.optimum, run
-        path = Trajectory(optimum.state, optimum.tracking, optimum.cost)
+        path = Trajectory(optimum.state, optimum.tracking, optimum.cost, optimum.state_bound)
         readout = run.readout or run.model.readout(optimum.state, optimum.control)  # type: ignore[union-attr]
         super().__init__(path, readout, run.model, fields, model)
         self.grid, self.scheme = optimum.grid.copy(), optimum.scheme.name
@@ -168,6 +173,8 @@ class Solution(Simulation):
             relative = f" ({self.error_bound / size:.1e} of |u|)" if size else ""
             rows["error bound"] = f"{self.error_bound:.2e}{relative}"
             rows["  by cause"] = ", ".join(f"{c} {s:.1e}" for c, s in self.error_by_cause.items())
+        if self.state_error_bound is not None:
+            rows["state bound"] = f"{self.state_error_bound:.2e}"
         rows["points"] = f"{len(self.grid)} ({self.scheme})"
         rows["modes"] = "no reduction" if self.model is None else str(self.model.size)
         lower, upper = self.control.active.mean(axis=0)

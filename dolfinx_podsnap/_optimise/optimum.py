@@ -23,6 +23,8 @@ class Optimum:
         tracking: The cost less its control term.
         shares: The error bound by cause, where there is one.
         multipliers: Those of the limits that had to be held.
+        state_bound: On the distance in L²(0, T; L²) from ``state`` to the control's true response.
+        routes: Which of the bound's competing terms were used.
     """
 
     grid: np.ndarray
@@ -35,6 +37,8 @@ class Optimum:
     cost: float
     shares: dict[str, float] | None = None
     multipliers: dict[Key, Multiplier] = field(default_factory=dict)
+    state_bound: float | None = None
+    routes: frozenset[str] = frozenset()
 
     @classmethod
     def of(cls, problem: DiscreteProblem, iterate: Iterate) -> Optimum:

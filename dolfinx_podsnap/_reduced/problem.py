@@ -60,7 +60,8 @@ class ReducedProblem:
         with report.stage("bound"):
             paths = found.control.clipped, found.state, found.adjoint, iterate.gap
             bound = ErrorBound(system, self.certificate, task, *paths)
-        return replace(found, shares=bound.shares), bound
+        found = replace(found, shares=bound.shares, routes=bound.routes)
+        return replace(found, state_bound=bound.scheme_state_bound), bound
 
     def attempt(
         self, scheme: Galerkin, grid: np.ndarray, guess: Piecewise | None, report: Report
@@ -69,7 +70,9 @@ class ReducedProblem:
         found, bound = self.optimise(scheme, grid, guess, report)
         tracking = self.tracking(bound.state, found.control.function)
         cost = tracking + self.task.control_cost(found.control.function)
-        found = replace(found, state=bound.state, tracking=tracking, cost=cost)
+        found = replace(
+            found, state=bound.state, state_bound=bound.state_bound, tracking=tracking, cost=cost
+        )
         return Attempt(found, partial(indicators, self.system, self.task, grid, bound.time_error))
 
     def tracking(self, state: Piecewise, control: Piecewise) -> float:

@@ -8,6 +8,8 @@ import numpy as np
 
 from .._basics import checks
 from .._bound.bound import fine_degree
+from .._bound.residuals import Residuals
+from .._bound.state_error import StateError, state_error
 from .._optimise.discrete import DiscreteProblem
 from .._time.grids import bisect, divisible
 from .._time.piecewise import Piecewise
@@ -17,11 +19,16 @@ from .problem import ReducedProblem
 
 @dataclass(frozen=True)
 class Trajectory:
-    """A reduced state in time, with J less its control term, and J."""
+    """A reduced state in time, with J less its control term, and J.
+
+    Attributes:
+        bound: On its distance in L²(0, T; L²) from the true response, where there is one.
+    """
 
     state: Piecewise
     tracking: float
     cost: float
+    bound: float | None = None
 
 
 def respond(reduced: ReducedProblem, control: Piecewise) -> Trajectory:
@@ -37,5 +44,17 @@ def respond(reduced: ReducedProblem, control: Piecewise) -> Trajectory:
         if not rough.any() or len(grid) > checks.MAX_POINTS:
             break
         grid = bisect(grid, np.flatnonzero(rough))
-    tracking = problem.tracking(path)
-    return Trajectory(path.continuous(), tracking, tracking + task.alpha / 2 * control.norm() ** 2)
+    tracking = problem.tracking(path, control)
+    state, plain = path.continuous(), reduced.certificate.constants.plain
+    bound = float(np.sqrt(plain)) * response_error(reduced, control, state).running
+    return Trajectory(state, tracking, tracking + task.control_cost(control), bound)
+
+
+def response_error(reduced: ReducedProblem, control: Piecewise, state: Piecewise) -> StateError:
+    """By cause, how far a state from `respond` is from the true response."""
+    system, task = reduced.system, reduced.task
+    load = task.source.function.on(state.breaks) @ system.loads.source
+    load += control.on(state.breaks) @ system.loads.actuators
+    defect = load - state.derivative() - state @ system.stiffness.T
+    residuals = Residuals(system, reduced.certificate, task.duration)
+    return state_error(residuals, task, control, state, defect)

@@ -1,164 +1,212 @@
 """The work on the mesh that lets a reduced model bound its own error.
 
-Each term of a residual is split into ``M V i + Z o``, with V the basis and Z orthonormal. One
-solve for each vector of Z then gives all its norms. The solves' defects are accounted for, so
-they need not be accurate.
+A residual combines a few kinds of term. ``K⁻¹`` of each is held in the pool, up to a defect of
+known size, so that its norms are lengths of coordinates. The same solves offer the directions in
+which the space grows, so most vectors cost one solve for both.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
-from .._assembly.operators import Operators
-from .._bound.certificate import Certificate, Constants, Terms
-from .._parallel.blocks import EPS, extend, lengths, multiply
-from .._parallel.ranks import on_root, total
-from .._system.dense import DenseSystem
-from .krylov import KrylovSpace
+from .._bound.certificate import Certificate, Terms
+from .._parallel.blocks import EPS
+from .._parallel.ranks import total
+from .._parallel.solvers import mass_solver
+from .._sparse.constants import verified_constants
+from .._sparse.resolvents import Resolvents
+from .preimages import Family, Preimages
+from .space import KrylovSpace
 
-_BLOCK = 16  # terms formed at a time, which bounds the memory
-
-
-def certify(
-    space: KrylovSpace, basis: np.ndarray, system: DenseSystem, constants: Constants
-) -> Certificate:
-    """The certificate of ``system``, the projection on the rows of ``basis``. Collective."""
-    operators = space.operators
-    rest, outside = _outside_parts(operators, basis, _inside_parts(system))
-    grams = _solved_grams(space, basis, rest, constants.shift)
-    floor = operators.matrices.definiteness.mass_floor
-    return on_root(operators.comm, lambda: _certificate(system, constants, outside, grams, floor))
+_LOOSEST = 1e-3  # so that the model also bounds solutions that weigh the terms otherwise
+_DEFECTS = 0.3  # the share of each allowance that defects may take
+_SOLVED, _LEFT = 1.1**0.5, 11**0.5  # (x + y)² ≤ 1.1 x² + 11 y² joins both parts in one length
 
 
-def as_if_whole(system: DenseSystem, constants: Constants) -> Certificate:
-    """The certificate that ``system`` would have if there were nothing outside it.
+class Certifier:
+    """Holds the preimages of the terms of a `KrylovSpace`.
 
-    It needs no mesh and gives no bound, but once restricted it shows what the POD loses.
+    The *primitive* terms are those that need a solve: M, the skew part of A and the cost's
+    matrices times each basis vector, and the loads. For the strong norm, the terms at T are also
+    solved with M.
     """
-    outside = {name: part[:, :0] for name, part in _inside_parts(system).items()}
-    return _certificate(system, constants, outside, _empty_grams(0, system.size), 1.0)
 
+    def __init__(self, space: KrylovSpace) -> None:
+        """Collective."""
+        operators, pool = space.operators, space.pool
+        matrices, self._space, self._pool = operators.matrices, space, pool
+        slowest_rate = space.diagonalised()[0].rates.min(initial=np.inf)
+        self.constants = verified_constants(operators, space.shift, slowest_rate)
+        self._mass_floor = matrices.definiteness.mass_floor
+        resolvent = space.resolvent
+        if not matrices.symmetric:
+            pencil = matrices.mass, matrices.symmetric_stiffness
+            resolvent = Resolvents(operators.work, *pencil, True, operators.dimension)
+        self.solver = resolvent(space.shift)
+        self._preimages = {"weak": Preimages(pool, self.solver, self.energy, matrices.weights)}
+        if matrices.terminal_weight:
+            solver = mass_solver(operators.work, matrices.mass)
+            identity = partial(pool.projected.__getitem__, "mass")
+            self._preimages["strong"] = Preimages(pool, solver, identity, matrices.weights)
+        self._loads: Terms = {}
+        self._load_factors: Terms = {}
 
-def _inside_parts(system: DenseSystem) -> Terms:
-    return {
-        "mass": np.eye(system.size),
-        "stiffness": system.stiffness.T,
-        "transposed": system.stiffness,
-        "observation": system.observation,
-        "terminal": system.terminal,
-        "initial": system.initial[None],
-        **vars(system.loads),
-    }
+    def energy(self) -> np.ndarray:
+        """K on the pool."""
+        stiffness = self._pool.projected["stiffness"]
+        return (stiffness + stiffness.T) / 2 + self._space.shift * np.eye(len(stiffness))
 
+    def _families(self, norm: str) -> dict[str, Family]:
+        space, pool = self._space, self._pool
+        operators, size = space.operators, len(space)
 
-def _terms(operators: Operators, basis: np.ndarray) -> Iterator[tuple[str, slice, np.ndarray]]:
-    """The terms that may leave the basis, a block at a time."""
-    for name, rows in vars(operators.loads).items():
-        for block in _blocks(rows):
-            yield name, block, rows[block]
-    yield "initial", slice(1), multiply(operators.matrices.mass, operators.initial[None])
-    for block in _blocks(basis):
-        fields = basis[block]
-        yield "stiffness", block, multiply(operators.matrices.stiffness, fields)
-        if not operators.matrices.symmetric:
-            yield (
-                "transposed",
-                block,
-                multiply(operators.matrices.stiffness, fields, transposed=True),
+        def on_basis(name: str, loosest: float = _LOOSEST) -> Family:
+            return Family(
+                size,
+                lambda rows: pool.products[name](pool.fields(space.basis[rows])),
+                lambda rows: space.basis[rows] @ pool.projected[name].T,
+                loosest,
             )
-        if operators.matrices.observation is not operators.matrices.mass:
-            yield "observation", block, multiply(operators.matrices.observation, fields)
-        if (
-            operators.problem.terminal_weight
-            and operators.matrices.plain is not operators.matrices.mass
-        ):
-            yield "terminal", block, operators.matrices.weigh_final(fields)
 
+        def load(name: str, loosest: float = _LOOSEST) -> Family:
+            vectors = getattr(operators.loads, name)
+            return Family(
+                len(vectors),
+                vectors.__getitem__,
+                lambda rows: getattr(pool.loads, name)[rows],
+                loosest,
+            )
 
-def _blocks(rows: np.ndarray) -> list[slice]:
-    return [slice(first, first + _BLOCK) for first in range(0, len(rows), _BLOCK)]
+        families = {name: on_basis(name, 1.0) for name in ("terminal",) if name in pool.products}
+        if norm == "strong":
+            # A replaced wall moves the terminal target by some of the outputs.
+            return families | {
+                "terminal_target": load("terminal_target"),
+                "outputs": load("outputs", 1.0),
+            }
+        families = {"mass": on_basis("mass")} | families
+        if "observation" in pool.products:
+            families["observation"] = on_basis("observation", 1.0)
+        if not operators.matrices.symmetric:
+            families["stiffness"] = on_basis("stiffness")
+        return families | {name: load(name) for name in vars(operators.loads)}
 
+    def expansion(self, norm: str, rotation: np.ndarray) -> Terms:
+        """Each term of the rotated basis, as a combination of this norm's primitive terms.
 
-def _outside_parts(
-    operators: Operators, basis: np.ndarray, inside: Terms
-) -> tuple[np.ndarray, Terms]:
-    """Z, orthonormal in the inverse of M's diagonal, and each term's coordinates in it."""
-    comm, weights = operators.comm, operators.matrices.weights
-    rest, found = basis[:0], []
-    for name, block, terms in _terms(operators, basis):
-        sizes = lengths(comm, terms, weights)[:, None]
-        if not sizes.any():
-            continue
-        sizes[sizes == 0] = 1
-        terms = (terms - multiply(operators.matrices.mass, inside[name][block] @ basis)) / sizes
-        rest, coordinates = extend(comm, rest, terms, lambda x: x * weights, 2 * EPS)
-        found.append((name, block, coordinates * sizes))
-    outside = {name: np.zeros((len(part), len(rest))) for name, part in inside.items()}
-    for name, block, coordinates in found:
-        outside[name][block, : coordinates.shape[1]] = coordinates
-    if operators.matrices.symmetric:
-        outside["transposed"] = outside["stiffness"]
-    return rest, outside
+        With a symmetric A, the ``K V`` in ``A V`` is left out; otherwise ``2 K V`` in ``Aᵀ V``.
+        """
+        families, shift = self._families(norm), self._space.shift
+        ends = np.cumsum([family.size for family in families.values()])
+        terms = {}
+        for (name, family), end in zip(families.items(), ends):
+            is_load = name in vars(self._pool.loads)
+            block = np.eye(family.size) if is_load else rotation
+            terms[name] = np.zeros((len(block), ends[-1]))
+            terms[name][:, end - family.size : end] = block
+        mass = terms.setdefault("mass", np.zeros((len(rotation), ends[-1])))
+        terms |= {name: factor * mass for name, factor in self._pool.multiples.items()}
+        if norm == "weak":
+            stiffness = terms.setdefault("stiffness", -shift * mass)
+            terms["transposed"] = -2 * shift * mass - stiffness
+        return terms
 
+    def refine(self, amplitudes: dict[str, np.ndarray]) -> None:
+        """Solve until the defects count for little. Collective.
 
-def _empty_grams(outside: int, inside: int) -> Terms:
-    return {
-        "weak": np.zeros((outside, inside + outside)),
-        "energy": np.zeros((outside, inside + outside)),
-        "defect": np.zeros((outside, outside)),
-    }
+        Args:
+            amplitudes: For the weak and the strong primitives: the allowances that a defect of
+                norm one in M⁻¹ would use up.
+        """
+        self._notice_new_loads()
+        for norm, preimages in self._preimages.items():
+            families = self._families(norm)
+            ends = np.cumsum([family.size for family in families.values()])
+            weights = amplitudes.get(norm, np.zeros(ends[-1])) * _LEFT * ends[-1]
+            allowed = _DEFECTS * np.sqrt(self._mass_floor) / np.maximum(weights, 1e-150)
+            preimages.refine(families, dict(zip(families, np.split(allowed, ends[:-1]))))
 
+    def _notice_new_loads(self) -> None:
+        operators = self._space.operators
+        for name, rows in vars(operators.loads).items():
+            if rows is (old := self._loads.get(name, rows[:0])):
+                continue
+            same = len(old) <= len(rows) and np.array_equal(old, rows[: len(old)])
+            kept = min(operators.comm.allgather(len(old) * same))
+            for preimages in self._preimages.values():
+                preimages.forget(name, kept)
+            gram = total(operators.comm, (rows * operators.matrices.weights) @ rows.T)
+            self._loads[name], self._load_factors[name] = rows, _factor(gram / self._mass_floor)
 
-def _solved_grams(space: KrylovSpace, basis: np.ndarray, rest: np.ndarray, shift: float) -> Terms:
-    """The products of ``Y ≈ K⁻¹Z`` with V and Y, and among the defects, which overwrite Z."""
-    grams = _empty_grams(len(rest), len(basis))
-    if len(rest) == 0:
-        return grams
-    operators, solve = space.operators, space.symmetric_resolvent(shift)
-    rtol = float(np.clip(0.3 * shift / (space.fastest_rate + shift), 1e-12, 1e-3))
-    solutions = np.empty_like(rest)
-    for block in _blocks(rest):
-        solutions[block] = solve(rest[block], rtol)
-    for block in _blocks(rest):
-        for name, matrix in (("weak", operators.matrices.mass), ("energy", solve.matrix)):
-            products = multiply(matrix, solutions[block])
-            grams[name][block] = np.hstack([products @ basis.T, products @ solutions.T])
-        rest[block] -= products
-    rest *= np.sqrt(operators.matrices.weights)
-    grams["defect"] = rest @ rest.T
-    return {name: total(operators.comm, gram) for name, gram in grams.items()}
+    def certificate(self, rotation: np.ndarray) -> Certificate:
+        """That of the basis ``rotation @ space.basis``, after `refine`. Not collective.
 
+        The weak and the strong images begin with coordinates in the pool, up to a common factor.
+        """
+        space, constants = self._space, self.constants
+        basis, symmetric = rotation @ space.basis, space.operators.matrices.symmetric
+        initial = (
+            space.initial
+            @ space.basis.T
+            @ self._pool.padded(self._preimages["weak"].coordinates["mass"])
+        )
+        solved, left = self._parts("weak", rotation)
+        solved["stiffness"] = solved["stiffness"] + basis * symmetric
+        solved["transposed"] = solved["transposed"] + basis * (2 - symmetric)
+        solved["initial"] = initial[None]
+        left["initial"] = self._parts("weak", (space.basis @ space.initial)[None])[1]["mass"]
+        lowest, root = constants.shift + constants.decay, _factor(self.energy())
+        images = {
+            "weak": {n: np.hstack([x * _SOLVED, left[n] / lowest]) for n, x in solved.items()},
+            "energy": {
+                n: np.hstack([x @ root * _SOLVED, left[n] / lowest**0.5]) for n, x in solved.items()
+            },
+            "strong": self._strong_images(rotation),
+        }
+        return Certificate(images, constants, symmetric)
 
-def _certificate(
-    system: DenseSystem, constants: Constants, outside: Terms, grams: Terms, mass_floor: float
-) -> Certificate:
-    size, lowest = system.size, constants.shift + constants.decay
-    shifted = (system.stiffness + system.stiffness.T) / 2 + constants.shift * np.eye(size)
-    defect = np.pad(_factor(grams["defect"]) / np.sqrt(mass_floor), [(size, 0), (0, 0)])
-    factors = {}
-    for norm, own, worst in (("weak", np.eye(size), 1 / lowest), ("energy", shifted, lowest**-0.5)):
-        gram = np.vstack([np.hstack([own, grams[norm][:, :size].T]), grams[norm]])
-        # (x + y)² ≤ 1.1 x² + 11 y² joins the solved part and the defect in one length.
-        factors[norm] = np.hstack([1.1**0.5 * _factor(gram), 11**0.5 * worst * defect])
+    def _parts(self, norm: str, rotation: np.ndarray) -> tuple[Terms, Terms]:
+        """Each term's preimage in the pool, and coordinates at least as long as its defect."""
+        preimages, terms = self._preimages[norm], self.expansion(norm, rotation)
+        coordinates = self._pool.padded(np.concatenate(list(preimages.coordinates.values())))
+        defects = np.concatenate(list(preimages.defects.values()))
+        inexact = defects > 0
+        # By Cauchy-Schwarz, k defects add up to at most √k times the root of their squares' sum.
+        scale = _LEFT * np.sqrt(inexact.sum() / self._mass_floor) * defects[inexact]
+        solved = {name: rows @ coordinates for name, rows in terms.items()}
+        return solved, {name: rows[:, inexact] * scale for name, rows in terms.items()}
 
-    # A term M V i + Z o is K (V g + Y c) plus the defects times c.
-    inverse = np.linalg.inv(shifted)
-    shifted_outside = (outside["stiffness"] + outside["transposed"]) / 2
-    images: dict[str, Terms] = {"weak": {}, "energy": {}, "strong": {}}
-    for name, inside in _inside_parts(system).items():
-        g = inside @ inverse
-        c = outside[name] - g @ shifted_outside
-        for norm, factor in factors.items():
-            images[norm][name] = np.hstack([g, c]) @ factor
-        images["strong"][name] = np.hstack([inside, outside[name] / np.sqrt(mass_floor)])
-    return Certificate(images, constants, system.symmetric)
+    def _strong_images(self, rotation: np.ndarray) -> Terms:
+        space, basis = self._space, rotation @ self._space.basis
+        exact = {
+            "mass": basis,
+            "initial": space.initial[None],
+            "terminal_target": np.zeros((1, len(self._pool))),
+        }
+        exact["terminal"] = self._pool.multiples.get("terminal", 0.0) * basis
+        images = exact
+        if "strong" in self._preimages:
+            solved, left = self._parts("strong", rotation)
+            left["initial"] = 0 * left["terminal_target"]
+            exact["outputs"] = 0 * solved["outputs"]
+            images = {
+                n: np.hstack([_SOLVED * (x + solved.get(n, 0)), left[n]]) for n, x in exact.items()
+            }
+        # The other loads are never combined with those terms, so they need no common coordinates.
+        own = {name: factor for name, factor in self._load_factors.items() if name not in images}
+        width = max(rows.shape[1] for rows in (images | own).values())
+        return {n: np.pad(x, [(0, 0), (0, width - x.shape[1])]) for n, x in (images | own).items()}
 
 
 def _factor(gram: np.ndarray) -> np.ndarray:
     """An L with ``L Lᵀ ≥ gram``, with room for the round-off in ``gram``."""
     scale = np.sqrt(np.abs(np.diag(gram)))
-    scale[scale == 0] = np.finfo(float).tiny ** 0.25
-    values, vectors = np.linalg.eigh((gram + gram.T) / 2 / scale / scale[:, None])
-    return scale[:, None] * vectors * np.sqrt(np.abs(values) + 10 * EPS * len(gram))
+    scaled = (gram + gram.T) / 2 / np.where(scale, scale, 1) / np.where(scale, scale, 1)[:, None]
+    spare = 10 * EPS * len(gram)
+    while True:
+        try:
+            return scale[:, None] * np.linalg.cholesky(scaled + spare * np.eye(len(gram)))
+        except np.linalg.LinAlgError:
+            spare *= 100

@@ -1,162 +1,161 @@
-"""Growing the Krylov space from the residual of the snapshots that it gives."""
+"""Growing the Krylov space until its residuals are as small as they are wanted."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Callable
 
 import numpy as np
 
 from .._basics.report import logger
-from .._optimise.discrete import DiscreteProblem
-from .._parallel.blocks import lengths, multiply
-from .._parallel.ranks import total
-from .._time.piecewise import Piecewise
-from .._time.schemes import Path
-from .krylov import KrylovSpace
+from .._bound.certificate import Certificate
+from .._bound.residuals import Residuals, inside_parts
+from .._parallel.blocks import multiply
+from .._parallel.ranks import on_root
+from .._system.dense import DenseSystem
+from .certify import Certifier
+from .directions import Offer, merged, offers
+from .needs import Importance, Need, Shortfall, excesses, list_needs, partner_sizes
+from .snapshots import Drive, Snapshots
+from .space import KrylovSpace
 
-_SHIFT_RATIO = 50
-
-Sketch = dict[str, np.ndarray]
-"""By term of a residual, its coefficients in a few random combinations of all times."""
-
-
-@dataclass(frozen=True)
-class Importance:
-    """The factors that take the L²(0, T; M) errors of state and adjoint to one of the order 1.
-
-    Attributes:
-        final_state: The same for the M norm of the state's error at T.
-    """
-
-    state: float
-    adjoint: float
-    final_state: float = 0.0
+_SHIFT_RATIO = 16  # between neighbouring bands
+_SETUP_COST = 12  # in vectors: a band gets its own solver once doing without has wasted as many
+_PATIENCE = 4  # steps in which the excess must fall to `_PROGRESS` of the best before
+_PROGRESS = 0.7
 
 
 class Growth:
-    """Adds solves with the residual's main directions, taking the shifts in turn."""
+    """Adds the residuals' main directions, each solved with a shift near its frequency in time.
 
-    def __init__(self, space: KrylovSpace) -> None:
-        self._space, self._operators = space, space.operators
-        self._samples = 6
-        self._random = np.random.default_rng(len(space))
-        self._roughness = 100 * space.shifts[0]  # the Rayleigh quotient of the last corrections
-        self._turn = 0
-        self._errors: list[float] = []
+    Attributes:
+        survey: On the first rank: the space's system, its last snapshots, and their needs.
+    """
 
-    def step(
+    survey: tuple[DenseSystem, Snapshots, list[Shortfall]]
+
+    def __init__(self, space: KrylovSpace, rtol: float) -> None:
+        """``rtol`` is for iterative solves of new directions. Collective."""
+        self.space, self._rtol, self._report = space, rtol, space.operators.work.report
+        with self._report.stage("certify"):
+            self.certifier = Certifier(space)
+        self._fastest = space.operators.matrices.definiteness.diagonal_ratio("stiffness")
+        slowest = space.diagonalised()[0].rates.min(initial=self._fastest)
+        # A power of two, so that the shifts do not depend on round-off or on the units of time.
+        base = space.shift * 2 ** np.rint(np.log2(1 + slowest / space.shift))
+        bands = max(int(np.log(self._fastest / base + 1) / np.log(_SHIFT_RATIO) + 0.5), 0)
+        self._shifts = np.append(space.shift, base * _SHIFT_RATIO ** np.arange(1.0, bands + 1))
+        self._edges = self._shifts[1:] / np.sqrt(_SHIFT_RATIO)
+        self._wasted = np.append(np.inf, np.zeros(bands))
+
+    def grow(self, drive: Drive, wanted: Callable[[int], Importance]) -> float:
+        """Return by what factor the needs are still missed. Collective.
+
+        ``wanted`` may depend on the size of the space. Growth also ends where it stops gaining.
+        """
+        space, history, factors = self.space, [], None
+        while True:
+            excess, factors, offered = self._assess(drive, wanted(len(space)), factors)
+            history.append(excess)
+            recent, before = history[-_PATIENCE:], history[:-_PATIENCE]
+            if excess <= 1 or min(recent) > _PROGRESS * min(before, default=np.inf):
+                return excess
+            if not space.is_full:
+                self._extend(offered)
+
+    def _assess(
+        self, drive: Drive, wanted: Importance, factors: np.ndarray | None
+    ) -> tuple[float, np.ndarray, list[Offer]]:
+        """The largest excess, each need's partner's size, and what to add."""
+        space, needs = self.space, []
+        system, rotation = space.diagonalised()
+
+        def weigh() -> dict[str, np.ndarray]:
+            self.survey = system, drive.snapshots(system), []
+            needs.extend(self.needs(*self.survey[:2], wanted))
+            return self._amplitudes(system, rotation, needs, factors)
+
+        def measure() -> tuple[float, np.ndarray, list[Offer]]:
+            residuals = Residuals(system, self.certifier.certificate(rotation), drive.task.duration)
+            found = self.survey[2]
+            found += [Shortfall(need, residuals) for need in needs]
+            missed = excesses(found)
+            logger.debug("%d of %d vectors: excess %s", len(space), len(space.pool), missed)
+            offered = offers(found, self._edges, self.certifier.energy())
+            return missed.max(initial=0), partner_sizes(found), offered
+
+        amplitudes = on_root(space.comm, weigh)
+        with self._report.stage("certify"):
+            self.certifier.refine(amplitudes)
+        return on_root(space.comm, measure)
+
+    def needs(self, system: DenseSystem, taken: Snapshots, wanted: Importance) -> list[Need]:
+        gauge = Certificate({}, self.certifier.constants, system.symmetric)
+        return list_needs(
+            system, taken, wanted, gauge, self.space.operators.task.duration, self._fastest
+        )
+
+    def _amplitudes(
         self,
-        problem: DiscreteProblem,
-        moments: Piecewise,
-        state: Path,
-        adjoint: Path,
-        wanted: Importance,
-    ) -> bool:
-        """Return whether to go on. The paths are in the space's coordinates."""
-        space, operators = self._space, self._operators
-        shift = space.shifts[self._turn]
-        forward, backward = self._sketches(problem, moments, state, adjoint, wanted)
-        if operators.matrices.symmetric:
-            # The draws are independent, so their sum is a sketch of both equations.
-            both = forward | backward | {"stiffness": forward["stiffness"] + backward["stiffness"]}
-            corrections = self._corrections(shift, both, False)
-        else:
-            corrections = np.concatenate(
-                [self._corrections(shift, forward, False), self._corrections(shift, backward, True)]
-            )
-        error = float(
-            np.linalg.norm(lengths(space.comm, corrections, 1 / operators.matrices.weights))
+        system: DenseSystem,
+        rotation: np.ndarray,
+        needs: list[Need],
+        factors: np.ndarray | None,
+    ) -> dict[str, np.ndarray]:
+        """For `Certifier.refine`. The sizes of a product's factors are those of the last step."""
+        constants, inside = self.certifier.constants, inside_parts(system)
+        lowest = constants.shift + constants.decay
+        worst = {"weak": 1 / lowest, "energy": lowest**-0.5, "strong": 1.0}
+        if factors is None or len(factors) != len(needs):
+            factors = np.array([need.partner is None for need in needs])
+        amplitudes: dict[str, np.ndarray] = {}
+        for kind in {"strong" if need.norm == "strong" else "weak" for need in needs}:
+            terms = self.certifier.expansion(kind, rotation)
+            for need, factor in zip(needs, factors):
+                if (need.norm == "strong") == (kind == "strong") and factor:
+                    outside = np.concatenate(
+                        [terms[n] - inside[n] @ terms["mass"] for n in need.names]
+                    )
+                    sizes = np.linalg.norm(need.blocks @ outside, axis=1).max(axis=0)
+                    sizes *= need.weight * factor * worst[need.norm]
+                    amplitudes[kind] = np.maximum(amplitudes.get(kind, 0), sizes)
+        return amplitudes
+
+    def _extend(self, offered: list[Offer]) -> None:
+        space, symmetric = self.space, self.space.operators.matrices.symmetric
+        groups: dict[tuple[int | None, bool], list[np.ndarray]] = defaultdict(list)
+        self._open_bands(offered)
+        for offer in offered:
+            band = None if offer.band is None else self._nearest_open(offer.band)
+            # With a symmetric A the lowest shift is K itself, whose solves the rows already are.
+            band = None if symmetric and band == 0 else band
+            groups[band, offer.backward and not symmetric].append(offer.rows)
+        energy = self.certifier.energy()
+        directions = on_root(
+            space.comm, lambda: {key: merged(rows, energy) for key, rows in groups.items()}
         )
-        logger.debug("%d vectors, shift %.3g: error %.3g of 1", len(space), shift, error)
+        logger.debug("%s", {key: len(rows) for key, rows in directions.items()})
+        to_solve = {key: rows for key, rows in directions.items() if key[0] is not None}
+        for key in [key for key in directions if key[0] is None]:
+            space.promote(directions[key])
+        if to_solve:
+            rows = space.pool.fields(np.concatenate(list(to_solve.values())))
+            rows, first = multiply(self.certifier.solver.matrix, rows), 0
+            for (band, backward), chosen in to_solve.items():
+                part, first = rows[first : first + len(chosen)], first + len(chosen)
+                part[:] = space.resolvent(float(self._shifts[band]))(part, self._rtol, backward)
+            space.add(rows)
 
-        # Only the lowest shift measures the error; higher ones understate it.
-        measures = self._turn == 0
-        if measures and error <= 1:
-            return False
-        added = space.add(corrections, max(0.1 * min(error, 1.0), 0.03 * error))
-        if added >= self._samples:
-            self._samples = min(2 * self._samples, 48)
-        self._turn = (self._turn + 1) % len(space.shifts)
-        return self._is_worthwhile(error, added) if measures else True
+    def _nearest_open(self, band: int) -> int:
+        open_bands = np.flatnonzero(self._wasted >= _SETUP_COST)
+        return int(open_bands[np.abs(open_bands - band - 0.1).argmin()])
 
-    def _is_worthwhile(self, error: float, added: int) -> bool:
-        """Open a higher shift if progress is slow, and give up if it stays so without one."""
-        shifts, errors = self._space.shifts, self._errors
-        errors.append(error)
-        slow = len(errors) > 2 and error > errors[-3] / (3 + 3 ** len(shifts))
-        if (slow or not added) and 5 * shifts[-1] < self._space.fastest_rate:
-            shifts.append(_SHIFT_RATIO * shifts[-1])
-            self._turn, errors[:] = len(shifts) - 1, [error]
-            return True
-        return len(errors) < 4 or min(errors[-3:]) < 0.7 * min(errors[:-3])
-
-    def _sketches(
-        self,
-        problem: DiscreteProblem,
-        moments: Piecewise,
-        state: Path,
-        adjoint: Path,
-        wanted: Importance,
-    ) -> tuple[Sketch, Sketch]:
-        """Of the state's residual and of the adjoint's, each weighted by its importance."""
-        duration = problem.task.duration
-        # Whether round-off leaves a sliver between two breaks must not shift the draws.
-        wide = np.repeat(moments.widths > 1e-12 * duration, moments.degree + 1)
-
-        def sketch(weight: float, **terms: np.ndarray) -> Sketch:
-            draws = self._random.standard_normal((self._samples, len(next(iter(terms.values())))))
-            return {name: weight / self._samples**0.5 * (draws @ x) for name, x in terms.items()}
-
-        def in_time(weight: float, **terms: Piecewise) -> Sketch:
-            return sketch(weight, **{name: term.rows()[wide] for name, term in terms.items()})
-
-        # Errors at one time, and all errors under advection, go with the energy norm.
-        to_energy = np.sqrt(self._roughness / 2)
-        rougher = 1.0 if self._operators.matrices.symmetric else np.sqrt(self._roughness * duration)
-        forward = in_time(
-            np.hypot(rougher * wanted.state, to_energy * wanted.final_state),
-            source=problem.source,
-            actuators=moments,
-            stiffness=state.steps * -1.0,
-        )
-        backward = in_time(
-            rougher * wanted.adjoint,
-            target=problem.target * -1.0,
-            observation=problem.scheme.coupling(state),
-            stiffness=adjoint.steps * -1.0,
-        )
-        at_end = {"terminal": state.final[None], "terminal_target": -np.ones((1, 1))}
-        if self._operators.problem.terminal_weight:
-            backward |= sketch(to_energy * rougher * wanted.adjoint, **at_end)
-        return forward, backward
-
-    def _residuals(self, sketch: Sketch, transposed: bool) -> np.ndarray:
-        space, operators = self._space, self._operators
-        rows = multiply(operators.matrices.stiffness, sketch["stiffness"] @ space.rows, transposed)
-        for name, vectors in vars(operators.loads).items():
-            if name in sketch and sketch[name].any():
-                rows += sketch[name] @ vectors
-        if (
-            "observation" in sketch
-            and operators.matrices.observation is not operators.matrices.mass
-        ):
-            rows += multiply(operators.matrices.observation, sketch["observation"] @ space.rows)
-        if "terminal" in sketch:
-            rows += operators.matrices.weigh_final(sketch["terminal"] @ space.rows)
-        return space.outside(rows)
-
-    def _corrections(self, shift: float, sketch: Sketch, transposed: bool) -> np.ndarray:
-        space, operators = self._space, self._operators
-        solve = space.resolvent(shift)
-        residuals = self._residuals(sketch, transposed)
-        loads, sizes = space.independent(residuals, 1e-2 if solve.direct else 0.1)
-        if len(loads) == 0:
-            return loads
-        # A correction needs only as many digits as are still missing.
-        fields = solve(loads, np.clip(0.1 * self._roughness / sizes, 1e-12, 1e-2), transposed)
-        energy = total(space.comm, np.vecdot(fields, loads)) @ sizes**2
-        fields *= sizes[:, None]
-        self._roughness = energy / np.sum(
-            lengths(space.comm, fields, 1 / operators.matrices.weights) ** 2
-        )
-        return fields
+    def _open_bands(self, offered: list[Offer]) -> None:
+        counts = np.zeros(len(self._shifts))
+        for offer in offered:
+            if offer.band is not None:
+                counts[offer.band] = max(counts[offer.band], len(offer.rows))
+        for band in np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]:
+            distance = abs(self._nearest_open(band) - band)
+            # A step has its own cost, whatever it adds.
+            self._wasted[band] += (counts[band] + 2) * distance**2 / 2

@@ -1,26 +1,29 @@
-"""Step 5: snapshots of the state, the adjoint and the adjoint's derivative on the fine mesh."""
+"""Step 5: snapshots of the state, the adjoint and the adjoint's derivative."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from .._bound.bound import fine_pieces
+from .._bound.residuals import Residual, adjoint_residual, state_residual
 from .._optimise.discrete import DiscreteProblem
+from .._system.dense import DenseSystem
+from .._system.task import Task
 from .._time import legendre
 from .._time.piecewise import Piecewise
-from .._time.schemes import Galerkin
-from .growth import Growth, Importance
-from .krylov import KrylovSpace
+from .._time.schemes import Galerkin, Path
 
 
 @dataclass(frozen=True)
 class Snapshots:
-    """State and adjoint, in the coordinates of the `KrylovSpace`."""
+    """State and adjoint in a system's coordinates, and the terms of their residuals."""
 
-    state: Piecewise
-    adjoint: Piecewise
+    state: Path
+    adjoint: Path
+    forward: Residual
+    backward: Residual
 
     def weighted(self, state: float, adjoint: float, derivative: float) -> np.ndarray:
         """The snapshots as rows, each scaled by the root of its weight in time.
@@ -28,42 +31,36 @@ class Snapshots:
         Paths that are linear between nodes give their nodal values with trapezoid weights,
         and the difference quotients with the step as weight.
         """
-        nodes, weights = legendre.lobatto(self.state.degree)
-        at_nodes = np.sqrt(weights)[:, None] * legendre.values(nodes, self.state.degree)
-        rows = [
-            path.like(at_nodes @ path.coefficients).rows() for path in (self.state, self.adjoint)
-        ]
-        slopes = self.adjoint.derivative().rows()
+        paths = self.state.continuous(), self.adjoint.continuous()
+        nodes, weights = legendre.lobatto(paths[0].degree)
+        at_nodes = np.sqrt(weights)[:, None] * legendre.values(nodes, paths[0].degree)
+        rows = [path.like(at_nodes @ path.coefficients).rows() for path in paths]
+        slopes = paths[1].derivative().rows()
         return np.concatenate([state * rows[0], adjoint * rows[1], derivative * slopes])
 
 
-def take_snapshots(
-    space: KrylovSpace,
-    scheme: Galerkin,
-    grid: np.ndarray,
-    control: Piecewise,
-    importance: Callable[[Piecewise, Piecewise], Importance],
-) -> Snapshots:
-    """Solve for state and adjoint, growing the space until their residuals are small.
+@dataclass(frozen=True)
+class Drive:
+    """What to take snapshots of, and when.
 
-    Args:
-        space: Where to solve. Collective on its ranks.
-        scheme, grid: How to solve.
-        control: What drives the state.
-        importance: Says, given state and adjoint, which errors are small enough. Growth also
-            ends where round-off stops it from helping.
+    Attributes:
+        graded: Whether to add the times that the error bound does, which resolve all layers.
     """
-    growth = Growth(space)
-    while True:
-        system, rotation = space.diagonalised()
-        problem = DiscreteProblem(system, space.operators.task, scheme, grid)
-        moments = problem.moments(control)
+
+    task: Task
+    scheme: Galerkin
+    grid: np.ndarray
+    control: Piecewise
+    graded: bool = False
+
+    def snapshots(self, system: DenseSystem) -> Snapshots:
+        grid = self.grid
+        if self.graded:
+            grid = fine_pieces(system, self.task, grid, self.control.breaks)
+        problem = DiscreteProblem(system, self.task, self.scheme, grid)
+        moments = problem.moments(self.control)
         state = problem.state(moments)
-        adjoint = problem.adjoint(state)
-        if space.is_full:
-            break
-        wanted = importance(state.steps, adjoint.steps)
-        if not growth.step(problem, moments, state @ rotation, adjoint @ rotation, wanted):
-            break
-    rotation = np.pad(rotation, [(0, 0), (0, len(space) - len(rotation))])
-    return Snapshots(state.continuous() @ rotation, adjoint.continuous() @ rotation)
+        adjoint = problem.adjoint(state, moments)
+        forward = state_residual(problem.source, moments, state.steps)
+        backward = adjoint_residual(problem.target, self.scheme.coupling(state), adjoint.steps)
+        return Snapshots(state, adjoint, forward, backward)

@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 
 from .._basics import checks
-from .piecewise import merge
+from .piecewise import Piecewise, merge
 
 FIRST_STEPS = 5  # the paper's tables need exactly these
 _TIE = 1e-6
+_JUMP = 0.05  # of a function's swing: a smaller jump is left for the indicators to find
 
 
 def read_grid(grid: Any, span: np.ndarray) -> np.ndarray:
@@ -43,6 +44,15 @@ def first_grid(breaks: np.ndarray, points: int) -> np.ndarray:
     gaps = np.abs(equal[:, None] - breaks).min(axis=1)
     both = merge(breaks, equal[gaps > 1e-9 * (breaks[-1] - breaks[0])])
     return both if len(both) <= points else equal
+
+
+def with_jumps(grid: np.ndarray, functions: list[Piecewise], points: int) -> np.ndarray:
+    """The grid and the times at which the functions jump, if ``points`` leaves room for them."""
+    jumps = merge(grid[[0, -1]], *(function.jumps(_JUMP) for function in functions))
+    after = np.clip(np.searchsorted(jumps, grid), 1, len(jumps) - 1)
+    gaps = np.minimum(jumps[after] - grid, grid - jumps[after - 1])
+    both = merge(jumps, grid[gaps > 1e-9 * (grid[-1] - grid[0])])
+    return both if len(both) <= points else grid
 
 
 def ranking(indicators: np.ndarray) -> np.ndarray:

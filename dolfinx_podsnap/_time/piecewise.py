@@ -202,6 +202,13 @@ class Piecewise:
     def norm(self) -> float:
         return float(np.sqrt(self.squares().sum()))
 
+    def jumps(self, relative: float) -> np.ndarray:
+        """The times at which some component jumps by more than this share of its own swing."""
+        starts, ends = self.starts, self.ends
+        floor = 1e-12 * np.abs(self.coefficients).max(axis=(0, 1))
+        least = relative * np.ptp(np.concatenate([starts, ends]), axis=0) + floor
+        return self.breaks[1:-1][(np.abs(starts[1:] - ends[:-1]) > least).any(axis=1)]
+
     def has_jumps(self, relative: float) -> bool:
         jumps = np.linalg.norm(self.starts[1:] - self.ends[:-1], axis=1)
         swing = np.linalg.norm(np.ptp(np.concatenate([self.starts, self.ends]), axis=0))

@@ -16,7 +16,7 @@ from petsc4py import PETSc
 from problems import heaters, space
 
 import dolfinx_podsnap as ps
-from dolfinx_podsnap._algorithms import adaptive
+from dolfinx_podsnap._algorithms import search
 
 pytestmark = pytest.mark.timeout(120)
 STARVED = {"ksp_type": "cg", "pc_type": "none", "ksp_max_it": 2}
@@ -68,7 +68,7 @@ def test_solver_failure_on_one_rank_raises_on_all(problem, monkeypatch):
     def fail(*args, **kwargs):
         raise np.linalg.LinAlgError("only the first rank optimises")
 
-    monkeypatch.setattr(adaptive, "refine_in_time", fail)
+    monkeypatch.setattr(search, "refine_in_time", fail)
     with pytest.raises(np.linalg.LinAlgError, match="first rank"):
         ps.solve(problem)
 

@@ -1,0 +1,73 @@
+"""Steps 5 and 6 to a tolerance: grow the space, and keep the fewest POD modes that will do."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._bound.residuals import Residuals
+from .._parallel.blocks import EPS
+from .._parallel.ranks import on_root
+from .._pod.pod import Truncation
+from .._snapshots.growth import Growth
+from .._snapshots.needs import Importance, Shortfall, excesses
+from .._snapshots.snapshots import Drive
+from .._snapshots.weighting import weighted_snapshots
+from .reduction import Decomposition, Reduction, pod_of, reduce
+
+_TRUNCATION = 1.5  # by how much the modes may miss the needs that the whole space met
+_NEAR_ENOUGH = 0.08  # of the number of modes: a finer search for the least is not worth its time
+
+
+@dataclass
+class Fitter:
+    """Fits bases to one drive after another. Collective."""
+
+    growth: Growth
+    _earlier: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+
+    def fit(
+        self, drive: Drive, wanted: Callable[[int], Importance]
+    ) -> tuple[Reduction, Decomposition]:
+        """The model, and its POD in L². ``wanted`` is as for `Growth.grow`."""
+        space, report = self.growth.space, self.growth.space.operators.work.report
+        with report.stage("snapshots"):
+            excess = self.growth.grow(drive, wanted)
+        with report.stage("pod"):
+            importance, rotation = wanted(len(space)), space.diagonalised()[1]
+            earlier = np.pad(self._earlier, [(0, 0), (0, len(space) - self._earlier.shape[1])])
+            # Earlier snapshots stay, or the optimiser could return to what they ruled out.
+            rows = on_root(
+                space.comm,
+                lambda: weighted_snapshots(*self.growth.survey, earlier @ rotation.T) @ rotation,
+            )
+            self._earlier = rows
+            pod = pod_of(space, rows, Truncation(), "L2", EPS / 10)
+            allowed = _TRUNCATION * max(excess, 1.0)
+            reduction = on_root(space.comm, lambda: self._fewest(pod, drive, importance, allowed))
+        return reduction, pod.leading(reduction.reduced.size)
+
+    def _fewest(
+        self, pod: Decomposition, drive: Drive, wanted: Importance, allowed: float
+    ) -> Reduction:
+        """Bisect on the number of modes."""
+        enough, too_few, best = len(pod.modes), -1, None
+        while enough - too_few > max(1, _NEAR_ENOUGH * enough):
+            count = min(
+                (too_few + 3 * enough) // 4 if too_few < 0 else (too_few + enough) // 2, enough - 1
+            )
+            trial = reduce(self.growth, pod.modes[:count])
+            system = trial.reduced.system
+            residuals = Residuals(system, trial.reduced.certificate, drive.task.duration)
+            needs = self.growth.needs(system, drive.snapshots(system), wanted)
+            if (
+                count
+                and excesses([Shortfall(need, residuals) for need in needs]).max(initial=0)
+                <= allowed
+            ):
+                enough, best = count, trial
+            else:
+                too_few = count
+        return best or reduce(self.growth, pod.modes)

@@ -1,0 +1,175 @@
+"""The search of `solve`: fit a basis to the control and the control to the basis, in turn."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._assembly.operators import assemble
+from .._constraints.bounds import Bounded
+from .._locate.locate import Budget
+from .._objects.control import bounded_of
+from .._objects.location import Location
+from .._objects.solution import Run, Solution
+from .._parallel.ranks import on_root
+from .._parallel.workspace import Workspace
+from .._problem.statement import Statement
+from .._reduced.problem import ReducedProblem
+from .._refine.goal import Goal
+from .._refine.refinement import Outcome, Round, refine_in_time
+from .._snapshots.growth import Growth
+from .._snapshots.needs import Importance
+from .._snapshots.snapshots import Drive
+from .._snapshots.space import KrylovSpace
+from .._time.grids import with_jumps
+from .._time.piecewise import Piecewise
+from .._time.schemes import Galerkin
+from .coarse import coarse_stage
+from .data_accuracy import DataAccuracy
+from .fitting import Fitter
+from .reduction import Decomposition, Reduction, reduce, wrap
+
+_LOCATED_POINTS = 17  # and one more for each breakpoint, up to the next
+_MOST_LOCATED = 99
+_SNAPSHOT_DEGREE = 4  # above the scheme's, so that snapshots see what the bound will
+_FIRST_TOL = 3e-2  # accurate snapshots of a control that is still far off would be wasted
+_BASIS_SHARE = 0.15  # of the tolerance, for the state's residual and again for the adjoint's
+_ROOM = 0.8  # of the tolerance: with more than this taken, refining in time cannot succeed
+_CHEAP_MODES, _MOST_SPARE = (
+    70,
+    30,
+)  # a small basis is made better than asked, to serve other problems
+_RESPONSES = 4e-3  # relative error in an actuator's step response; `Model.simulate` promises 1 %
+_FIELDS = {"state": (10, 5e-3), "adjoint": (30, 3e-2)}  # relative errors: times tol, and at most
+_GAIN, _PATIENCE = (
+    0.7,
+    3,
+)  # it ends after so many rounds that leave more than this of the best bound
+
+
+@dataclass(frozen=True)
+class _Pass:
+    outcome: Outcome
+    reduction: Reduction
+    pod: Decomposition
+    snapshot_grid: np.ndarray
+
+
+class Search:
+    """Mends the bound's largest cause, round by round. Collective."""
+
+    def __init__(self, problem: Statement, work: Workspace, goal: Goal) -> None:
+        self._goal, self._report, self._data = (
+            goal,
+            work.report,
+            DataAccuracy.for_tolerance(goal.tol),
+        )
+        operators = assemble(problem, work, self._data.tol)
+        rtol = float(np.clip(1e-4 * (goal.tol or 1e-6), 1e-12, 1e-7))
+        with self._report.stage("snapshots"):
+            self._space = KrylovSpace(operators, rtol)
+            self._growth = Growth(self._space, rtol)
+        self._fitter, self._margin = Fitter(self._growth), 1.0
+        self._guess: Piecewise | None = None
+        self._rounds: list[Round] = []
+
+    def locate(self, coarse: Statement | None) -> Location:
+        """Start from step 1."""
+        space, operators = self._space, self._space.operators
+        points = _LOCATED_POINTS + len(operators.task.breaks) - 2
+        budget = Budget(points=min(points, self._goal.max_points, _MOST_LOCATED))
+        location, grid = coarse_stage(operators, space.diagonalised()[0], coarse, budget)
+        self.start_from(grid, bounded_of(location.control))
+        return location
+
+    def start_from(self, grid: np.ndarray, control: Bounded) -> None:
+        task = self._space.operators.task
+        self._grid = with_jumps(grid, [*task.data, task.bounds.limits], self._goal.max_points)
+        self._control = control
+
+    def run(self, location: Location | None = None) -> tuple[Outcome, Solution]:
+        """How the search ended, and the best solution that it found."""
+        allowed, best, failures = self._approach(), None, 0
+        while True:
+            snapshot_grid = self._grid
+            reduction, pod = self._fitter.fit(self._drive(), lambda n: self._wanted(allowed, n))  # noqa: B023
+            outcome = self._optimise(reduction.reduced, self._goal)
+            bound, allowed = outcome.optimum.bound, outcome.allowed
+            failures += best is not None and bound > _GAIN * best.outcome.optimum.bound
+            if best is None or bound < best.outcome.optimum.bound or outcome.obstacle is None:
+                best = _Pass(outcome, reduction, pod, snapshot_grid)
+            if not (failures < _PATIENCE and self._mend(outcome)):
+                break
+        with self._report.stage("pod"):
+            run = Run(best.outcome.optimum, self._report, None, self._rounds, best.snapshot_grid)
+            solution = wrap(self._space, best.reduction, best.pod, run, location)
+        return replace(best.outcome, obstacle=outcome.obstacle), solution
+
+    def _approach(self) -> float:
+        """Find the control roughly, on the whole of a rough space; return the error allowed."""
+        goal, space = self._goal, self._space
+        rough = replace(goal, tol=max(goal.tol, _FIRST_TOL))
+        allowed = rough.atol + rough.tol * self._control.norm
+        with self._report.stage("snapshots"):
+            self._growth.grow(self._drive(), lambda _: self._wanted(allowed, None))
+            reduced = on_root(space.comm, lambda: reduce(self._growth).reduced)
+        found = self._optimise(reduced, replace(rough, tol=max(goal.tol, _FIRST_TOL / 10))).optimum
+        return goal.allowed(found, reduced.normal_size)
+
+    def _mend(self, outcome: Outcome) -> bool:
+        """Tighten what stood in the way, and return whether another round may help."""
+        if outcome.obstacle not in ("basis", "data"):
+            return False
+        share = (outcome.optimum.shares or {})[outcome.obstacle]
+        factor = float(np.clip(_BASIS_SHARE * outcome.allowed / share, 0.01, 0.5))
+        if outcome.obstacle == "basis":
+            # The control has moved, so its snapshots do most of the mending.
+            self._margin *= max(factor, 0.5) if self._margin == 1 else factor
+            return True
+        operators = self._data.tightened(self._space.operators, factor)
+        self._space.take_operators(operators or self._space.operators)
+        return operators is not None
+
+    def _drive(self) -> Drive:
+        task, control = self._space.operators.task, self._control.function
+        degree = max(_SNAPSHOT_DEGREE, *(function.degree for function in task.data))
+        return Drive(task, Galerkin(degree), self._grid, control, graded=True)
+
+    def _wanted(self, allowed: float, modes: int | None) -> Importance:
+        """For a basis of this size or, with None, for a first look."""
+        task, constants = self._space.operators.task, self._growth.certifier.constants
+        spare = (
+            1.0
+            if modes is None
+            else float(np.clip((_CHEAP_MODES / max(modes, 1)) ** 3, 1, _MOST_SPARE))
+        )
+        # With a control of zero there is no tolerance to go by yet.
+        unit = spare / (_BASIS_SHARE * self._margin * allowed) if allowed else 0.0
+        state, final = (
+            np.sqrt([constants.observation, constants.terminal]) * unit / (2 * np.sqrt(task.alpha))
+        )
+        tol = _FIRST_TOL if modes is None else self._goal.tol or 1e-4
+        fields = {name: 1 / min(times * tol, most) for name, (times, most) in _FIELDS.items()}
+        return Importance(
+            state=state,
+            final_state=final,
+            relative_state=fields["state"],
+            relative_adjoint=fields["adjoint"],
+            responses=1 / _RESPONSES,
+            actuators=unit / task.alpha,
+        )
+
+    def _optimise(self, reduced: ReducedProblem, goal: Goal) -> Outcome:
+        report = self._report
+
+        def refine() -> tuple[Outcome, int]:
+            outcome = refine_in_time(reduced, goal, self._grid, self._guess, report, room=_ROOM)
+            return outcome, report.counts["iterations"]
+
+        with report.stage("optimise"):
+            outcome, report.counts["iterations"] = on_root(self._space.comm, refine)
+        self._rounds += outcome.rounds
+        self._grid, self._control = outcome.optimum.grid, outcome.optimum.control
+        self._guess = self._control.proposal
+        return outcome

@@ -1,0 +1,112 @@
+"""From the needs that a space misses to the directions, and the shifts, that mend them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._system.marching import marchers
+from .._time.piecewise import Piecewise
+from .needs import Shortfall, excesses, partner_sizes
+
+_DEPTH = 0.05  # of a need's largest direction: lesser ones change too much once that is mended
+_NEGLIGIBLE = 0.3  # of what is allowed
+_MOST = 64  # directions of one residual at a time
+_CHEAPER = 2  # by how much one factor of a product must be cheaper to take the whole burden
+
+
+@dataclass(frozen=True)
+class Offer:
+    """Rows in the pool's coordinates: preimages of residuals, each as long as it is urgent.
+
+    Attributes:
+        band: Of frequencies, whose shift is to solve with them. None takes them as they are.
+    """
+
+    rows: np.ndarray
+    band: int | None
+    backward: bool
+
+
+def offers(found: list[Shortfall], edges: np.ndarray, energy: np.ndarray) -> list[Offer]:
+    """For the needs that are missed.
+
+    Args:
+        found: The needs, measured with a certificate whose images begin with the pool's.
+        edges: The frequencies between the bands.
+        energy: K on the pool. A row of energy one is just worth taking.
+    """
+    missed, factors = excesses(found), partner_sizes(found)
+    offered: dict[int, list[Offer]] = {}
+    for index in np.flatnonzero(missed > 1).tolist():
+        # The factors of a product share what is missing.
+        share = 1.0 if found[index].need.partner is None else np.sqrt(missed[index])
+        weight = found[index].need.weight * factors[index] / share
+        offered[index] = _offers(found[index], weight, edges, energy)
+    counts = {index: sum(len(offer.rows) for offer in own) for index, own in offered.items()}
+    return [
+        offer
+        for index, own in offered.items()
+        if counts[index] <= _CHEAPER * counts.get(found[index].need.partner, np.inf)  # type: ignore[arg-type]
+        for offer in own
+    ]
+
+
+def merged(rows: list[np.ndarray], energy: np.ndarray) -> np.ndarray:
+    """The directions that several offers have in common count once."""
+    stacked = np.concatenate(rows)
+    squares, vectors = np.linalg.eigh(stacked @ energy @ stacked.T)
+    return (vectors[:, squares > 0.5] / np.sqrt(squares[squares > 0.5])).T @ stacked
+
+
+def _offers(each: Shortfall, weight: float, edges: np.ndarray, energy: np.ndarray) -> list[Offer]:
+    need, size = each.need, len(energy)
+    norm = "strong" if need.norm == "strong" else "weak"
+    outside = each.outside if need.norm == norm else each.residuals.outside(norm, *need.names)
+    preimages, found = outside[:, :size], {}
+    if need.frequencies is not None:
+        bands = np.searchsorted(edges, need.frequencies)
+        for band in np.unique(bands).tolist():
+            blocks, images = (np.concatenate(x[bands == band]) for x in (need.blocks, each.images))
+            sizes, mixing = _main(images / np.sqrt(np.sum(bands == band)))
+            found[band] = sizes, mixing @ blocks
+    elif need.in_time is None:
+        found[None] = np.linalg.norm(each.images[0], axis=1), need.blocks[0]
+    else:
+        sizes, mixing = _main(each.images[0])
+        amounts = need.in_time @ (each.outside @ (mixing @ each.images[0] / sizes[:, None]).T)
+        for band, part in enumerate(_by_band(amounts, edges)):
+            own, further = _main(part.rows().T)
+            found[band] = own, further @ (mixing @ need.blocks[0] / sizes[:, None])
+    top = weight * max(sizes.max(initial=0) for sizes, _ in found.values())
+    least, result = max(_DEPTH * top, min(_NEGLIGIBLE, top / 2)), []
+    for band, (sizes, rows) in found.items():
+        if (keep := weight * sizes > least).any():
+            rows = rows[keep] @ preimages
+            lengths = np.sqrt(np.maximum(np.vecdot(rows @ energy, rows), 1e-300))
+            result.append(
+                Offer(rows * (weight * sizes[keep] / least / lengths)[:, None], band, need.backward)
+            )
+    return result
+
+
+def _main(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The largest singular values, and the combinations of the rows that have them."""
+    if len(rows) > rows.shape[1]:
+        squares, vectors = np.linalg.eigh(rows.T @ rows)
+        vectors = rows @ vectors[:, -_MOST:] / np.sqrt(np.maximum(squares[-_MOST:], 1e-300))
+    else:
+        squares, vectors = np.linalg.eigh(rows @ rows.T)
+    count = min(_MOST, int(np.sum(squares > (_DEPTH / 2) ** 2 * squares[-1])))
+    return np.sqrt(squares[::-1][:count]), vectors.T[::-1][:count]
+
+
+def _by_band(signal: Piecewise, edges: np.ndarray) -> list[Piecewise]:
+    """Split a signal by first-order filters, each of which takes the slow part of what is left."""
+    parts, carries = [], np.ones(len(signal.widths), dtype=bool)
+    for edge in edges:
+        low_pass = marchers(edge * np.eye(signal.size), diagonal=True)[0]
+        parts.append(low_pass.march(signal * edge, np.zeros(signal.size), carries))
+        signal = signal - parts[-1]
+    return [*parts, signal]
