@@ -19,6 +19,7 @@ from .._objects.basis import Basis
 from .._parallel.blocks import EPS, diagonal, extend, lengths, multiply, rotated, separate
 from .._parallel.ranks import together
 from .._parallel.workspace import Options, workspace
+from .._pod.inner_product import check_inner_product
 from .._pod.pod import Modes, Truncation, decompose, new_identifier
 from .._problem.inputs import Reader, check_space
 
@@ -63,6 +64,8 @@ def pod(
             name, form = _read_product(assembler, inner_product)
             rows = _gathered(embedding, functions, weights)
         matrix = assembler.matrix("inner_product", form)
+        if name is None:
+            check_inner_product(work, matrix, space.mesh.topology.dim)
 
         # Rounding each entry leaves noise of this size, which a gradient norm magnifies.
         floor = 10 * EPS * float(np.linalg.norm(lengths(comm, rows, np.abs(diagonal(matrix)))))
@@ -82,7 +85,8 @@ def pod(
         directions, eigenvalues = decompose(work, comm, coordinates, floor, keep)
         rows = rotated(directions @ finish, rows)
         rows = rows if 2 * len(rows) > len(functions) else rows.copy()  # frees the snapshots
-        return Basis(Modes(embedding, rows, eigenvalues, name, new_identifier(comm)))
+        duals = product(rows) if name is None else None
+    return Basis(Modes(embedding, rows, eigenvalues, name, new_identifier(comm), duals))
 
 
 def _read_product(assembler: Assembler, product: Any) -> tuple[str | None, ufl.Form]:

@@ -53,6 +53,7 @@ class Assembler:
 
     def __init__(self, work: Workspace, embedding: Embedding, degree: int | None = None) -> None:
         self.work, self.embedding, self.comm = work, embedding, embedding.comm
+        embedding.jit_options = work.jit_options
         self.space, self.mesh = embedding.space, embedding.space.mesh
         self._degree = work.form_compiler_options.get("quadrature_degree", degree)
         self.trial, self.test = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)

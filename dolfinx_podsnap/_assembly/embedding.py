@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 from mpi4py import MPI
 
@@ -22,12 +23,14 @@ class Embedding:
         lift: A ``Function`` that takes the values of the walls that stand still.
         walls: A field for each wall that moves, as a row on all the owned dofs: first those with
             a profile, then those that are controls. The state adds a multiple of each.
+        jit_options: Those of the call that assembled on it, for what its result compiles later.
     """
 
     def __init__(
         self, space: fem.FunctionSpace, still: Sequence[Wall] = (), moving: Sequence[Wall] = ()
     ) -> None:
         self.space, self.comm = space, space.mesh.comm
+        self.jit_options: dict[str, Any] = {}
         self.lift = fem.Function(space)
         self.owned = space.dofmap.index_map.size_local * space.dofmap.index_map_bs
         for wall in still:

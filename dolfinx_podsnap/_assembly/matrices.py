@@ -74,10 +74,10 @@ def assemble_matrices(problem: Statement, assembler: Assembler, sensed: float = 
     for name in ("mass", "observation", "terminal"):
         if name in given:
             named[name] = assembler.matrix(_keyword(name), given[name])
-            if _symmetric_part(work, named[name]) is not named[name]:
+            if symmetric_part(work, named[name]) is not named[name]:
                 raise ValueError(f"{_keyword(name)} must be a symmetric form, but is not.")
     stiffness = assembler.matrix("stiffness", forms["stiffness"])
-    named["stiffness"] = _symmetric_part(work, stiffness) if "stiffness" in given else stiffness
+    named["stiffness"] = symmetric_part(work, stiffness) if "stiffness" in given else stiffness
     masses = diagonal(named["mass"])
     if largest(comm, -masses, -np.inf) >= 0:
         raise ValueError("mass must be positive definite on the free dofs, but is not.")
@@ -114,7 +114,7 @@ def _keyword(name: str) -> str:
     return "terminal_weight" if name == "terminal" else name
 
 
-def _symmetric_part(work: Workspace, matrix: PETSc.Mat) -> PETSc.Mat:
+def symmetric_part(work: Workspace, matrix: PETSc.Mat) -> PETSc.Mat:
     """The matrix itself if it is symmetric already."""
     transposed = work.own(matrix.transpose(PETSc.Mat()))
     skew = work.own(combination((1.0, matrix), (-1.0, transposed)))

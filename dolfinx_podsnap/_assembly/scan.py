@@ -129,10 +129,12 @@ class _Likeness:
         work = assembler.embedding.lift.copy().x
         work.array[: len(weights)] = weights
         work.scatter_forward()
-        points = assembler.space.tabulate_dof_coordinates()
-        extent = largest(assembler.comm, np.abs(points))
         # From the place of a dof, so that every partition has the same.
-        noise = 1e3 * np.sin(points[self._dofs] @ [1009.0, 1709.0, 2503.0] / extent + 1) % 1
+        wave = assembler.embedding.lift.copy()
+        extent = largest(assembler.comm, np.abs(assembler.mesh.geometry.x))
+        wave.interpolate(lambda x: np.sin([1009.0, 1709.0, 2503.0] @ x / extent + 1))
+        wave.x.scatter_forward()
+        noise = 1e3 * wave.x.array[self._dofs] % 1
         self._buckets, shares = np.divmod(noise * _BUCKETS, 1)
         self._buckets = self._buckets.astype(np.intp) % _BUCKETS
         self._factors = np.sqrt(work.array[self._dofs]) * np.copysign(0.5 + shares, shares - 0.5)

@@ -59,7 +59,9 @@ class Lifts:
             rows[:, held] = 0
             rows[-1, held] = -known[held]
             if shape is not None:
-                nodal = interpolated(problem, shape, embedding.lift.copy(), "shape")(t)
+                nodal = interpolated(
+                    problem, shape, embedding.lift.copy(), "shape", embedding.jit_options
+                )(t)
                 rows[-1, held] += nodal.x.array[held]
             rows = self.extension(rows)
             fields, known = rows[:-1], known + rows[-1]

@@ -31,7 +31,8 @@ def write_basis(basis: Modes, path: FilePath) -> None:
     space, comm = basis.embedding.space, basis.embedding.comm
     _check_lagrange("The space of a basis to be saved", space)
     unit, walls = resolution(space), len(basis.embedding.walls)
-    keys, length = dof_keys(space, unit), _BLOCK_NUMBERS // (len(basis.rows) + walls + 2)
+    copies = 1 if basis.duals is None else 2
+    keys, length = dof_keys(space, unit), _BLOCK_NUMBERS // (copies * len(basis.rows) + walls + 2)
     blocks = [
         (owner, range(first, min(first + length, owned)))
         for owner, owned in enumerate(comm.allgather(len(keys)))
@@ -47,6 +48,8 @@ def write_basis(basis: Modes, path: FilePath) -> None:
         "resolution": unit,
         "blocks": len(blocks),
     }
+    if basis.inner_product is None:
+        header["duals"] = copies - 1
     with ExitStack() as files:
         with together(comm):
             if comm.rank == 0:
@@ -64,7 +67,8 @@ def write_basis(basis: Modes, path: FilePath) -> None:
 def _block(basis: Modes, keys: np.ndarray, dofs: range) -> dict[str, np.ndarray]:
     embedding = basis.embedding
     first, last = np.searchsorted(embedding.free, [dofs.start, dofs.stop])
-    return {
+    duals = {} if basis.duals is None else {"duals": basis.duals[:, first:last]}
+    return duals | {
         "keys": keys[dofs.start : dofs.stop],
         "lift": embedding.lift.x.array[dofs.start : dofs.stop],
         "walls": embedding.walls[:, dofs.start : dofs.stop],
@@ -84,7 +88,8 @@ def read_basis(path: FilePath, V: fem.FunctionSpace) -> Modes:
         other = f"The basis in {path} belongs to another mesh or space"
         if header["dofs"] != _count_dofs(V):
             raise ValueError(f"{other}: it has {header['dofs']} dofs, and V {_count_dofs(V)}.")
-        local = _LocalPart(dof_keys(V, header["resolution"]), header["modes"], header["walls"])
+        count = header["modes"] * (1 + header["duals"])
+        local = _LocalPart(dof_keys(V, header["resolution"]), count, header["walls"])
         for number in range(header["blocks"]):
             local.take(*on_root(comm, partial(_read_block, file, number, header)))
     if not comm.allreduce((local.found == 1).all(), op=MPI.LAND):
@@ -96,7 +101,8 @@ def read_basis(path: FilePath, V: fem.FunctionSpace) -> Modes:
     embedding.walls = local.lifts[1:]
     embedding.lift.x.scatter_forward()
     rows, product = local.modes.compress(local.free, axis=1), header["inner_product"] or None
-    return Modes(embedding, rows, header["eigenvalues"], product, header["basis_id"])
+    rows, duals = np.split(rows, 2) if header["duals"] else (rows, None)
+    return Modes(embedding, rows, header["eigenvalues"], product, header["basis_id"], duals)
 
 
 class _LocalPart:
@@ -104,6 +110,7 @@ class _LocalPart:
 
     Attributes:
         lifts: The lift, and then the fields of the walls that move.
+        modes: And after them their duals, if there are any.
     """
 
     def __init__(self, keys: np.ndarray, modes: int, walls: int) -> None:
@@ -129,6 +136,8 @@ def _read_header(file: Archive) -> dict[str, Any]:
     header |= {"resolution": file.scalar("resolution")}
     header |= {"eigenvalues": file.array("eigenvalues", "eigenvalues")}
     header |= {"walls": file.scalar("walls", int) if file.version > 1 else 0}
+    own_product = file.version > 1 and not header["inner_product"]
+    header |= {"duals": own_product and bool(file.scalar("duals", int))}
     if file.version > 1:  # a damaged count must not size an array
         file.array("walls_0", header["walls"], "length of block 0")
     file.require(0 <= header["modes"] <= len(header["eigenvalues"]), "modes is out of range")
@@ -143,7 +152,9 @@ def _read_block(file: Archive, number: int, header: dict[str, Any]) -> tuple[np.
     if file.version > 1:
         lifts = np.vstack([lifts, file.array(f"walls_{number}", header["walls"], len(keys))])
     free = file.array(f"free_{number}", len(keys), kind=bool)
-    return keys, lifts, free, file.array(f"modes_{number}", header["modes"], int(free.sum()))
+    names = ("modes", "duals") if header["duals"] else ("modes",)
+    rows = [file.array(f"{name}_{number}", header["modes"], int(free.sum())) for name in names]
+    return keys, lifts, free, np.concatenate(rows)
 
 
 def _count_dofs(space: fem.FunctionSpace) -> int:

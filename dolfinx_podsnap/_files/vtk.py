@@ -21,6 +21,8 @@ from dolfinx import fem, plot
 from .._parallel.ranks import together
 from .atomic import replacing
 
+_VTK_PYRAMID = 14
+
 
 class GridWriter:
     """Writes ``.pvtu`` files, each with one ``.vtu`` piece per rank in ``folder``. Collective."""
@@ -30,7 +32,7 @@ class GridWriter:
         mesh, space = space.mesh, _drawable(space)
         self._field = fem.Function(space)
         owned = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
-        cells, types, points = plot.vtk_mesh(space, owned)
+        cells, types, points = _vtk_mesh(space, owned)
         nodes = space.dofmap.dof_layout.num_dofs
         connectivity = cells.reshape(len(owned), nodes + 1)[:, 1:]
         self._sizes = f'NumberOfPoints="{len(points)}" NumberOfCells="{len(owned)}"'
@@ -67,11 +69,21 @@ class GridWriter:
         return function.x.array.copy()
 
 
+def _vtk_mesh(space: fem.FunctionSpace, cells: np.ndarray) -> tuple[np.ndarray, ...]:
+    if space.mesh.basix_cell() != basix.CellType.pyramid:
+        return plot.vtk_mesh(space, cells)
+    nodes = space.dofmap.list[cells][:, [0, 1, 3, 2, 4]]  # VTK goes round the base
+    listed = np.insert(nodes, 0, nodes.shape[1], axis=1).ravel()
+    return listed, np.full(len(cells), _VTK_PYRAMID), space.tabulate_dof_coordinates()
+
+
 def _drawable(space: fem.FunctionSpace) -> fem.FunctionSpace:
     """The space itself, or one that holds it and has the evenly spaced nodes of VTK's cells."""
     cell, degree = space.mesh.basix_cell(), space.ufl_element().degree
     if cell == basix.CellType.prism and degree == 1:
         degree = 2  # vtk_mesh knows no linear prism
+    elif cell == basix.CellType.pyramid:
+        degree = 1  # VTK's other pyramids have other nodes, so only the corners are drawn
     elif degree <= 2 and space.element.interpolation_ident:
         return space
     even = basix.LagrangeVariant.equispaced

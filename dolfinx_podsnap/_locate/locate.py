@@ -58,11 +58,7 @@ def locate(problem: ModelProblem, budget: Budget, method: str, *, alone: bool = 
     ``alone`` says that no other solver runs, so that plain ``ksp_`` options are meant for this.
     """
     work = problem.work
-    options = {
-        name.removeprefix("locate_"): value
-        for name, value in work.petsc_options.items()
-        if alone or name.startswith(("snes_", "locate_"))
-    }
+    options = work.meant_for("locate_", "snes_", *(("ksp_", "pc_", "mat_") if alone else ()))
     forms, indicator = TimeForms(work, problem.comm), ResidualIndicator(problem)
     grid, guess, iterations = budget.grid, None, []
     if grid is None:

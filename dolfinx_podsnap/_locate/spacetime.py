@@ -23,6 +23,7 @@ from .time_forms import hat_moments, vanishing_at_end
 METHODS = ("newton", "fixed_point")
 _FACTORISED_DOFS = {1: np.inf, 2: 200, 3: 100}  # in space, by its dimension
 _DENSE_BORDER = 4000  # the most controls times nodes for which a dense matrix will do
+_WITHOUT_EFFECT = ("snes_convergence_test", "snes_divergence_tolerance")  # see `_converged`
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,7 @@ def _defaults(slab: Slab, given: dict[str, Any], prefix: str) -> dict[str, Any]:
     """Factorise a small system, and precondition a large one, unless the user has chosen."""
     problem, work = slab.problem, slab.problem.work
     newton = {"snes_linesearch_type": "basic", "snes_max_it": 200, "snes_rtol": 1e-11}
+    newton |= {"snes_atol": 0, "snes_stol": 0, "snes_max_funcs": "unlimited"}
     large = problem.mass.size[0] > _FACTORISED_DOFS[problem.dimension]
     fits = slab.nodes * slab.controls <= _DENSE_BORDER
     if large and fits and work.chosen(given, prefix, "pc_type") is None:
@@ -104,7 +106,8 @@ class _Iteration:
     ) -> tuple[np.ndarray, int]:
         slab, work = self._slab, self._slab.problem.work
         prefix = work.prefix + "locate_"
-        defaults = _defaults(slab, given, prefix)
+        given = {name: value for name, value in given.items() if name not in _WITHOUT_EFFECT}
+        defaults, self._own_atol = _defaults(slab, given, prefix), "ksp_atol" not in given
         with ExitStack() as cleanup:
 
             def own(item: Any) -> Any:
@@ -137,6 +140,12 @@ class _Iteration:
         if snes.getKSP().getConvergedReason() < 0:
             raise failure(snes.getKSP(), "the space-time problem", names)
         name, advice = "Newton's method", "raise snes_max_it or snes_rtol in petsc_options"
+        if snes.getConvergedReason() == PETSc.SNES.ConvergedReason.DIVERGED_FUNCTION_COUNT:
+            advice = "raise snes_max_funcs in petsc_options"
+        elif snes.getType() != "newtonls":
+            advice = f"it damps its own steps, so leave snes_type unset, not {snes.getType()}"
+        elif (search := snes.getLineSearch().getType()) not in ("basic", "none"):
+            advice = f"it damps its own steps, so leave snes_linesearch_type unset, not {search}"
         if self._frozen:
             name, advice = "The fixed-point iteration", f'choose "newton", or {advice}'
         raise ConvergenceError(
@@ -161,6 +170,7 @@ class _Iteration:
         self._derivative = self._slab.clip_derivative(self._clipped) * (not self._frozen)
         if self._preconditioner is not None:
             self._preconditioner.linearise(self._derivative)
+        if self._preconditioner is not None and self._own_atol:
             # Later steps are small corrections, and need no more digits than the first gave.
             snes.getKSP().setTolerances(atol=1e-13 * x.norm() * (self._driving is not None))
         rows = self._linear + self._slab.clip_rows(self._derivative)
@@ -190,7 +200,11 @@ class _Iteration:
         return length != 1
 
     def _converged(self, snes: PETSc.SNES, steps: int, norms: tuple[float, ...]) -> int:
-        reasons, (rtol, _, _, most) = PETSc.SNES.ConvergedReason, snes.getTolerances()
+        reasons, (rtol, atol, stol, most) = PETSc.SNES.ConvergedReason, snes.getTolerances()
+        if norms[2] < atol:
+            return reasons.CONVERGED_FNORM_ABS
+        if steps and norms[1] < stol * norms[0]:
+            return reasons.CONVERGED_SNORM_RELATIVE
         if self._driving is None:
             self._first_residual = norms[2]
         else:
@@ -201,4 +215,6 @@ class _Iteration:
             solved = norms[2] <= max(rtol, 1e-6) * self._first_residual + noise
             if solved and (gap <= rtol * size or at_round_off):
                 return reasons.CONVERGED_FNORM_RELATIVE
+        if 0 <= snes.getMaxFunctionEvaluations() <= snes.getFunctionEvaluations():
+            return reasons.DIVERGED_FUNCTION_COUNT
         return reasons.DIVERGED_MAX_IT if steps >= most else reasons.ITERATING

@@ -78,18 +78,31 @@ class Basis(OnMesh):
 
         The walls that move are taken to be where the ``Function`` has them.
         """
-        with workspace(self._comm) as work:
+        with workspace(self._comm, jit_options=self._embedding.jit_options) as work:
             with together(self._comm):
                 if not isinstance(state, fem.Function):
                     raise TypeError(f"state must be a Function, not {type(state).__name__}.")
                 if state.function_space.mesh is not self._embedding.space.mesh:
                     raise ValueError("state belongs to another mesh than the basis.")
-                if self.inner_product is None:
-                    raise ValueError('project needs a basis in the product "L2" or "H1".')
+            if self.inner_product is None:
+                return self._project_by_duals(state)
             assembler = Assembler(work, self._embedding)
             excess = state - self._on_walls(state)
             form = product_form(self.inner_product, excess, assembler.test, assembler.dx)
             return total(self._comm, self._rows @ assembler.vector("state", form))
+
+    def _project_by_duals(self, state: fem.Function) -> np.ndarray:
+        """In a form of the user's, with the coefficients that it had in `pod`."""
+        if (duals := self._record.duals) is None:
+            raise ValueError(
+                "The file of this basis is of format 1, which does not hold an inner_product of "
+                "your own; call pod and save it again."
+            )
+        nodal = state
+        if state.function_space != self._embedding.space:
+            nodal = self._embedding.lift.copy()
+            nodal.interpolate(state)
+        return total(self._comm, duals @ nodal.x.array[: self._embedding.owned])
 
     def _on_walls(self, state: fem.Function) -> fem.Function:
         """The part of a state that is no combination of the modes."""

@@ -65,7 +65,8 @@ class MeshFields:
             if target is not None and isinstance(datum, list):
                 # The profiles may have been replaced since the problem was stated.
                 datum = [(lambda t, q=q: target(t)[q], shape) for q, (_, shape) in enumerate(datum)]
-            drawn.append(interpolated(self.problem, datum, self.embedding.lift.copy(), "target"))
+            field, options = self.embedding.lift.copy(), self.embedding.jit_options
+            drawn.append(interpolated(self.problem, datum, field, "target", options))
         modes = None
         if self.modes is not None:
             rows = enumerate(self.modes.rows, start=1)

@@ -75,8 +75,11 @@ def solver_defaults(
 def petsc_errors(what: str) -> Iterator[None]:
     try:
         yield
-    except PETSc.Error as error:
-        raise ConvergenceError(f"PETSc failed in {what}; check petsc_options.\n{error}") from error
+    except (PETSc.Error, SystemError) as error:
+        cause = error.__cause__ if isinstance(error, SystemError) else error  # slepc4py's wrapping
+        if not isinstance(cause, PETSc.Error):
+            raise
+        raise ConvergenceError(f"PETSc failed in {what}; check petsc_options.\n{cause}") from error
 
 
 def failure(ksp: PETSc.KSP, what: str, prefix: str = "") -> ConvergenceError:
@@ -126,6 +129,7 @@ class Solver:
         else:
             given, prefix, defaults = {}, prefix + "auxiliary_", dict(fixed)
         self._own_tolerance = work.chosen(given, prefix, "ksp_rtol") is None
+        self._ksp.setTolerances(atol=1e-300)  # the units are the user's
         self._ksp.setOptionsPrefix(prefix)
         self._ksp.setOperators(matrix)
         with work.options(prefix, defaults, given), petsc_errors(f"the solver for {what}"):
@@ -161,7 +165,7 @@ class Solver:
 
     def _solve_one(self, row: np.ndarray, solution: np.ndarray, rtol: float, trans: bool) -> None:
         if self._own_tolerance:
-            self._ksp.setTolerances(rtol=rtol, atol=1e-300)
+            self._ksp.setTolerances(rtol=rtol)
         with as_vectors(self.matrix, row, solution) as vectors:
             (self._ksp.solveTranspose if trans else self._ksp.solve)(*vectors)
         if self._ksp.getConvergedReason() < 0:

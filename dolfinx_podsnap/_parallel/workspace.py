@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, field
@@ -19,10 +20,16 @@ from .ranks import together
 T = TypeVar("T")
 Options = Mapping[str, Any]
 
+_SOLVERS = ("locate_", "pod_")  # what follows the prefix, for all but the solves on the fine mesh
+
 
 @dataclass
 class Workspace:
-    """Made by `workspace`. Objects that it `own`s are destroyed together, on all ranks."""
+    """Made by `workspace`. Objects that it `own`s are destroyed together, on all ranks.
+
+    Attributes:
+        used: The options that PETSc has read on this rank, with their whole prefixes.
+    """
 
     petsc_options: dict[str, Any]
     prefix: str
@@ -30,6 +37,7 @@ class Workspace:
     jit_options: dict[str, Any]
     report: Report
     cleanup: ExitStack = field(default_factory=ExitStack)
+    used: set[str] = field(default_factory=set)
 
     def own(self, petsc_object: T) -> T:
         self.cleanup.callback(petsc_object.destroy)  # type: ignore[attr-defined]
@@ -41,6 +49,18 @@ class Workspace:
             return str(options[name])
         return PETSc.Options(prefix).getString(name, "") or None
 
+    def meant_for(self, solver: str, *families: str) -> dict[str, Any]:
+        """The options for one of the `_SOLVERS`: those that name it, and those of its families.
+
+        ``petsc_options`` go before PETSc's database, and in each, those that name the solver.
+        """
+        options: dict[str, Any] = {}
+        for given in (PETSc.Options(self.prefix).getAll(), self.petsc_options):
+            options |= {name: value for name, value in given.items() if name.startswith(families)}
+            named = (name for name in given if name.startswith(solver))
+            options |= {name.removeprefix(solver): given[name] for name in named}
+        return options
+
     @contextmanager
     def options(self, prefix: str, defaults: Options, given: Options) -> Iterator[None]:
         """Put options in PETSc's database for a while, and leave it as it was found."""
@@ -49,8 +69,10 @@ class Workspace:
         before = {name: database.getString(name) for name in wanted if database.hasName(name)}
         try:
             for name, value in wanted.items():
+                database.delValue(name)  # which forgets that it was read
                 database[name] = value
             yield
+            self.used.update(prefix + name for name in given if database.used(prefix + name))
         finally:
             for name in wanted:
                 database.delValue(name)
@@ -85,6 +107,21 @@ def workspace(
     with threads, work.cleanup:
         work.cleanup.callback(_release_traversers, DAGTraverser)
         yield work
+    _warn_of_unused(work, set().union(*comm.allgather(work.used)))
+
+
+def _warn_of_unused(work: Workspace, used: set[str]) -> None:
+    unused = [
+        name
+        for name in work.petsc_options
+        if all(work.prefix + solver + name not in used for solver in ("", *_SOLVERS))
+    ]
+    if unused:
+        warnings.warn(
+            f"petsc_options has {', '.join(unused)}, which no solver of this call used: misspelt, "
+            "or meant for a method that did not run.",
+            stacklevel=5,
+        )
 
 
 def _release_traversers(kind: Any) -> None:

@@ -77,7 +77,7 @@ def _singular_pairs(work: Workspace, coordinates: np.ndarray) -> tuple[np.ndarra
     rows, columns = coordinates.shape
     small = np.linalg.qr(coordinates, mode="r") if rows > columns else coordinates
     prefix = work.prefix + "pod_"
-    given = {name: value for name, value in work.petsc_options.items() if name.startswith("svd_")}
+    given = work.meant_for("pod_", "svd_")
     with ExitStack() as cleanup:
         matrix = PETSc.Mat().createDense(
             small.shape, None, np.array(small, order="F"), MPI.COMM_SELF
@@ -99,6 +99,8 @@ def _singular_pairs(work: Workspace, coordinates: np.ndarray) -> tuple[np.ndarra
         for index in range(len(small)):
             values[index] = solver.getSingularTriplet(index, None, vector)
             directions[index] = vector.array_r
+    order = np.argsort(-values, kind="stable")  # svd_smallest turns SLEPc's order round
+    values, directions = values[order], directions[order]
     # Fix each sign by the snapshots, which unlike their coordinates do not depend on the ranks.
     amounts = coordinates @ directions.T
     strongest = np.argmax(np.abs(amounts) > 0.9 * np.abs(amounts).max(axis=0), axis=0)
@@ -115,6 +117,7 @@ class Modes:
         eigenvalues: All those above round-off, the modes' first.
         inner_product: ``"L2"`` or ``"H1"``, or None for a form of the user's.
         identifier: Ties a saved basis to its saved model.
+        duals: With a form of the user's, its matrix times the modes.
     """
 
     embedding: Embedding
@@ -122,6 +125,7 @@ class Modes:
     eigenvalues: np.ndarray
     inner_product: str | None
     identifier: str
+    duals: np.ndarray | None = None
 
 
 def new_identifier(comm: MPI.Comm) -> str:

@@ -12,6 +12,7 @@ from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
 from .._parallel.ranks import together
+from .._parallel.workspace import Options
 from .._time.series import TimeSeries, bracket
 from .statement import Statement
 
@@ -57,12 +58,14 @@ def clocked(problem: Statement, datum: Any) -> Clocked:
 
 
 def interpolated(
-    problem: Statement, datum: Any, field: fem.Function, name: str
+    problem: Statement, datum: Any, field: fem.Function, name: str, jit_options: Options
 ) -> Callable[[float], fem.Function]:
     """A collective function that sets ``field`` to the datum's interpolant at a time."""
     moving, field.name = clocked(problem, datum), name
     points = field.function_space.element.interpolation_points
-    expression = fem.Expression(moving.item, points, comm=problem.comm)
+    expression = fem.Expression(
+        moving.item, points, comm=problem.comm, jit_options=dict(jit_options)
+    )
 
     def at(t: float) -> fem.Function:
         with together(problem.comm):

@@ -42,7 +42,7 @@ def footprints(problem: Statement, embedding: Embedding) -> list[Footprint]:
             found.append(_on_spots(embedding, values))
         elif isinstance(shape, ufl.Form):
             linear = linear or Embedding(fem.functionspace(problem.V.mesh, ("Lagrange", 1)))
-            values = _density(shape, linear)
+            values = _density(shape, linear, embedding.jit_options)
             in_cells = any(part.integral_type() == "cell" for part in shape.integrals())
             found.append(Footprint(linear.field(values)) if in_cells else _on_spots(linear, values))
         else:
@@ -50,9 +50,9 @@ def footprints(problem: Statement, embedding: Embedding) -> list[Footprint]:
     return found
 
 
-def _density(form: ufl.Form, linear: Embedding) -> np.ndarray:
+def _density(form: ufl.Form, linear: Embedding, jit_options: dict[str, Any]) -> np.ndarray:
     """The mean of what multiplies the test function, around each vertex of the form's region."""
-    with workspace(linear.comm) as work:
+    with workspace(linear.comm, jit_options=jit_options) as work:
         assembler = Assembler(work, linear)
         test = assembler.test
         region = [

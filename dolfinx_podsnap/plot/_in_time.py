@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -94,6 +95,8 @@ def overview(solution: Simulation, path: str | os.PathLike[str] | None = None) -
         figure = new(figsize=(10, 3.3 * rows), layout="constrained")
         for number, paint in enumerate(panels, start=1):
             paint(figure.add_subplot(rows, 2, number), solution)
+        if isinstance(path, str | os.PathLike):
+            Path(path).parent.mkdir(parents=True, exist_ok=True)
         if path is not None:
             figure.savefig(path)
         return figure

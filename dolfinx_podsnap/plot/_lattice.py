@@ -32,6 +32,7 @@ class Lattice:
 
     def __init__(self, embedding: Embedding) -> None:
         self._mesh = domain = embedding.space.mesh
+        self._jit_options = embedding.jit_options
         topology, degree = domain.topology, embedding.space.ufl_element().degree
         self._cells = np.arange(topology.index_map(topology.dim).size_local, dtype=np.int32)
         self._reference = basix.create_lattice(
@@ -64,7 +65,9 @@ class Lattice:
 
     def _evaluator(self, item: Any) -> Callable[[], np.ndarray]:
         comm = self._mesh.comm
-        expression = fem.Expression(item, self._reference, comm=comm)
+        expression = fem.Expression(
+            item, self._reference, comm=comm, jit_options=dict(self._jit_options)
+        )
         return lambda: gathered(comm, expression.eval(self._mesh, self._cells).ravel())
 
 
