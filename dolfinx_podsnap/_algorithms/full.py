@@ -68,7 +68,7 @@ def solve_full(
             small = _small_space(operators).diagonalised()[0]
             sweep, gain = (
                 Riccati.of(small, operators.task.outputs, method, times),
-                small.gain(problem.T),
+                small.gain(operators.task),
             )
             nearby = DiscreteProblem(small, operators.task, method, times)
             first = semismooth_newton(nearby, sweep, gain=gain)[0]

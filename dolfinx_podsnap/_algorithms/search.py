@@ -157,7 +157,8 @@ class Search:
             relative_state=fields["state"],
             relative_adjoint=fields["adjoint"],
             responses=1 / _RESPONSES,
-            actuators=unit / task.alpha,
+            actuators=task.scales * unit / task.alpha,
+            outputs=task.sensor_scales * unit / (2 * np.sqrt(task.alpha)),
         )
 
     def _optimise(self, reduced: ReducedProblem, goal: Goal) -> Outcome:

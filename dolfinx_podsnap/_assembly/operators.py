@@ -82,16 +82,8 @@ class Operators:
 
 def assemble(problem: Statement, work: Workspace, data_tol: float = 1e-11) -> Operators:
     """Collective. ``data_tol`` is the relative accuracy in time of loads that are sampled."""
-    pending = {
-        "A sensor's target": sensor_weights(problem).any(),
-        "A sensor's limit": any(
-            s.lower is not None or s.upper is not None for s in problem.sensors
-        ),
-        "A wall as a control": problem.controlled_walls,
-        "A weight for each control": isinstance(problem.alpha, np.ndarray),
-    }
-    if unsupported := [name for name, given in pending.items() if given]:
-        raise NotImplementedError(f"{unsupported[0]} is not supported yet.")
+    if any(s.lower is not None or s.upper is not None for s in problem.sensors):
+        raise NotImplementedError("A sensor's limit is not supported yet.")
     embedding = embed(problem)
     assembler = Assembler(work, embedding, problem.quadrature_degree)
     with work.report.stage("assemble"):

@@ -13,10 +13,11 @@ import numpy as np
 from .._constraints.bounds import Bounds, Clipped
 from .._system.dense import DenseSystem
 from .._system.task import Task
-from .._time.piecewise import Piecewise, containing
+from .._time.piecewise import Piecewise, containing, merge
 from .certificate import NORMS, Certificate, Response
 from .indicators import TimeError
 from .residuals import Residual, Residuals, adjoint_residual
+from .sensor_error import data_errors, sensor_error
 from .state_error import EPS, state_error
 
 CAUSES = ("time", "basis", "optimiser", "data", "rounding")
@@ -25,7 +26,7 @@ _WORTH_A_PRODUCT = 0.02  # of the bound: below it, the product's constant is not
 
 def fine_degree(task: Task) -> int:
     """The degree at which the error equations are solved: above every residual's."""
-    data = (task.source.function, task.target.function, task.bounds.limits)
+    data = [*task.data, task.bounds.limits, *(limit.profiles.function for limit in task.limits)]
     return max(7, *(function.degree + 1 for function in data))
 
 
@@ -75,11 +76,19 @@ class ErrorBound:
         state: Piecewise,
         adjoint: Piecewise,
         gap: Piecewise,
+        forces: tuple[Piecewise, Piecewise] | None = None,
     ) -> None:
-        """``gap`` is the part of the control that the optimiser's state has not seen."""
+        """``gap`` is the part of the control that the optimiser's state has not seen.
+
+        ``forces`` are what the multipliers of limits add to ν, and to the gradient directly.
+        """
         self._system, self._certificate, self._task = system, certificate, task
         self._control, self._residuals = control, Residuals(system, certificate, task.duration)
-        self._pieces = fine_pieces(system, task, state.breaks, control.function.breaks)
+        self._forces, kinks = (
+            forces,
+            (function.breaks for function in (control.function, *(forces or ()))),
+        )
+        self._pieces = fine_pieces(system, task, state.breaks, merge(*kinks))
         self._degree = fine_degree(task)
         self._source, self._target = self._on(task.source.function), self._on(task.target.function)
 
@@ -97,6 +106,9 @@ class ErrorBound:
         self.scheme_state_bound = self.state_bound + to_plain * forward.correction.norm()
         responses = error.by_cause | {"data": error.by_cause["data"] + moved}
         leftover = {cause: certificate.in_cost_norm(found) for cause, found in responses.items()}
+        if task.sensor_scales.any():
+            sensed = sensor_error(self._residuals, task, error, task.sensor_scales)
+            leftover = {cause: float(np.hypot(x, sensed[cause])) for cause, x in leftover.items()}
 
         # The adjoint may be driven by either state. The accurate one removes the state's time
         # error from a and moves it to b, which pays unless α is small.
@@ -127,20 +139,25 @@ class ErrorBound:
         state = self.state if exact else self._on(rough)
         if not exact:
             error = self._forward.correction
-            square = error.dot(system.observe(error)) + _quadratic(error.ends[-1], system.terminal)
+            square = error.dot(error @ system.observed(task.sensor_scales))
+            square += _quadratic(error.ends[-1], system.terminal)
             a["time"] += np.sqrt(max(square, 0))
 
         last = state.ends[-1]
+        pull, direct = self._through_readings(state)
         load = system.observe(state) - self._target @ loads.target
+        load = load + pull @ loads.outputs if pull.size else load
         start = system.weigh_final(last) - loads.terminal_target[0]
         backward = self._correct(adjoint, load, start, backward=True)
-        proposal = backward.accurate @ (loads.actuators.T / -task.alpha)
+        proposal = backward.accurate @ (loads.actuators.T * task.scales / -task.alpha)
+        if direct is not None:
+            proposal = proposal + direct
         perturbation = task.bounds.perturbation(self._control, proposal)
 
         # Bounds at every instant pay only if the control is nearly always on its bounds.
         side, widths = self._control.side, self._control.function.widths
         pointwise = widths @ (side == 0).any(axis=1) < 0.05 * task.duration
-        residual = adjoint_residual(self._target, state, backward.accurate)
+        residual = adjoint_residual(self._target, pull, state, backward.accurate)
         known = task.alpha * perturbation.norm() + np.sqrt(task.alpha) * sum(a.values()) / 2
         b, peaks, defects, routes = self._gradient_error(residual, backward, last, known, pointwise)
         if pointwise:
@@ -149,6 +166,8 @@ class ErrorBound:
                 b = {cause: np.sqrt(exposed) * peak for cause, peak in peaks.items()}
                 routes = frozenset(["held"])
 
+        b["data"] += data_errors(self._residuals, task)[1]
+        b["rounding"] += self._direct_rounding()
         state_defect = leftover["time"] / (2 * np.sqrt(task.alpha))
         found = TimeError(
             self._forward.residual,
@@ -162,6 +181,24 @@ class ErrorBound:
         shares = _shares(a, b, task.alpha)
         shares["data"] += task.bounds.error
         return _Candidate(shares, found, routes)
+
+    def _through_readings(self, state: Piecewise) -> tuple[Piecewise, Piecewise | None]:
+        """ν, and what the proposal has beside ``-Bᵀp / α``, if anything.
+
+        The proposal is the control less its gradient over α, scaled as for equal weights.
+        """
+        task, outputs, control = self._task, self._task.outputs, self._control.function
+        pull, parts = state @ self._system.loads.outputs.T, []
+        if outputs is not None:
+            readings = task.readings(pull, control)
+            pull = outputs.pull(readings, control)
+            parts += [outputs.direct(readings)] if outputs.cross.any() else []
+        if self._forces is not None:
+            pull, parts = pull + self._forces[0], [*parts, self._forces[1]]
+        if not parts and np.all(task.scales == 1):
+            return pull, None
+        own = control * (1 - 1 / task.scales)
+        return pull, sum((part * (task.scales / -task.alpha) for part in parts), own)
 
     def _gradient_error(
         self, residual: Residual, backward: _Corrected, last: np.ndarray, known: float, peaks: bool
@@ -186,7 +223,7 @@ class ErrorBound:
         defect, defects = residuals.inside_response(backward.defect, peaks)
         outside = residuals.outside_response(residual, peaks)
         data, (rounding, own_rounding) = (
-            residuals.data_size(task.target, "target"),
+            residuals.data_size(task.target, "target") + data_errors(residuals, task)[0],
             self._rounding(residual),
         )
         responses = {
@@ -196,7 +233,8 @@ class ErrorBound:
             "data": certificate.impulse_response(data, task.duration),
             "rounding": Response(rounding, rounding / np.sqrt(task.duration)),
         }
-        beta, reach = residuals.actuation("strong"), residuals.reach()
+        beta = residuals.strength("strong", "actuators", task.scales)
+        reach = residuals.reach("actuators", task.scales)
         b = {cause: beta * found.running for cause, found in responses.items()}
         paired = {
             "time": reach.running * backward.defect.norm(),
@@ -207,13 +245,10 @@ class ErrorBound:
         b |= {cause: min(b[cause], size) for cause, size in paired.items()}
 
         if b["basis"] > _WORTH_A_PRODUCT * known:
-            energy, every = (
-                residuals.length("energy", residual),
-                np.ones(self._control.side.shape[1]),
-            )
+            energy = residuals.length("energy", residual)
 
             def product(proven: bool) -> float:
-                running, final = residuals.leak("actuators", every, proven=proven)
+                running, final = residuals.leak("actuators", task.scales, proven=proven)
                 if not np.isfinite(running):
                     return np.inf
                 return min(beta * outside.running, running * energy) + min(
@@ -226,18 +261,25 @@ class ErrorBound:
         highest = {cause: beta * found.final for cause, found in responses.items()}
         return b, highest, defects, frozenset(routes)
 
+    def _direct_rounding(self) -> float:
+        """An allowance for floating point in the gradient's terms that pass no state."""
+        task, size = self._task, 0.0 if self._forces is None else self._forces[1].norm()
+        if task.outputs is not None and task.outputs.cross.any():
+            size += task.outputs.direct(task.offsets()).norm()
+            size += (self._control.function @ task.outputs.gram).norm()
+        return 8 * EPS * size
+
     def _rounding(self, residual: Residual) -> tuple[float, float]:
         """Allowances for floating point in the adjoint and in ``Bᵀp``. They are estimates."""
         system, noise = self._system, self._certificate.constants.noise
-        adjoint, target = residual["transposed"], residual["target"]
-        memory, actuators = 1 / (system.rates + 1 / self._task.duration), system.loads.actuators
-        size = adjoint.norm()
-        whole = (4 * EPS + noise * memory.max(initial=0)) * size
-        whole += 2 * EPS * (target * np.linalg.norm(system.loads.target * memory, axis=1)).norm()
+        adjoint, memory = residual["transposed"], 1 / (system.rates + 1 / self._task.duration)
+        size, actuators = adjoint.norm(), self._task.scales[:, None] * system.loads.actuators
         # Round-off is a small load, which counts by what the controls do and not by their size.
-        load = (
-            noise * size + 2 * EPS * (target * np.linalg.norm(system.loads.target, axis=1)).norm()
-        )
+        whole, load = (4 * EPS + noise * memory.max(initial=0)) * size, noise * size
+        for name in ("target", "outputs"):
+            rows = getattr(system.loads, name)
+            whole += 2 * EPS * (residual[name] * np.linalg.norm(rows * memory, axis=1)).norm()
+            load += 2 * EPS * (residual[name] * np.linalg.norm(rows, axis=1)).norm()
         in_sum = 4 * EPS * (adjoint * np.linalg.norm(actuators, axis=0)).norm()
         return whole, load * float(np.linalg.norm(actuators * memory)) + in_sum
 

@@ -45,6 +45,8 @@ def _local_errors(
     """Restarting the error equations at each node separates a step's own error from the rest."""
     pieces, zeta = error.state_residual.breaks, error.perturbation
     zero, rates = np.zeros(system.size), system.rates
+    observed = system.observed(task.sensor_scales)
+    actuators = task.scales[:, None] * system.loads.actuators
 
     def lasting(time: np.ndarray) -> np.ndarray:
         return time[:, None] / (1 + 2 * rates * time[:, None])
@@ -55,20 +57,20 @@ def _local_errors(
 
     local = system.march(error.state_residual, zero, restarts=grid).steps
     passed, remaining = local.ends[np.searchsorted(pieces, grid[1:]) - 1], grid[-1] - grid[1:]
-    weights = np.diag(system.observation) * lasting(remaining)
+    weights = np.diag(observed) * lasting(remaining)
     weights += np.diag(system.terminal) * np.exp(-2 * rates * remaining[:, None])
     state, residual = np.sum(weights * passed**2, axis=1), error.adjoint_residual
     if error.state_correction is None:
-        seen = np.sum(local.coefficients * system.observe(local).coefficients, axis=(1, 2))
+        seen = np.sum(local.coefficients * (local @ observed).coefficients, axis=(1, 2))
         state = (state + sum_by_step(grid, pieces, local.widths * np.abs(seen))) * task.alpha / 4
     else:
-        state *= freedom.max() * system.gain(task.duration) ** 2
-        residual = residual - system.observe(error.state_correction - local)
+        state *= freedom.max() * system.gain(task) ** 2
+        residual = residual - (error.state_correction - local) @ observed
 
     local = system.march(residual, zero, backward=True, restarts=grid).steps
-    felt = (local @ system.loads.actuators.T).on(zeta.breaks) * free[:, None]
+    felt = (local @ actuators.T).on(zeta.breaks) * free[:, None]
     passed = local.starts[containing(pieces, grid[:-1])]
-    reach = freedom @ system.loads.actuators**2 * lasting(grid[:-1] - grid[0])
+    reach = freedom @ actuators**2 * lasting(grid[:-1] - grid[0])
     adjoint = sum_by_step(grid, felt.breaks, felt.squares()) + np.sum(reach * passed**2, axis=1)
 
     # A trace of the total error, wherever it shows, guards against a blind spot above.

@@ -22,8 +22,15 @@ def state_residual(source: Piecewise, control: Piecewise, state: Piecewise) -> R
     return {"source": source, "actuators": control, "stiffness": state * -1.0}
 
 
-def adjoint_residual(target: Piecewise, state: Piecewise, adjoint: Piecewise) -> Residual:
-    return {"observation": state, "target": target * -1.0, "transposed": adjoint * -1.0}
+def adjoint_residual(
+    target: Piecewise, pull: Piecewise, state: Piecewise, adjoint: Piecewise
+) -> Residual:
+    return {
+        "observation": state,
+        "target": target * -1.0,
+        "outputs": pull,
+        "transposed": adjoint * -1.0,
+    }
 
 
 def coefficients(residual: Residual) -> Piecewise:
@@ -92,17 +99,24 @@ class Residuals:
         sizes = np.linalg.norm(self.certificate.images["strong"][name], axis=1)
         return float(profiles.error @ sizes) + profiles.dropped
 
-    def actuation(self, norm: str) -> float:
-        """At least this norm of ``B e`` for ``|e| = 1``. The strong one is the proof's β."""
-        rows = self.certificate.images[norm]["actuators"]
-        return self._kept(("B", norm), lambda: float(np.linalg.norm(rows, 2)) if rows.size else 0.0)
+    def strength(
+        self, norm: str, name: str = "actuators", weights: np.ndarray | None = None
+    ) -> float:
+        """At least this norm of the weighted loads, for a signal of norm one.
 
-    def reach(self) -> Response:
-        """The most that a control of norm one moves the state."""
+        For the actuators, the strong one is the proof's β.
+        """
+        rows = self.certificate.images[norm][name]
+        weights = np.ones(len(rows)) if weights is None else weights
+        rows, key = (weights[:, None] * rows)[weights > 0], (norm, name, weights.tobytes())
+        return self._kept(key, lambda: float(np.linalg.norm(rows, 2)) if rows.size else 0.0)
+
+    def reach(self, name: str = "actuators", weights: np.ndarray | None = None) -> Response:
+        """The most that such a signal moves the state or, through ``"outputs"``, the adjoint."""
         norm, running, to_final = self.certificate.gains(self.duration)
-        smooth = Response(running * self.actuation(norm), to_final * self.actuation("energy"))
-        size = self.actuation("strong") * np.sqrt(self.duration)
-        return smooth.least(self.certificate.impulse_response(size, self.duration))
+        own, energy, strong = (self.strength(n, name, weights) for n in (norm, "energy", "strong"))
+        rough = self.certificate.impulse_response(strong * np.sqrt(self.duration), self.duration)
+        return Response(running * own, to_final * energy).least(rough)
 
     def transfer(self, name: str, weights: np.ndarray) -> Transfer:
         """From the weighted ``"actuators"`` or ``"outputs"`` to the residual that they leave.

@@ -22,11 +22,14 @@ class StateError:
         by_cause: They add up to the whole. Each ``final`` is zero unless it was asked for.
         residual: The terms of the residual.
         defects: The square of the share of time, by piece.
+        sizes: Of parts of the residual in M⁻¹: in L² for time and optimiser, in L¹ for data; and
+            of the initial error.
     """
 
     by_cause: dict[str, Response]
     residual: Residual
     defects: np.ndarray
+    sizes: dict[str, float]
 
     @property
     def running(self) -> float:
@@ -60,8 +63,15 @@ def state_error(
     initial = {norm: residuals.outside(norm, "initial") for norm in NORMS}
     time, defects = residuals.inside_response(defect, final)
     unseen = Response(0.0, 0.0)
+    sizes = {
+        "time": defect.norm(),
+        "optimiser": 0.0,
+        "initial": float(np.linalg.norm(initial["strong"])),
+    }
+    sizes["data"] = residuals.data_size(task.source, "source")
     if gap is not None:
         unseen = residuals.inside_response(gap @ system.loads.actuators, final)[0]
+        sizes["optimiser"] = (gap @ system.loads.actuators).norm()
 
     # An allowance for floating point, which the proof does not cover.
     memory = 1 / (system.rates + 1 / duration)
@@ -73,7 +83,7 @@ def state_error(
         "basis": residuals.outside_response(residual, final)
         + certificate.initial_response(initial, duration),
         "optimiser": unseen,
-        "data": certificate.impulse_response(residuals.data_size(task.source, "source"), duration),
+        "data": certificate.impulse_response(sizes["data"], duration),
         "rounding": Response(rounding, rounding / np.sqrt(duration)),
     }
-    return StateError(by_cause, residual, defects)
+    return StateError(by_cause, residual, defects, sizes)

@@ -53,7 +53,7 @@ class ReducedProblem:
                 iterate, steps = projected_gradient(problem)
             else:
                 sweep = Riccati.of(system, task.outputs, scheme, grid)
-                gain = system.gain(task.duration)
+                gain = system.gain(task)
                 iterate, steps = semismooth_newton(problem, sweep, gain=gain, guess=guess)
             report.counts["iterations"] += steps
             found = Optimum.of(problem, iterate)
@@ -85,5 +85,8 @@ class ReducedProblem:
         terms = task.target.function * np.sqrt(np.abs(np.diag(task.target_gram)))
         square = max(terms.norm() ** 2, task.total_energy()) + task.terminal_energy
         square += state.dot(system.observe(state)) + last @ system.weigh_final(last)
-        gain = system.gain(task.duration)
+        if task.outputs is not None:
+            seen = state @ system.loads.outputs.T, task.outputs.targets.function - task.offsets()
+            square += sum((part * task.sensor_scales).norm() ** 2 for part in seen)
+        gain = system.gain(task)
         return float(np.sqrt(max(square, 0))) * gain / (task.alpha + gain**2)

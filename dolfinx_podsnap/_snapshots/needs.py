@@ -26,7 +26,7 @@ class Importance:
         state, final_state: For the state's error in L²(0, T; M), and in M at any one time.
         relative_state, relative_adjoint: For their errors in L²(0, T; M), relative to themselves.
         responses: The same for the response to a step of each actuator.
-        actuators: For the error of ``Bᵀp`` in L²(0, T).
+        actuators: For the error of each row of ``Bᵀp`` in L²(0, T).
         outputs: For that of each row of ``L y``.
     """
 
@@ -35,7 +35,7 @@ class Importance:
     relative_state: float = 0.0
     relative_adjoint: float = 0.0
     responses: float = 0.0
-    actuators: float = 0.0
+    actuators: np.ndarray | float = 0.0
     outputs: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
 

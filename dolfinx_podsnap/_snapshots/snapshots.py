@@ -45,6 +45,7 @@ class Drive:
 
     Attributes:
         graded: Whether to add the times that the error bound does, which resolve all layers.
+        push: What the multipliers of limits add to ν.
     """
 
     task: Task
@@ -52,6 +53,7 @@ class Drive:
     grid: np.ndarray
     control: Piecewise
     graded: bool = False
+    push: Piecewise | None = None
 
     def snapshots(self, system: DenseSystem) -> Snapshots:
         grid = self.grid
@@ -60,7 +62,11 @@ class Drive:
         problem = DiscreteProblem(system, self.task, self.scheme, grid)
         moments = problem.moments(self.control)
         state = problem.state(moments)
-        adjoint = problem.adjoint(state, moments)
+        push = self.push and problem.moments(self.push)
+        adjoint, pull = problem.adjoint(state, moments, push), problem.pull(state, moments)
+        pull = pull if push is None else pull + push
         forward = state_residual(problem.source, moments, state.steps)
-        backward = adjoint_residual(problem.target, self.scheme.coupling(state), adjoint.steps)
+        backward = adjoint_residual(
+            problem.target, pull, self.scheme.coupling(state), adjoint.steps
+        )
         return Snapshots(state, adjoint, forward, backward)

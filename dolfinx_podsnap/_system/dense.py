@@ -11,6 +11,7 @@ from .._time.piecewise import Piecewise
 from .._time.schemes import Path
 from .marching import Marcher, marchers
 from .system import Loads
+from .task import Task
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,12 +66,19 @@ class DenseSystem:
     def total(self, local: np.ndarray) -> np.ndarray:
         return local
 
-    def gain(self, duration: float) -> float:
+    def observed(self, sensor_scales: np.ndarray) -> np.ndarray:
+        """The running cost's matrix, with the sensors in it."""
+        if not sensor_scales.any():
+            return self.observation
+        rows = sensor_scales[:, None] * self.loads.outputs
+        return self.observation + rows.T @ rows
+
+    def gain(self, task: Task) -> float:
         """An estimate of the norm of the map from controls to states, in the cost's norm."""
-        memory = 1 / (self.rates + 1 / duration)
-        response = self.loads.actuators * memory
-        final = self.loads.actuators * np.sqrt(memory)
-        square = response @ self.observation @ response.T + final @ self.terminal @ final.T
+        memory, actuators = 1 / (self.rates + 1 / task.duration), self.loads.actuators
+        response, final = (task.scales[:, None] * actuators * x for x in (memory, np.sqrt(memory)))
+        square = response @ self.observed(task.sensor_scales) @ response.T
+        square += final @ self.terminal @ final.T
         return float(np.sqrt(max(np.linalg.eigvalsh(square).max(initial=0), 0)))
 
     def march(

@@ -67,6 +67,12 @@ class Outputs:
     targets: Profiles
     walls: np.ndarray
 
+    @classmethod
+    def none(cls, task: Task) -> Outputs:
+        empty, direct = Profiles.of([], task.breaks), np.zeros((0, task.bounds.size))
+        loads = (np.zeros((load.function.size, 0)) for load in (task.source, task.target))
+        return cls(direct, empty, next(loads), next(loads), np.zeros(0), empty, direct)
+
     @property
     def cross(self) -> np.ndarray:
         """The X of the cost's term ``(L y)ᵀ X u``."""
@@ -152,6 +158,16 @@ class Task:
         """The weight of each control."""
         return self.alpha * self.alpha_ratios * np.ones(self.bounds.size)
 
+    @property
+    def scales(self) -> np.ndarray:
+        """The factors on the actuators that would give every control the weight ``alpha``."""
+        return np.ones(self.bounds.size) / np.sqrt(self.alpha_ratios)
+
+    @property
+    def sensor_scales(self) -> np.ndarray:
+        """The roots of the readings' weights."""
+        return np.zeros(0) if self.outputs is None else np.sqrt(self.outputs.weights)
+
     def with_alpha(self, alphas: np.ndarray | float) -> Task:
         least = float(np.min(alphas))
         return replace(self, alpha=least, alpha_ratios=alphas / least)
@@ -165,7 +181,15 @@ class Task:
         if (outputs := self.outputs) is None:
             return Piecewise.constant(self.breaks, [])
         moved = self.source.function @ outputs.by_source + self.target.function @ outputs.by_target
-        return outputs.offset.function.on(self.partition(self.breaks)) + moved
+        return moved + outputs.offset.function
+
+    @property
+    def offset_error(self) -> np.ndarray:
+        """The estimated L¹ error of each of the `offsets`."""
+        if (outputs := self.outputs) is None:
+            return np.zeros(0)
+        moved = self.source.error @ np.abs(outputs.by_source)
+        return outputs.offset.error + moved + self.target.error @ np.abs(outputs.by_target)
 
     def readings(self, seen: Piecewise, control: Piecewise) -> Piecewise:
         """The readings, given ``seen = L y``."""

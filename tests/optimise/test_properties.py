@@ -24,7 +24,7 @@ def random_grid(rng, steps):
 def optimise(system, task, scheme, grid):
     problem = DiscreteProblem(system, task, scheme, grid)
     sweep = Riccati.of(system, task.outputs, scheme, grid)
-    return semismooth_newton(problem, sweep, gain=system.gain(1.0))
+    return semismooth_newton(problem, sweep, gain=system.gain(task))
 
 
 @seeds

@@ -19,7 +19,7 @@ def optimum(system, task, scheme, steps):
     grid = np.linspace(0, 1, steps + 1) ** 1.3
     problem = DiscreteProblem(system, task, scheme, grid)
     sweep = Riccati.of(system, task.outputs, scheme, grid)
-    iterate, count = semismooth_newton(problem, sweep, gain=system.gain(1.0))
+    iterate, count = semismooth_newton(problem, sweep, gain=system.gain(task))
     return Optimum.of(problem, iterate), count
 
 
