@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from ._algorithms.pod import pod
     from ._objects.basis import load_basis
     from ._objects.problem import ControlProblem, zero_boundary
+    from ._problem.lookup import lookup
 
 __version__ = "0.1.0"
 
@@ -38,6 +39,7 @@ __all__ = [
     "load_basis",
     "load_model",
     "locate_snapshots",
+    "lookup",
     "perturbation",
     "plot",
     "pod",
@@ -58,6 +60,7 @@ _NEEDS_DOLFINX = {
     "error_terms": "._algorithms.analysis",
     "perturbation": "._algorithms.analysis",
     "load_basis": "._objects.basis",
+    "lookup": "._problem.lookup",
 }
 
 

@@ -7,8 +7,10 @@ from .._objects.problem import ControlProblem, statement_of
 from .._objects.solution import Solution
 from .._parallel.ranks import together
 from .._parallel.workspace import Options, workspace
+from .._problem.statement import Statement
 from .._refine.goal import Goal
 from .coarse import read_coarse
+from .nonlinear import linear_if_possible, run_nonlinear
 from .search import Search
 
 
@@ -31,6 +33,8 @@ def solve(
     Collective. Grid and modes are chosen for you. A control that is zero, to 1e-8 of the size
     that its data would normally call for, takes that size in place of its norm.
 
+    A nonlinear problem gets a local optimum, and ``error_estimate`` stands for the bound.
+
     Args:
         problem: The problem.
         tol, atol: The relative and absolute tolerance on the control, in L²(0, T; ℝ^m).
@@ -46,17 +50,27 @@ def solve(
             the best found.
         ConvergenceError: A solver failed.
     """
-    stated = statement_of(problem)
+    stated = statement_of(problem, linear=False)
     comm = stated.comm
     with together(comm):
         goal = Goal.read(tol, atol, scheme, max_points)
-        small = read_coarse(stated, coarse)
     options = petsc_options, petsc_options_prefix, form_compiler_options, jit_options
-    with workspace(comm, *options, progress) as work:
-        search = Search(stated, work, goal)
-        location = search.locate(small)
-        outcome, solution = search.run(location)
-    if outcome.obstacle:
-        advice = "it has stopped improving, so raise tol or atol, or lower any ksp_rtol you set"
-        raise ToleranceError(outcome.failure(solution.model.size, advice), solution)
-    return solution
+
+    def nonlinear(stated: Statement) -> Solution:
+        if coarse is not None:
+            raise ValueError("coarse is for linear problems; a nonlinear one finds its own grid.")
+        return run_nonlinear(options, stated, goal, progress)
+
+    def linear(stated: Statement) -> Solution:
+        with together(comm):
+            small = read_coarse(stated, coarse)
+        with workspace(comm, *options, progress) as work:
+            search = Search(stated, work, goal)
+            location = search.locate(small)
+            outcome, solution = search.run(location)
+        if outcome.obstacle:
+            advice = "it has stopped improving, so raise tol or atol, or lower any ksp_rtol you set"
+            raise ToleranceError(outcome.failure(solution.model.size, advice), solution)
+        return solution
+
+    return linear_if_possible(stated, linear, nonlinear)

@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
+from .._basics.errors import Indefinite
 from .._parallel.blocks import EPS, diagonal, multiply
 from .._parallel.matrices import combination
 from .._parallel.ranks import largest, total
@@ -92,7 +93,7 @@ def assemble_matrices(problem: Statement, assembler: Assembler, sensed: float = 
     sizes = {"stiffness": 1 / problem.T, "observation": coupling, "terminal": coupling * problem.T}
     for name, size in sizes.items():
         if name in given and not definiteness.is_semidefinite(name, 1e-12 * size):
-            raise ValueError(
+            raise Indefinite(
                 f"{_keyword(name)} must be positive semidefinite on the free dofs, but is not."
             )
     return Matrices(

@@ -9,6 +9,10 @@ class ConvergenceError(RuntimeError):
     """A linear or nonlinear solver failed. The message names the setting to change."""
 
 
+class Indefinite(ValueError):
+    """A form is not positive semidefinite."""
+
+
 class ToleranceError(RuntimeError):
     """The error bound could not be brought below the tolerance.
 

@@ -14,6 +14,7 @@ from .._basics import checks
 from .._constraints.bounds import read_bounds
 from .._parallel.ranks import together
 from .._problem.inputs import Reader, check_space, check_state_space
+from .._problem.linearity import as_linear, check_state
 from .._problem.sensors import StatedSensor, placed, read_sensor
 from .._problem.statement import Statement
 from .._time.piecewise import merge
@@ -27,6 +28,8 @@ class ControlProblem:
 
     where ``m(y_t, v) + a(y, v) = f(t; v) + Σ u_i(t) b_i(v)`` and ``y(0) = y_0``.
 
+    With ``state`` or ``time`` in them, m, a, f and the b_i may vary with y and t.
+
     Collective. Nothing is assembled here: each solve reads the values that the ``Function``s
     and ``Constant``s have then. None means the default.
 
@@ -38,7 +41,9 @@ class ControlProblem:
         controls: A list, or a dictionary by name, of shapes (number, UFL expression,
             ``Function``), linear forms, or ``DirichletBC``s whose values the control multiplies.
             Only `simulate` can do without.
-        time: The ``Constant`` that stands for t in the data. Its value is never changed.
+        time: The ``Constant`` that stands for t. Its value is never changed.
+        state: The ``Function`` of V that stands for y in ``mass``, ``stiffness``, ``source`` and
+            ``controls``. Its values are neither read nor changed.
         target: y_d, as a shape, a `TimeSeries`, or a list of ``(profile, shape)`` pairs. A
             profile is a Python function of t or a `TimeSeries` of numbers.
         source: f, given like ``target`` or as a linear form.
@@ -68,6 +73,7 @@ class ControlProblem:
         alpha: Any = None,
         controls: Any = None,
         time: fem.Constant | None = None,
+        state: fem.Function | None = None,
         target: Any = None,
         source: Any = None,
         initial: Any = None,
@@ -97,9 +103,8 @@ class ControlProblem:
                 observation = ufl.Form([])
             fields = {"initial": initial, "terminal_target": terminal_target}
             forms = {"mass": mass, "stiffness": stiffness, "observation": observation}
-            forms = {
-                n: read.steady(n, read.form(n, a, 2)) for n, a in forms.items() if a is not None
-            }
+            forms = {n: read.form(n, a, 2) for n, a in forms.items() if a is not None}
+            read.steady("observation", forms.get("observation", ufl.Form([])))
             weight = 0.0 if terminal_weight is None else terminal_weight
             if isinstance(weight, ufl.BaseForm) and not hasattr(weight, "ufl_shape"):
                 name = "terminal_weight"
@@ -123,15 +128,22 @@ class ControlProblem:
                 forms=forms,
                 bounds=read_bounds(bounds, breaks, len(shapes)),
                 quadrature_degree=quadrature_degree,
+                state=state,
             )
+            check_state(stated)
         _check_ranks_agree(stated)
         read.check_coverage(stated.walls)
         bounds, breaks = V.mesh.comm.bcast((stated.bounds, breaks))
         self._statement = replace(stated, bounds=bounds, breaks=breaks, sensors=placed(V, probes))
 
 
-def statement_of(problem: Any, name: str = "problem", *, to_optimise: bool = True) -> Statement:
-    """The problem's record, with the weights that its attributes hold now."""
+def statement_of(
+    problem: Any, name: str = "problem", *, to_optimise: bool = True, linear: bool = True
+) -> Statement:
+    """The problem's record, with the weights that its attributes hold now.
+
+    With ``linear`` it is free of ``state``, and a problem that cannot be is refused.
+    """
     if not isinstance(problem, ControlProblem):
         raise TypeError(f"{name} must be a ControlProblem, not {type(problem).__name__}.")
     stated = problem._statement  # noqa: SLF001  the one way from this face to its record
@@ -141,7 +153,13 @@ def statement_of(problem: Any, name: str = "problem", *, to_optimise: bool = Tru
     alpha = problem.alpha
     if alpha is not None:
         alpha = checks.weights("alpha", alpha, len(stated.controls))
-    return replace(stated, alpha=alpha, terminal_weight=problem.terminal_weight)
+    stated = replace(stated, alpha=alpha, terminal_weight=problem.terminal_weight)
+    if (plain := as_linear(stated) if linear else stated) is None:
+        raise ValueError(
+            f"{name} has state or time in its equation's coefficients, but this call needs a "
+            "linear equation with constant ones. Use solve, solve_full or simulate."
+        )
+    return plain
 
 
 def problem_of(stated: Statement) -> ControlProblem:
@@ -203,7 +221,7 @@ def _read_controls(read: Reader, controls: Any) -> tuple[tuple[str, ...], list[A
     def shape(label: str, value: Any) -> Any:
         if isinstance(value, fem.DirichletBC):
             return read.wall(label, value)
-        return read.steady(label, read.shape(label, value, may_be_form=True))
+        return read.shape(label, value, may_be_form=True)
 
     return names, [shape(f"controls[{key!r}]", value) for key, value in entries]
 

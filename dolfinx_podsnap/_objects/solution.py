@@ -32,6 +32,7 @@ class Run:
         model: None after `solve_full`.
         as_stated: False if a model solved it, since its data may then differ from the problem's.
         readout: Needed only where there is no model to give it.
+        proven: False if the optimum's shares are estimates.
     """
 
     optimum: Optimum
@@ -41,6 +42,7 @@ class Run:
     snapshot_grid: np.ndarray | None = None
     as_stated: bool = False
     readout: Readout | None = None
+    proven: bool = True
 
 
 class Simulation(OnMesh):
@@ -52,6 +54,7 @@ class Simulation(OnMesh):
         tracking_cost: J less its control term.
         state_error_bound: At least the distance, in L²(0, T; L²), from ``state`` to the true
             response to ``control`` on the mesh. None where there is no proof.
+        error_estimate: That bound or, for a nonlinear problem, an estimate of the same distance.
         grid: The times on which the problem was solved.
         model: The reduced model, or None after `solve_full`.
     """
@@ -63,9 +66,11 @@ class Simulation(OnMesh):
         record: ModelRecord | None,
         fields: Fields | None,
         model: Any,
+        estimate: float | None = None,
     ) -> None:
         self.tracking_cost, self.cost, self.model = path.tracking, path.cost, model
         self.state_error_bound = path.bound
+        self.error_estimate = path.bound if estimate is None else estimate
         self.control, self.grid = Control(readout.control), path.state.breaks.copy()
         self._state, self._readout, self._fields = path.state, readout, fields
         self._to_modes = None if record is None else record.to_modes
@@ -86,9 +91,10 @@ class Simulation(OnMesh):
 
     def reduced_state(self, t: Any) -> np.ndarray:
         """The coefficients of the modes at a time, or a row of them for each of many times."""
-        if self._to_modes is None:
+        if self.model is None:
             raise ValueError("A solution from solve_full has no reduced state.")
-        return self._state(read_times(t, self._state.breaks)) @ self._to_modes
+        values = self._state(read_times(t, self._state.breaks))
+        return values if self._to_modes is None else values @ self._to_modes
 
     def write_csv(self, path: FilePath, times: Any = None, *, readings: bool = False) -> None:
         """Write the control as CSV, by default on the grid, its kinks and points between.
@@ -114,6 +120,8 @@ class Simulation(OnMesh):
         rows = [("cost", f"{self.cost:.8g} (tracking {self.tracking_cost:.4g})")]
         if self.state_error_bound is not None:
             rows.append(("state bound", f"{self.state_error_bound:.2e}"))
+        elif self.error_estimate is not None:
+            rows.append(("error estimate", f"{self.error_estimate:.2e}"))
         rows += [("modes", str(self.model.size)), *by_name(self._readout)]
         return as_table(rows)
 
@@ -132,10 +140,10 @@ class Solution(Simulation):
     Attributes:
         error_bound: At least the L²(0, T) distance from ``control`` to the optimum on the
             finite element space, exact in time. It does not cover the mesh. None after
-            `solve_full`.
+            `solve_full`, and for a nonlinear problem.
         error_estimate: What ``tol`` was held against: ``error_bound``, where there is a proof.
-        error_by_cause: Shares that add up to ``error_bound``: time, basis, optimiser, data
-            and rounding.
+        error_by_cause: Shares that add up to ``error_estimate``: time, basis and optimiser, and
+            in a proof also data and rounding.
         snapshot_grid: The times of the last snapshots, or None if none were taken.
         location: The result of step 1, or None if it did not run.
         rounds: The ``points``, ``modes``, ``error_bound`` and ``error_by_cause`` of each pass.
@@ -153,8 +161,9 @@ class Solution(Simulation):
         readout = run.readout or run.model.readout(optimum.state, optimum.control)  # type: ignore[union-attr]
         super().__init__(path, readout, run.model, fields, model)
         self.grid, self.scheme = optimum.grid.copy(), optimum.scheme.name
-        self.error_bound = None if optimum.shares is None else optimum.bound
-        self.error_estimate, self.error_by_cause = self.error_bound, optimum.shares
+        self.error_estimate = None if optimum.shares is None else optimum.bound
+        self.error_bound = self.error_estimate if run.proven else None
+        self.error_by_cause = optimum.shares
         self.snapshot_grid, self.location = run.snapshot_grid, location
         self.rounds = list(run.rounds)
         self.timings, self.counts = run.report.timings, run.report.counts
@@ -169,9 +178,10 @@ class Solution(Simulation):
     def __str__(self) -> str:
         size = self.control.norm
         rows = {"cost": f"{self.cost:.8g} (tracking {self.tracking_cost:.4g}, |u| = {size:.4g})"}
-        if self.error_bound is not None and self.error_by_cause is not None:
-            relative = f" ({self.error_bound / size:.1e} of |u|)" if size else ""
-            rows["error bound"] = f"{self.error_bound:.2e}{relative}"
+        if self.error_estimate is not None and self.error_by_cause is not None:
+            relative = f" ({self.error_estimate / size:.1e} of |u|)" if size else ""
+            kind = "error estimate" if self.error_bound is None else "error bound"
+            rows[kind] = f"{self.error_estimate:.2e}{relative}"
             rows["  by cause"] = ", ".join(f"{c} {s:.1e}" for c, s in self.error_by_cause.items())
         if self.state_error_bound is not None:
             rows["state bound"] = f"{self.state_error_bound:.2e}"

@@ -45,12 +45,7 @@ def late(bad):
 
 # The argument, its value on a plate p (q is another mesh), and what the message says of it.
 BAD_VALUES = [
-    ("mass", lambda p, q: product(p, 1 + p.t), "contains time"),
-    ("stiffness", lambda p, q: ufl.exp(ufl.variable(p.t)) * p.diffusion, "contains time"),
-    ("stiffness", lambda p, q: p.diffusion + product(p, p.t, p.ds(RIGHT)), "contains time"),
     ("observation", lambda p, q: product(p, ufl.conditional(p.t > 0.5, 1, 0)), "contains time"),
-    ("controls", lambda p, q: [1, p.t * p.hill], r"\[1\] contains time"),
-    ("controls", lambda p, q: [p.t * p.v * p.ds(RIGHT)], "contains time"),
     ("source", lambda p, q: [(np.sin, p.t)], "contains time"),
     ("bcs", lambda p, q: [p.wall(LEFT, p.t)], "contains time"),
     ("stiffness", lambda p, q: p.diffusion + product(p, p.constant(-3)), "semidefinite"),

@@ -1,0 +1,1 @@
+"""Nonlinear equations on a few modes and quadrature points, and their optimiser."""

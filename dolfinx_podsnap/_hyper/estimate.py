@@ -1,0 +1,134 @@
+"""Estimates of the error, as the change under a finer grid, and the refinement that follows them.
+
+The state is held to the tolerance as well as the control, since a control that lies on its bounds
+would otherwise pass with any state.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._constraints.bounds import Bounds
+from .._system.task import Task
+from .._time.grids import bisect, divisible, first_grid, refine_towards
+from .._time.piecewise import Piecewise, merge, sum_by_step
+from .equations import Forcing, jumps
+from .problem import Found, NonlinearProblem, padded
+
+_FIRST_STEPS = 10
+_MOST_KINKS = 64  # a datum with more pieces is left to the estimate, but for its jumps
+_FINER_SHARE = 0.15  # of the change, which the optimiser may leave on the finer grid
+_LOOSEST_STATE = 1e-2
+
+
+@dataclass(frozen=True)
+class Change:
+    """A distance between two solutions, in L²(0, T): of their controls, and of their states."""
+
+    control: float
+    state: float
+
+    def __add__(self, other: Change) -> Change:
+        return Change(self.control + other.control, self.state + other.state)
+
+    def over(self, allowed: Change) -> float:
+        """The larger of the two ratios."""
+        return max(_ratio(self.control, allowed.control), _ratio(self.state, allowed.state))
+
+
+def _ratio(size: float, allowed: float) -> float:
+    return size / allowed if allowed else np.inf if size else 0.0
+
+
+def starting_grid(task: Task, forcing: Forcing, control: list[Piecewise], most: int) -> np.ndarray:
+    """Equal steps, cut where the data jump or bend, so that no pulse falls between the stages."""
+    bounds: Bounds = task.bounds
+    data = [*task.data, *forcing.profiles, forcing.drives, *forcing.timing, bounds.limits, *control]
+    pieces = [f.breaks for f in data if f.degree <= 1 and len(f.breaks) <= _MOST_KINKS]
+    breaks = merge(task.breaks, jumps(data), *pieces)
+    equal = np.linspace(breaks[0], breaks[-1], _FIRST_STEPS + 1)
+    apart = np.abs(equal[:, None] - breaks).min(axis=1) > 0.2 * task.duration / _FIRST_STEPS
+    grid = merge(breaks, equal[apart])
+    # The terms see their own functions of time only at the stages.
+    for _ in range(20):
+        misfits = [f - f.project(grid, 2) for f in forcing.timing]
+        rough = np.zeros(len(grid) - 1, dtype=bool)
+        for function, misfit in zip(forcing.timing, misfits):
+            rough |= (
+                sum_by_step(grid, misfit.breaks, misfit.squares()) > (0.01 * function.norm()) ** 2
+            )
+        if not rough.any():
+            break
+        grid = bisect(grid, np.flatnonzero(rough))
+    return grid if len(grid) <= most else first_grid(task.breaks, most)
+
+
+def allowed(problem: NonlinearProblem, found: Found) -> Change:
+    goal, optimum, equations = problem.goal, found.optimum, problem.equations
+    size = (optimum.state * equations.lengths).norm()
+    noise = 1e-12 * equations.level * np.sqrt(problem.task.duration)
+    if found.duals is None:
+        return Change(0.0, goal.atol + goal.tol * size + noise)
+
+    def normal_size(_: object) -> float:
+        data = np.sqrt(2 * optimum.tracking + problem.task.total_energy())
+        return float(data * found.gain / (problem.task.alpha + found.gain**2))
+
+    # A control below 1e-8 of the normal one counts as zero, whatever its error.
+    shares = {"basis": optimum.control.norm, "rounding": 0.0}
+    control = goal.allowed(replace(optimum, shares=shares), normal_size)
+    relative = goal.tol + _ratio(goal.atol, optimum.control.norm)
+    return Change(control, min(relative, _LOOSEST_STATE) * size + noise)
+
+
+def differences(problem: NonlinearProblem, one: Found, other: Found) -> tuple[Piecewise, Piecewise]:
+    """Of the controls, and of the states less their walls."""
+    size, walls = problem.equations.size, problem.equations.walls
+    states = padded(one.optimum.state, size) - padded(other.optimum.state, size)
+    return one.optimum.control.function - other.optimum.control.function, states.part(
+        slice(walls, None)
+    )
+
+
+def change(problem: NonlinearProblem, one: Found, other: Found) -> Change:
+    return Change(*(difference.norm() for difference in differences(problem, one, other)))
+
+
+def time_error(problem: NonlinearProblem, found: Found) -> tuple[Change, np.ndarray]:
+    """From a solve with every step halved: the error, and how much each step is to blame."""
+    grid, scheme = found.optimum.grid, found.optimum.scheme
+    finer = problem.solve(bisect(grid, np.flatnonzero(divisible(grid))), found, _FINER_SHARE)
+    # The finer solution has an error too. Kinks and layers can hold the order down to two.
+    factor = 1 / (1 - 0.5 ** min(scheme.order, 2))
+    control, state = (each * factor for each in differences(problem, found, finer))
+    error, most = Change(control.norm(), state.norm()), allowed(problem, found)
+
+    # A difference shows where an error ends up. The jumps of the steps show where it is made.
+    def spread(difference: Piecewise) -> np.ndarray:
+        return _unit(sum_by_step(grid, difference.breaks, difference.squares()))
+
+    def made(gaps: np.ndarray) -> np.ndarray:
+        return _unit(np.diff(grid) * np.sum(gaps[:, problem.equations.walls :] ** 2, axis=1))
+
+    path = found.motion.path
+    forward = made(path.steps.starts - path.incoming())
+    squares = min(_ratio(error.state, most.state), 1e9) ** 2 * (spread(state) + 2 * forward) / 3
+    if found.duals is not None:
+        adjoint = found.motion.steps.function(found.duals.adjoint)
+        backward = made(adjoint.ends - np.vstack([adjoint.starts[1:], adjoint.ends[-1:]]))
+        blame = (4 * spread(control) + forward + backward) / 6
+        squares += min(_ratio(error.control, most.control), 1e9) ** 2 * blame
+    return error, squares
+
+
+def refined(
+    problem: NonlinearProblem, grid: np.ndarray, squares: np.ndarray, by: float
+) -> np.ndarray:
+    order = min(problem.goal.scheme.order, 3)
+    return refine_towards(grid, squares, max(by, 0.05), order, problem.goal.max_points)
+
+
+def _unit(squares: np.ndarray) -> np.ndarray:
+    return squares / (squares.sum() or 1.0)

@@ -1,0 +1,126 @@
+"""The optimum on one grid: linear-quadratic problems in turn, each a step of Gauss and Newton.
+
+Alone they converge linearly where the target is out of reach, so Anderson's method extrapolates
+them. A step is taken only if it lowers the true cost.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from .._basics.errors import ConvergenceError
+from .._constraints.bounds import Bounded
+from .._optimise.optimum import Optimum
+from .._time.piecewise import Piecewise
+from .collocation import Breakdown, Motion
+from .linearised import Linearised
+
+_MAX_STEPS = 150
+_MEMORY = 5
+_SHORTEST = 2e-3  # of a step; along less than that, the cost is noise or the state breaks down
+_PATIENCE = 8  # steps that bring no progress, or that end short of a breakdown
+_LEAST_REMAINDER = 0.2  # of the last step is taken to be left, whatever extrapolation says
+
+
+@dataclass(frozen=True)
+class Proposed:
+    """A `Linearised` problem, and its optimum."""
+
+    problem: Linearised
+    optimum: Optimum
+
+
+class Nonlinear(Protocol):
+    """What the optimiser asks of a problem on a grid."""
+
+    def respond(self, control: Piecewise, near: Linearised) -> Motion:
+        """Raises a `Breakdown` if it must."""
+
+    def cost(self, motion: Motion) -> tuple[float, float]:
+        """J, and the noise in it."""
+
+    def propose(self, motion: Motion, near: Proposed | None) -> Proposed: ...
+
+
+@dataclass(frozen=True)
+class Converged:
+    """The last proposal.
+
+    Attributes:
+        remainder: An estimate of its distance from the optimum.
+        slowness: The ratio of that to the last step, which the next solve may assume.
+    """
+
+    proposed: Proposed
+    remainder: float
+    slowness: float
+
+
+def gauss_newton(
+    problem: Nonlinear, motion: Motion, enough: Callable[[Bounded], float], slowness: float = 1.0
+) -> Converged:
+    """Descend from ``motion`` until the remainder is at most ``enough`` for the control."""
+    history: list[tuple[Piecewise, np.ndarray]] = []
+    proposed, best, idle, blocked = None, np.inf, 0, 0
+    cost, noise = problem.cost(motion)
+    for _ in range(_MAX_STEPS):
+        proposed = problem.propose(motion, proposed)
+        linear, control = proposed.problem, proposed.optimum.discrete_control
+        step = linear.moments(control.function) - linear.centre
+        history = [*history[-_MEMORY:], (control.proposal, step.rows().ravel())]
+        ahead, size = _extrapolated(control, history), step.norm()
+        if ahead is not None and size > 0:
+            slowness = max((ahead - control.function).norm() / size, _LEAST_REMAINDER)
+        if slowness * size <= enough(control) or idle >= _PATIENCE:
+            return Converged(proposed, slowness * size, slowness)
+
+        trials = [] if ahead is None else [ahead]
+        lengths = 0.4 ** np.arange(np.ceil(np.log(_SHORTEST) / np.log(0.4)) + 1)
+        obstacle = None
+        for trial in [*trials, *lengths]:
+            if not isinstance(trial, Piecewise):
+                trial = _between(motion.control, control.function, trial)
+            try:
+                moved = problem.respond(trial, linear)
+            except Breakdown as breakdown:
+                obstacle = breakdown
+                continue
+            if (new := problem.cost(moved))[0] <= cost + noise:
+                break
+            history = history[-2:]
+        else:
+            if obstacle is not None:
+                raise obstacle
+            return Converged(proposed, max(slowness, 1) * size, slowness)
+        blocked = 0 if obstacle is None else blocked + 1
+        if obstacle is not None and blocked >= _PATIENCE:
+            raise obstacle
+        idle = idle + 1 if size > 0.7 * best and cost - new[0] < noise + 1e-7 * cost else 0
+        motion, (cost, noise), best = moved, new, min(best, size)
+    raise ConvergenceError(
+        f"The optimiser did not converge in {_MAX_STEPS} steps of Gauss and Newton; raise alpha, "
+        "or give the controls bounds."
+    )
+
+
+def _between(old: Piecewise, new: Piecewise, length: float) -> Piecewise:
+    return new if length == 1 else old * (1 - length) + new * length
+
+
+def _extrapolated(
+    control: Bounded, history: list[tuple[Piecewise, np.ndarray]]
+) -> Piecewise | None:
+    """The clip of that mean of the proposals whose steps cancel best."""
+    if len(history) < 2:
+        return None
+    *earlier, (_, last) = history
+    differences = np.array([step - last for _, step in earlier])
+    shares = np.linalg.lstsq(differences.T, -last, rcond=1e-8)[0]
+    mean = control.proposal * (1 - shares.sum())
+    for share, (proposal, _) in zip(shares, earlier):
+        mean = mean + proposal * share
+    return replace(control, proposal=mean).function

@@ -1,0 +1,214 @@
+"""A reduced nonlinear problem on one grid: its response to a control, and its optimum."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._basics.report import Report
+from .._constraints.bounds import Bounded
+from .._optimise.discrete import DiscreteProblem
+from .._optimise.newton import semismooth_newton
+from .._optimise.optimum import Optimum
+from .._optimise.riccati import Riccati, steps_of
+from .._refine.goal import Goal
+from .._system.dense import DenseSystem
+from .._system.task import Task
+from .._time.grids import bisect
+from .._time.piecewise import Piecewise
+from .._time.schemes import Galerkin
+from .collocation import Breakdown, Motion, Steps, march
+from .equations import Forcing, ReducedEquations
+from .gauss_newton import Proposed, gauss_newton
+from .linearised import Linearised
+
+_SHORTEST_STEP = 1e-6  # of T; what breaks down on a shorter one is no fault of the grid
+_MAX_SPLITS = 200
+_MAX_REGRIDS = 4
+_OPTIMISER_SHARE = 0.05  # of the tolerance
+
+
+@dataclass(frozen=True)
+class Duals:
+    """The adjoint at every stage, and the amounts of the target's loads and of the readings."""
+
+    adjoint: np.ndarray
+    target: np.ndarray
+    pull: np.ndarray
+
+
+@dataclass(frozen=True)
+class Found:
+    """An optimum or, with no ``duals``, the response to a given control.
+
+    Attributes:
+        remainder, slowness: See `Converged`.
+        gain: An estimate of the norm of the map from control to state.
+    """
+
+    motion: Motion
+    optimum: Optimum
+    duals: Duals | None = None
+    remainder: float = 0.0
+    slowness: float = 1.0
+    gain: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class NonlinearProblem:
+    """The equations, the cost of ``system``, and what the user asked.
+
+    Attributes:
+        given: The control of a simulation. Without one, the optimum is wanted.
+        guess: An unclipped control from which to look for that, if no solution is nearer.
+    """
+
+    equations: ReducedEquations
+    system: DenseSystem
+    task: Task
+    forcing: Forcing
+    goal: Goal
+    report: Report
+    given: Bounded | None = None
+    guess: Piecewise | None = None
+
+    @property
+    def rtol(self) -> float:
+        """For each step. A small α magnifies the state's error in the control."""
+        share = 1e-5 if self.given is None else 1e-3
+        return float(np.clip(share * self.goal.tol, 1e-13, 1e-7))
+
+    def solve(self, grid: np.ndarray, near: Found | None, share: float = 0.03) -> Found:
+        """On ``grid``, or on a finer one where its steps are too long to be taken.
+
+        The optimiser may leave this share of the distance from ``near``.
+        """
+        for _ in range(_MAX_REGRIDS):
+            motion = self._first_motion(grid, near)
+            if self.given is not None:
+                return self._simulated(motion, self.given)
+            try:
+                return self._optimised(motion, near, share)
+            except Breakdown as breakdown:
+                last, grid = breakdown, self._carried_on(breakdown).steps.grid
+        raise last
+
+    def _first_motion(self, grid: np.ndarray, near: Found | None) -> Motion:
+        """If the state runs away without a control, one on its bounds may hold it."""
+        steps, failures = Steps(self.forcing, self.goal.scheme, grid), []
+        guess = (
+            None if near is None else padded(near.optimum.state, self.equations.size)(steps.times)
+        )
+        for control in self._first_controls(near):
+            try:
+                try:
+                    return march(self.equations, steps, control, self.rtol, guess=guess)
+                except Breakdown as breakdown:
+                    return self._carried_on(breakdown)
+            except Breakdown as breakdown:
+                failures.append(breakdown)
+        raise max(failures, key=lambda failure: failure.time)
+
+    def _first_controls(self, near: Found | None) -> list[Piecewise]:
+        if self.given is not None:
+            return [self.given.function]
+        bounds = self.task.bounds
+        zero = Piecewise.constant(self.task.breaks, np.zeros(bounds.size))
+        sides = np.split(bounds.limits.coefficients, 2, axis=2)
+        guesses = [near.optimum.control.function] if near else [self.guess] if self.guess else []
+        guesses += [zero, *(bounds.limits.like(side) for side in sides if side.any())]
+        return [bounds.clip(guess).function for guess in guesses]
+
+    def _carried_on(self, breakdown: Breakdown) -> Motion:
+        """Quarter each step that fails. Raises the breakdown that outlasts this."""
+        for _ in range(_MAX_SPLITS):
+            motion = breakdown.motion
+            failed, grid = len(motion.stages), motion.steps.grid
+            if motion.steps.widths[failed] < _SHORTEST_STEP * self.task.duration:
+                break
+            grid = bisect(bisect(grid, np.array([failed])), np.array([failed, failed + 1]))
+            steps = replace(motion.steps, grid=grid)
+            try:
+                return march(self.equations, steps, motion.control, self.rtol, done=motion.stages)
+            except Breakdown as later:
+                breakdown = later
+        raise breakdown
+
+    def _simulated(self, motion: Motion, control: Bounded) -> Found:
+        steps, state = motion.steps, motion.path.continuous()
+        accurate = DiscreteProblem(self.system, self.task, Galerkin(state.degree), steps.grid)
+        tracking = accurate.tracking(replace(motion.path, steps=state), control.function)
+        cost = tracking + self.task.control_cost(control.function)
+        paths = control, control, state, state * 0.0
+        return Found(motion, Optimum(steps.grid, steps.scheme, *paths, tracking, cost))
+
+    def _optimised(self, motion: Motion, near: Found | None, share: float) -> Found:
+        goal, start = self.goal, motion.control
+
+        def enough(control: Bounded) -> float:
+            moved = (control.function - start).norm()
+            return max(_OPTIMISER_SHARE * (goal.atol + goal.tol * control.norm), share * moved)
+
+        descent = Descent(self, motion.steps, near)
+        ended = gauss_newton(descent, motion, enough, near.slowness if near else 1.0)
+        linear, optimum = ended.proposed.problem, ended.proposed.optimum
+        moments = linear.moments(optimum.discrete_control.function)
+        moved = linear.moved(moments)
+        paths = (
+            linear.adjoint(moved.path, moments).steps,
+            linear.target,
+            linear.pull(moved.path, moments),
+        )
+        duals = Duals(*(motion.steps.rule.values @ path.coefficients for path in paths))
+        optimum = replace(optimum, scheme=goal.scheme)
+        return Found(moved, optimum, duals, ended.remainder, ended.slowness, descent.gain)
+
+
+class Descent:
+    """The `Nonlinear` problem that the optimiser sees."""
+
+    def __init__(self, problem: NonlinearProblem, steps: Steps, near: Found | None) -> None:
+        self._problem, self._steps = problem, steps
+        self._guess = problem.guess if near is None else near.optimum.control.proposal
+        scheme = Galerkin(steps.scheme.degree)
+        self._cost = DiscreteProblem(problem.system, problem.task, scheme, steps.grid)
+        self.gain = 0.0
+
+    def respond(self, control: Piecewise, near: Linearised) -> Motion:
+        guess = near.moved(near.moments(control)).stages
+        parts = self._problem.equations, self._steps, control, self._problem.rtol
+        return march(*parts, guess=guess, matrices=near.matrices)
+
+    def cost(self, motion: Motion) -> tuple[float, float]:
+        task = self._problem.task
+        tracking = self._cost.tracking(motion.path, motion.control)
+        at_rest = self._cost.tracking(motion.path @ np.zeros((len(motion.initial),) * 2))
+        cost = tracking + task.control_cost(motion.control)
+        size = cost + at_rest
+        return cost, 10 * self._problem.rtol * np.sqrt(tracking * size) + 1e-14 * size
+
+    def propose(self, motion: Motion, near: Proposed | None) -> Proposed:
+        problem, system = self._problem, self._problem.system
+        linear = Linearised(problem.equations, system, problem.task, motion)
+        steps = steps_of(linear.response(), self._steps.widths, system, problem.task.outputs)
+        sweep = Riccati(steps, system.terminal, system.loads.outputs)
+        self.gain = self.gain or _gain(linear)
+        guess = self._guess if near is None else near.optimum.discrete_control.proposal
+        iterate, count = semismooth_newton(linear, sweep, gain=self.gain, guess=guess)
+        problem.report.counts["iterations"] += count
+        return Proposed(linear, Optimum.of(linear, iterate))
+
+
+def _gain(linear: Linearised) -> float:
+    """From two steps of the power method."""
+    amounts = np.random.default_rng(0).uniform(0.5, 1.5, linear.bounds.size)
+    probe = linear.moments(Piecewise.constant(linear.grid, amounts))
+    for _ in range(2):
+        probe = linear.sensitivity(probe * (1 / (probe.norm() or 1)), data=False).steps
+    return float(np.sqrt(probe.norm()))
+
+
+def padded(state: Piecewise, size: int) -> Piecewise:
+    """In a basis that has grown."""
+    return state.like(np.pad(state.coefficients, [(0, 0), (0, 0), (0, size - state.size)]))

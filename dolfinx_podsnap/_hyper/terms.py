@@ -1,0 +1,140 @@
+"""An integral that depends on the state or on time, as a sum over points."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+Formula = Callable[[Sequence[Any]], list[Any]]
+"""From the values of its symbols, which broadcast against each other, to its results."""
+
+STATE, RATE, DRIVE = range(3)
+
+
+class Slope(NamedTuple):
+    """The derivative of one flux by one feature of the state or of its rate, or by a drive."""
+
+    by: int
+    flux: int
+    feature: int
+
+
+@dataclass(frozen=True)
+class Integrand:
+    """``Σ_a g_a D_a v``. The features D_a are the value and the partial derivatives that occur.
+
+    The formulas take time, the drives, the fields, and then the features of the state, its rate,
+    the adjoint and its rate. The drives are the controls, then the profiles of the source.
+
+    Attributes:
+        name: The argument of `ControlProblem` that holds the integral.
+        fluxes, adjoint_fluxes: The g_a of the state's equation, and of the adjoint's.
+        derivatives: The value of each of ``slopes``.
+        material: What the slopes numbered in ``positive`` stand for, which may not be negative.
+    """
+
+    name: str
+    fluxes: Formula
+    adjoint_fluxes: Formula
+    derivatives: Formula
+    slopes: list[Slope]
+    material: str
+    positive: list[int]
+
+
+@dataclass(frozen=True)
+class Instants:
+    """The arguments of the equations at some times, a row for each.
+
+    Attributes:
+        fields: The coordinates of the state and its rate, then of the adjoint and its rate if
+            there is one. Of shape (2 or 4, times, size).
+        amounts: How much of each fixed load acts.
+    """
+
+    times: np.ndarray
+    drives: np.ndarray
+    amounts: np.ndarray
+    fields: np.ndarray
+
+    def __getitem__(self, which: Any) -> Instants:
+        rows = self.times[which], self.drives[which], self.amounts[which]
+        return Instants(*rows, self.fields[:, which])
+
+    def padded(self, size: int) -> Instants:
+        """In a basis that has grown."""
+        missing = size - self.fields.shape[2]
+        return replace(self, fields=np.pad(self.fields, [(0, 0), (0, 0), (0, missing)]))
+
+
+@dataclass(frozen=True)
+class Term:
+    """An integrand on its points.
+
+    Attributes:
+        fields: What varies in space alone, of shape (fields, points).
+        basis: The features of each basis function, of shape (features, points, size).
+        level: Those of the lift.
+    """
+
+    integrand: Integrand
+    weights: np.ndarray
+    fields: np.ndarray
+    basis: np.ndarray
+    level: np.ndarray
+
+    def on(self, points: np.ndarray, weights: np.ndarray) -> Term:
+        """On some of the points, with new weights."""
+        basis = np.ascontiguousarray(self.basis[:, points])
+        return Term(self.integrand, weights, self.fields[:, points], basis, self.level[:, points])
+
+    def _arguments(self, at: Instants) -> list[Any]:
+        features, points, size = self.basis.shape
+        values = at.fields.reshape(-1, size) @ self.basis.reshape(-1, size).T
+        values = values.reshape(*at.fields.shape[:2], features, points).swapaxes(1, 2)
+        values[0] += self.level[:, None]
+        moving = [feature for field in values for feature in field]
+        return [at.times[:, None], *at.drives.T[..., None], *self.fields, *moving]
+
+    def fluxes(self, at: Instants, adjoint: bool = False) -> np.ndarray:
+        """Weighted, and of shape (times, features, points)."""
+        formula = self.integrand.adjoint_fluxes if adjoint else self.integrand.fluxes
+        weighted = np.empty((len(at.times), *self.basis.shape[:2]))
+        for feature, flux in enumerate(formula(self._arguments(at))):
+            np.multiply(flux, self.weights, out=weighted[:, feature])
+        return weighted
+
+    def tested(self, fluxes: np.ndarray) -> np.ndarray:
+        """The integral with each basis function, a row for each time."""
+        return fluxes.reshape(len(fluxes), -1) @ self.basis.reshape(-1, self.basis.shape[2])
+
+    def slopes(self, at: Instants) -> list[np.ndarray]:
+        """The value of each of the integrand's slopes, by time and point."""
+        shape = len(at.times), len(self.weights)
+        values = self.integrand.derivatives(self._arguments(at))
+        return [np.broadcast_to(value, shape) for value in values]
+
+    def add_jacobians(self, at: Instants, jacobians: Sequence[np.ndarray]) -> None:
+        """Add to the matrices, one for each time, of the derivatives by state, rate and drives."""
+        trials: dict[tuple[int, int], np.ndarray] = {}
+        for (by, flux, feature), values in zip(self.integrand.slopes, self.slopes(at)):
+            weighted = values * self.weights
+            if by == DRIVE:
+                jacobians[by][..., feature] += weighted @ self.basis[flux]
+            elif (by, flux) in trials:
+                trials[by, flux] += weighted[..., None] * self.basis[feature]
+            else:
+                trials[by, flux] = weighted[..., None] * self.basis[feature]
+        for (by, flux), trial in trials.items():
+            jacobians[by][:] += self.basis[flux].T @ trial
+
+    def first_negative(self, at: Instants) -> int | None:
+        """The first of the instants at which the material's coefficient is negative somewhere."""
+        if not self.integrand.positive:
+            return None
+        slopes = self.slopes(at)
+        negative = np.any([(slopes[k] < 0).any(axis=1) for k in self.integrand.positive], axis=0)
+        return int(np.argmax(negative)) if negative.any() else None

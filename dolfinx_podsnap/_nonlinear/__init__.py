@@ -1,0 +1,1 @@
+"""Nonlinear problems on the mesh: their forms, their residuals, and the growth of a basis."""

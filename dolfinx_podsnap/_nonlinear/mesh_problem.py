@@ -1,0 +1,217 @@
+"""A nonlinear problem on the mesh: its fixed matrices and loads, and its true residuals."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import ufl
+from petsc4py import PETSc
+
+from .._assembly.assembler import Assembler, NotFinite
+from .._assembly.embedding import Embedding
+from .._assembly.loads import LoadBuilder
+from .._assembly.operators import assemble
+from .._assembly.profiles import sampler
+from .._assembly.separation import profiles_within
+from .._hyper.equations import Forcing
+from .._hyper.terms import Instants
+from .._parallel.blocks import multiply
+from .._parallel.ranks import agreed, total
+from .._parallel.workspace import Workspace
+from .._problem.clocked import interpolated
+from .._problem.statement import Statement
+from .._time.approximate import approximate_profile
+from .._time.piecewise import Piecewise
+from .._time.series import as_piecewise
+from .forms import fixed_statement, split
+from .points import candidates
+
+_NUDGE = 1e-4  # of a wall's field, small enough to leave no formula's range
+
+
+class MeshProblem:
+    """Every method is collective. Vectors are rows on all the dofs that this rank owns.
+
+    The state is the lift, a multiple of each moving wall's field, and an unknown on the free dofs.
+
+    Attributes:
+        operators: The cost, the walls and the start. Its equation is a stand-in.
+        loads, wall_loads: A row for each fixed load: on the dofs, and in the walls' equations.
+    """
+
+    def __init__(self, problem: Statement, work: Workspace, data_tol: float) -> None:
+        self.problem, self.work, self.comm = problem, work, problem.comm
+        self.operators = assemble(fixed_statement(problem), work, data_tol)
+        if self.operators.task.limits:
+            raise ValueError("Limits cannot be kept yet in a problem that is nonlinear.")
+        self.embedding, self.assembler = self.operators.embedding, self.operators.assembler
+        with work.report.stage("assemble"):
+            self.split = split(problem, self.assembler, self.operators.matrices.forms)
+            symbols = self.split.symbols
+            self.candidates = [candidates(p, symbols, self.assembler) for p in self.split.parts]
+            self.whole = Assembler(work, Embedding(problem.V))
+            self.fixed: dict[str, PETSc.Mat] = {
+                name: self.whole.matrix(name, form)
+                for name, form in self.split.fixed.items()
+                if not form.empty()
+            }
+        with work.report.stage("data"):
+            self.loads, self.wall_loads, self.forcing = self._loads(data_tol)
+
+    @property
+    def lift(self) -> np.ndarray:
+        return self.embedding.lift.x.array[: self.embedding.owned]
+
+    def spread(self, rows: np.ndarray) -> np.ndarray:
+        """From the free dofs to all."""
+        whole = np.zeros((len(rows), self.embedding.owned))
+        whole[:, self.embedding.free] = rows
+        return whole
+
+    def times(self, name: str, rows: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """Multiply by the fixed part of the mass or of the stiffness."""
+        if name not in self.fixed:
+            return np.zeros_like(rows)
+        return multiply(self.fixed[name], rows, transposed)
+
+    @cached_property
+    def lengths(self) -> np.ndarray:
+        """The L² norms of the walls' fields, and then of the lift."""
+        apply = self.assembler.applied("V", self.operators.matrices.forms["plain"])
+        rows = [*self.embedding.walls, self.lift]
+        squares = [row @ apply(self.embedding.field(row)) for row in rows]
+        return np.sqrt(total(self.comm, np.array(squares)))
+
+    def with_ghosts(self, rows: list[np.ndarray]) -> np.ndarray:
+        """As columns, on all the dofs that this rank sees."""
+        if self.comm.size == 1:
+            return np.stack(rows, axis=1)
+        return np.stack([self.embedding.field(row).x.array for row in rows], axis=1)
+
+    def at_rest(self) -> Instants:
+        """The initial state on the dofs, with no control."""
+        fields = np.zeros((2, 1, self.embedding.owned))
+        fields[0] = (
+            self.spread(self.operators.initial[None]) + self.initial_walls @ self.embedding.walls
+        )
+        drives = np.append(np.zeros(len(self.problem.controls)), self.forcing.drives(0.0))
+        return Instants(np.zeros(1), drives[None], np.zeros((1, len(self.loads))), fields)
+
+    def nudges(self) -> np.ndarray:
+        """The residual at rest, and its change with each wall and with each control in a term."""
+
+        def residual(at: Instants) -> np.ndarray:
+            self.move_to(at, None)
+            return self.varying() + self.times("stiffness", at.fields[0])[0]
+
+        rest = self.at_rest()
+        unit = np.eye(rest.drives.shape[1])
+        nudged = [replace(rest, drives=rest.drives + unit[i]) for i in self.split.controls]
+        for wall in self.embedding.walls:
+            nudged.append(
+                replace(rest, fields=rest.fields + _NUDGE * np.outer([1, 0], wall)[:, None])
+            )
+        first = residual(rest)
+        return np.array([first, *(residual(at) - first for at in nudged)])
+
+    @cached_property
+    def initial_walls(self) -> np.ndarray:
+        """Their factors at the start. A controlled wall is where the initial state has it."""
+        lifts, problem = self.operators.lifts, self.problem
+        factors = np.zeros(len(self.embedding.walls))
+        if lifts.controlled and problem.initial is not None:
+            nodal = interpolated(
+                problem,
+                problem.initial,
+                self.embedding.lift.copy(),
+                "initial",
+                self.work.jit_options,
+            )
+            factors = self.embedding.wall_factors(nodal(0.0).x.array)
+        factors[: len(lifts.moving)] = [fit.function(0.0)[0] for fit, _ in lifts.moving]
+        return factors
+
+    def move_to(self, at: Instants, basis: np.ndarray | None) -> None:
+        """Set the symbols to the first instant, which without a basis is on the dofs."""
+        symbols = self.split.symbols
+        symbols.clock.value, symbols.drives.value[:-1] = at.times[0], at.drives[0]
+        rows = at.fields[:, 0] if basis is None else at.fields[:, 0] @ basis
+        for index, (field, row) in enumerate(zip(symbols.fields, rows)):
+            field.x.array[: self.embedding.owned] = row if index else row + self.lift
+            field.x.scatter_forward()
+
+    def varying(self, adjoint: bool = False) -> np.ndarray:
+        """The terms' share of the residual, at the instant that the symbols were moved to."""
+        with self.dated():
+            return (self._adjoint_terms if adjoint else self._terms)()
+
+    @contextmanager
+    def dated(self) -> Iterator[None]:
+        """Add the time to an error about values that are not finite."""
+        try:
+            yield
+        except NotFinite as error:
+            time = float(self.split.symbols.clock.value)
+            raise NotFinite(f"At t = {time:.4g}, {error}") from None
+
+    @cached_property
+    def _terms(self) -> Callable[[], np.ndarray]:
+        return self._vectors([part.form for part in self.split.parts])
+
+    @cached_property
+    def _adjoint_terms(self) -> Callable[[], np.ndarray]:
+        return self._vectors([part.adjoint for part in self.split.parts])
+
+    def _vectors(self, forms: list[ufl.Form]) -> Callable[[], np.ndarray]:
+        names = " or ".join(dict.fromkeys(part.name for part in self.split.parts))
+        integrals = [integral for form in forms for integral in form.integrals()]
+        return self.assembler.vectors(names, ufl.Form(integrals))
+
+    def _timing(self) -> list[Piecewise]:
+        clock, breaks = self.split.symbols.clock, self.problem.breaks
+        return [
+            approximate_profile(sampler(part.name, profile, clock), breaks, 1e-6).function
+            for part in self.split.parts
+            for profile in profiles_within(part.form, clock)
+        ]
+
+    def _loads(self, tol: float) -> tuple[np.ndarray, np.ndarray, Forcing]:
+        problem, operators, lifts = self.problem, self.operators, self.operators.lifts
+        one, walls = Piecewise.constant(problem.breaks, 1.0), np.eye(len(self.embedding.walls))
+        entries: list[tuple[Piecewise, int, np.ndarray, np.ndarray]] = []
+
+        def add(profile: Piecewise, owner: int, rows: np.ndarray) -> None:
+            entries.append((profile, owner, rows, np.zeros((len(rows), len(walls)))))
+
+        def add_datum(datum: object, owner: int) -> None:
+            stated = replace(problem, source=datum)
+            load = LoadBuilder(stated, self.assembler, operators.matrices, None).source(tol)
+            add(load.profiles.function, owner, self.spread(load.vectors))
+
+        add(one, -1, -self.times("stiffness", self.lift[None]))
+        add_datum(self.split.source, -1)
+        for index in range(len(problem.controls)):
+            if index in self.split.controls:
+                form = self.split.controls[index]
+                add_datum([] if form.empty() else form, index)
+            elif index not in lifts.controlled:
+                add(one, index, self.spread(operators.loads.actuators[index, None]))
+        driven = [(fit.function, -1) for fit, _ in lifts.moving] + [
+            (one, i) for i in lifts.controlled
+        ]
+        for (profile, owner), row in zip(driven, walls):
+            entries.append((profile, owner, np.zeros((1, self.embedding.owned)), row[None]))
+
+        profiles, owners, rows, wall_rows = zip(*entries)
+        fits = agreed(
+            self.comm, lambda: [as_piecewise(*p, problem.breaks) for p in self.split.profiles]
+        )
+        drives = Piecewise.stack([one @ np.zeros((1, 0)), *(fit.function for fit in fits)])
+        counts = [profile.size for profile in profiles]
+        timing = agreed(self.comm, self._timing)
+        forcing = Forcing(list(profiles), np.repeat(owners, counts), drives, timing)
+        return np.concatenate(rows), np.concatenate(wall_rows), forcing

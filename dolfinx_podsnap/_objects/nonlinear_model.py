@@ -1,0 +1,140 @@
+"""The model of a nonlinear problem, which goes back to its mesh to solve again."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NoReturn
+
+import numpy as np
+
+from .._basics import checks
+from .._constraints.bounds import Bounded, read_bounds
+from .._parallel.ranks import agreed, together
+from .._problem.statement import Statement
+from .._reduced.profiles import read_pairs, read_sensors
+from .._refine.goal import Goal
+from .._system.task import Task
+from .._time.piecewise import Piecewise
+from .control import read_control
+from .fields import Fields
+from .model import Model
+from .solution import Simulation, Solution
+
+
+@dataclass(frozen=True)
+class Start:
+    """The modes and the unclipped control from which the next solve begins."""
+
+    rows: np.ndarray
+    control: Piecewise
+
+
+class NonlinearModel(Model):
+    """The `Model` of a problem that varies with the state or with time.
+
+    Its modes and quadrature were fitted to one solution, and only the mesh can tell how well
+    they serve another. So `solve` and `simulate` start from them, but check and grow them on the
+    mesh. Both are collective, and read the values that ``Function``s and ``Constant``s have then.
+    """
+
+    def __init__(
+        self,
+        problem: Statement,
+        task: Task,
+        start: Start,
+        run: Callable[..., Any],
+        basis: Any,
+        fields: Fields,
+    ) -> None:
+        self._problem, self._task, self._start, self._run = problem, task, start, run
+        self.basis, self._fields = basis, fields
+
+    @property
+    def size(self) -> int:
+        """The number of modes."""
+        return len(self._start.rows)
+
+    def __repr__(self) -> str:
+        return f"<Nonlinear model of {self.size} modes and {len(self._problem.controls)} controls>"
+
+    def solve(  # type: ignore[override]
+        self,
+        *,
+        tol: float | None = 1e-4,
+        atol: float | None = 0.0,
+        scheme: str | None = None,
+        max_points: int | None = None,
+        progress: bool | None = None,
+        **changes: Any,
+    ) -> Solution:
+        """As `Model.solve`, with ``error_estimate`` for the bound and with no later ``start``."""
+        with together(self._problem.comm):
+            goal, problem = Goal.read(tol, atol, scheme, max_points), self._changed(**changes)
+            if problem.alpha is None or not problem.controls:
+                lack = "needs alpha" if problem.controls else "has no controls"
+                raise ValueError(f"The model's problem was only simulated, and {lack}.")
+        return self._run(problem, goal, progress, None, self._start)
+
+    def simulate(  # type: ignore[override]
+        self, control: Any = None, *, tol: float = 1e-4, **changes: Any
+    ) -> Simulation:
+        """As `Model.simulate`, to an estimated relative error of ``tol``."""
+        with together(self._problem.comm):
+            goal, problem = Goal.read(tol, 0, None, None), self._changed(**changes)
+        return self._run(problem, goal, None, free_control(problem, control), self._start)
+
+    def state_space(self) -> NoReturn:
+        raise ValueError(
+            "This model has no state_space: its equations vary with the state or with time, so "
+            "no constant matrices describe them."
+        )
+
+    def save(self, path: Any) -> NoReturn:
+        raise ValueError(
+            "This model cannot be saved: its equations vary with the state or with time, so it "
+            "needs their UFL and the mesh to solve again. basis.save and write_csv do work."
+        )
+
+    def _changed(
+        self,
+        *,
+        alpha: Any = None,
+        bounds: Any = None,
+        source: Any = None,
+        target: Any = None,
+        bcs: Any = None,
+        sensors: Any = None,
+        start: Any = None,
+        initial: Any = None,
+    ) -> Statement:
+        problem, task, count = self._problem, self._task, len(self._problem.controls)
+        if initial is not None or (start is not None and checks.number("start", start) != 0):
+            raise ValueError(
+                "A nonlinear model takes no start or initial, since it is checked against its "
+                "problem on the mesh. State a new problem, with initial=solution.state(t)."
+            )
+        if alpha is not None:
+            problem = replace(problem, alpha=checks.weights("alpha", alpha, count))
+        if bounds is not None:
+            problem = replace(problem, bounds=read_bounds(bounds, problem.breaks, count))
+        for name, given in (("source", source), ("target", target)):
+            pairs = list(old) if isinstance(old := getattr(problem, name), list) else []
+            for q in read_pairs(name, given, len(pairs), "(profile, shape)", task):
+                pairs[q] = given[q], pairs[q][1]
+                problem = replace(problem, **{name: pairs})  # type: ignore[arg-type]
+        walls, probes = list(problem.walls), list(problem.sensors)
+        moving = [index for index, wall in enumerate(walls) if wall.profile is not None]
+        for q in read_pairs("bcs", bcs, len(moving), "(profile, DirichletBC)", task):
+            walls[moving[q]] = replace(walls[moving[q]], profile=bcs[q])
+        for s in read_sensors(sensors, task):
+            key = probes[s].name if isinstance(sensors, Mapping) else s
+            probes[s] = replace(probes[s], target=sensors[key])
+        return replace(problem, walls=walls, sensors=probes)
+
+
+def free_control(problem: Statement, control: Any) -> Bounded:
+    """The user's control, with no bounds. Collective."""
+    span = problem.breaks, len(problem.controls)
+    function = agreed(problem.comm, lambda: read_control("control", control, *span))
+    return Bounded(function, read_bounds(None, *span))

@@ -1,0 +1,117 @@
+"""Whether a problem is linear, with matrices that are constant in time."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import ufl
+from dolfinx import fem
+from ufl import classes
+from ufl.corealg.traversal import unique_post_traversal
+
+from .inputs import Wall
+from .lowering import lowered
+from .sensors import StatedSensor
+from .statement import Statement
+
+_LINEAR = (
+    classes.Sum,
+    classes.Indexed,
+    classes.IndexSum,
+    classes.ComponentTensor,
+    classes.ListTensor,
+    classes.Grad,
+    classes.Restricted,
+)
+
+
+def _integrands(item: Any) -> list[Any]:
+    if isinstance(item, ufl.Form):
+        return [integral.integrand() for integral in item.integrals()]
+    return [item] if isinstance(item, classes.Expr) else []
+
+
+def holds(item: Any, *symbols: Any) -> bool:
+    """Whether any of the symbols stands in ``item``, which need not be UFL."""
+    nodes = (node for part in _integrands(item) for node in unique_post_traversal(part))
+    return any(node is symbol for node in nodes for symbol in symbols)
+
+
+def check_state(problem: Statement) -> None:
+    """``state`` must be a ``Function`` of V, and may stand only in the equation."""
+    if (state := problem.state) is None:
+        return
+    if not isinstance(state, fem.Function):
+        raise TypeError(f"state must be a dolfinx.fem.Function, not {type(state).__name__}.")
+    if state.function_space != problem.V:
+        raise ValueError("state must be a Function of V.")
+    for name, item in vars(problem).items():
+        if name not in ("state", "source", "controls", "forms") and _mentions(item, state):
+            raise _misplaced("bcs" if name == "walls" else name)
+    for name, form in problem.forms.items():
+        if name not in ("mass", "stiffness") and holds(form, state):
+            raise _misplaced("terminal_weight" if name == "terminal" else name)
+
+
+def _mentions(item: Any, state: fem.Function) -> bool:
+    if isinstance(item, Wall):
+        return getattr(item.bc.g, "_cpp_object", item.bc.g) is state._cpp_object
+    if isinstance(item, StatedSensor):
+        return holds(item.where, state)
+    if isinstance(item, list | tuple):
+        return any(_mentions(entry, state) for entry in item)
+    return holds(item, state)
+
+
+def _misplaced(name: str) -> ValueError:
+    return ValueError(
+        f"{name} contains state, which may stand only in mass, stiffness, source and controls. "
+        "Its values are never read; give state.copy() if you mean them."
+    )
+
+
+def _has_varying_matrices(problem: Statement) -> bool:
+    items = [problem.forms.get("mass"), problem.forms.get("stiffness"), *problem.controls]
+    return any(holds(item, problem.state, problem.time) for item in items)
+
+
+def as_linear(problem: Statement) -> Statement | None:
+    """The same problem with no ``state`` in it, or None if it is not linear.
+
+    A source such as ``h (y_air - state)`` gives its slope to the stiffness.
+    """
+    if _has_varying_matrices(problem):
+        return None
+    source, state, mesh = problem.source, problem.state, problem.V.mesh
+    if isinstance(source, list):  # a model may replace a profile, which no stiffness can follow
+        return None if any(holds(shape, state) for _, shape in source) else problem
+    if not holds(source, state):
+        return problem
+    if not _is_affine(source, state):
+        return None
+    trial, test, dx = ufl.TrialFunction(problem.V), ufl.TestFunction(problem.V), ufl.dx(mesh)
+    form = source if isinstance(source, ufl.Form) else source * test * dx
+    slope = lowered(ufl.derivative(form, state, trial))
+    if holds(slope, problem.time):
+        return None
+    stiffness = problem.forms.get("stiffness", ufl.inner(ufl.grad(trial), ufl.grad(test)) * dx)
+    rest = lowered(ufl.replace(source, {state: fem.Constant(mesh, 0.0)}))
+    forms = problem.forms | {"stiffness": lowered(stiffness - slope)}
+    return replace(problem, forms=forms, source=rest)
+
+
+def _is_affine(item: Any, state: fem.Function) -> bool:
+    varying = {state}
+    for node in (node for part in _integrands(item) for node in unique_post_traversal(part)):
+        if not any(varies := [operand in varying for operand in node.ufl_operands]):
+            continue
+        if not (
+            isinstance(node, _LINEAR)
+            or (isinstance(node, classes.Product) and not all(varies))
+            or (isinstance(node, classes.Division) and not varies[1])
+            or (isinstance(node, classes.Conditional) and not varies[0])
+        ):
+            return False
+        varying.add(node)
+    return True
