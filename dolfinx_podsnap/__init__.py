@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from ._algorithms.analysis import error_terms, perturbation
     from ._algorithms.coarse import locate_snapshots
     from ._algorithms.full import solve_full
+    from ._algorithms.mesh_error import mesh_error
     from ._algorithms.once import solve_once
     from ._algorithms.pod import pod
     from ._objects.basis import load_basis
@@ -40,6 +41,7 @@ __all__ = [
     "load_model",
     "locate_snapshots",
     "lookup",
+    "mesh_error",
     "perturbation",
     "plot",
     "pod",
@@ -56,6 +58,7 @@ _NEEDS_DOLFINX = {
     "solve_once": "._algorithms.once",
     "solve_full": "._algorithms.full",
     "locate_snapshots": "._algorithms.coarse",
+    "mesh_error": "._algorithms.mesh_error",
     "pod": "._algorithms.pod",
     "error_terms": "._algorithms.analysis",
     "perturbation": "._algorithms.analysis",

@@ -183,6 +183,8 @@ class Solution(Simulation):
             kind = "error estimate" if self.error_bound is None else "error bound"
             rows[kind] = f"{self.error_estimate:.2e}{relative}"
             rows["  by cause"] = ", ".join(f"{c} {s:.1e}" for c, s in self.error_by_cause.items())
+            advice = "; ps.mesh_error(solution) estimates it" if self._run.as_stated else ""
+            rows["  leaves out"] = f"the mesh's error{advice}"
         if self.state_error_bound is not None:
             rows["state bound"] = f"{self.state_error_bound:.2e}"
         rows["points"] = f"{len(self.grid)} ({self.scheme})"

@@ -1,0 +1,21 @@
+"""What `mesh_error` returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from dolfinx import fem
+
+
+@dataclass(frozen=True)
+class MeshError:
+    """The error that the mesh causes in the optimal control. It is an estimate, not a bound.
+
+    Attributes:
+        estimate: In L²(0, T; ℝ^m), like ``error_bound``. It is the same on every rank.
+        indicators: A DG0 ``Function`` with current ghosts. Each cell has its share of
+            ``estimate``, so refine where it is largest.
+    """
+
+    estimate: float
+    indicators: fem.Function

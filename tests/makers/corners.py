@@ -1,0 +1,140 @@
+"""Problems whose error on a mesh is known, or can be found on a far richer space."""
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from scipy.integrate import dblquad
+
+import dolfinx_podsnap as ps
+
+
+def sector(cell, cells, degree=1, *, angle=360, grading=1, comm=MPI.COMM_WORLD):
+    """A space on the part of (-1, 1)ᵈ that lies within this angle of the x axis.
+
+    Grading crowds the cells at x = y = 0.
+    """
+    kind = mesh.CellType[cell]
+    dimension = 2 if cell in ("triangle", "quadrilateral") else 3
+    create = mesh.create_rectangle if dimension == 2 else mesh.create_box
+    corners = np.outer([-1.0, 1.0], np.ones(dimension))
+    whole = fem.functionspace(create(MPI.COMM_SELF, corners, [cells] * dimension, kind), ("P", 1))
+    x, nodes = whole.tabulate_dof_coordinates()[:, :dimension].round(14), whole.dofmap.list
+    middle = x[nodes].mean(axis=1)
+    kept = nodes[np.degrees(np.arctan2(middle[:, 1], middle[:, 0])) % 360 < angle]
+    used, numbers = np.unique(kept, return_inverse=True)
+    x[:, :2] *= np.abs(x[:, :2]).max(axis=1, keepdims=True) ** (grading - 1)
+    mine = slice(0 if comm.rank else None)
+    nodes = numbers.reshape(kept.shape).astype(np.int64)[mine]
+    element = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(dimension,)))
+    domain = mesh.create_mesh(comm, nodes, x=x[used][mine], e=element)
+    return fem.functionspace(domain, ("Lagrange", degree))
+
+
+def wall_dofs(V, where):
+    dimension = V.mesh.topology.dim - 1
+    facets = mesh.locate_entities_boundary(V.mesh, dimension, where)
+    return fem.locate_dofs_topological(V, dimension, facets)
+
+
+def measure(domain, kind, where):
+    """``dx`` or ``ds`` over the entities all of whose vertices are somewhere."""
+    dimension = domain.topology.dim - (kind == "ds")
+    domain.topology.create_connectivity(dimension, domain.topology.dim)
+    tags = mesh.meshtags(domain, dimension, mesh.locate_entities(domain, dimension, where), 1)
+    return ufl.Measure(kind, domain, subdomain_data=tags)(1)
+
+
+class Manufactured:
+    """On a `sector`, the state is ``t φ`` and the adjoint ``α (t - 1) φ``, for one control 1.
+
+    At a corner φ goes like ``r^λ``. Its sides are held, unless the second is ``free``.
+    """
+
+    alpha, upper = 0.02, 0.6  # the second in shares of the control's unclipped peak
+
+    def __init__(self, angle=360, free=False, dimension=2):
+        self.angle, self.free, self.opening = angle, free, np.radians(angle)
+        self.power = 0 if angle == 360 else np.pi / self.opening / (1 + free)
+
+        def on_ray(r, theta):
+            return r * float(self._shape([r * np.cos(theta), r * np.sin(theta)]))
+
+        def reach(theta):
+            return 1 / max(abs(np.cos(theta)), abs(np.sin(theta)))
+
+        starts = np.radians(np.arange(0, angle, 45))
+        self.peak = sum(dblquad(on_ray, a, a + np.pi / 4, 0, reach)[0] for a in starts)
+        self.peak *= (4 / 3) ** (dimension - 2)
+        self.control = ps.TimeSeries(
+            [0, 1 - self.upper, 1], self.peak * np.array([self.upper, self.upper, 0])
+        )
+
+    def _shape(self, x):
+        bubble = np.prod([1 - coordinate**2 for coordinate in x])
+        if not self.power:
+            return bubble * ufl.exp(x[0] + x[1] / 2)
+        c, s = np.cos(self.opening / 2), np.sin(self.opening / 2)
+        theta = self.opening / 2 + ufl.atan2(c * x[1] - s * x[0], c * x[0] + s * x[1])
+        return bubble * (x[0] ** 2 + x[1] ** 2) ** (self.power / 2) * ufl.sin(self.power * theta)
+
+    def problem(self, V):
+        def on_held_walls(x):
+            return np.isclose(np.abs(x).max(axis=0), 1) | np.isclose(x[1], 0) & (x[0] > -1e-12)
+
+        shape = self._shape(ufl.SpatialCoordinate(V.mesh))
+        bending, alpha = ufl.div(ufl.grad(shape)), self.alpha
+        bcs = ps.zero_boundary(V)
+        if self.free:
+            facets = V.mesh.topology.dim - 1
+            outer = mesh.exterior_facet_indices(V.mesh.topology)
+            middles = mesh.compute_midpoints(V.mesh, facets, outer)
+            held = fem.locate_dofs_topological(V, facets, outer[on_held_walls(middles.T)])
+            bcs = [fem.dirichletbc(0.0, held, V)]
+        return ps.ControlProblem(
+            V,
+            T=1,
+            alpha=alpha,
+            controls=[1],
+            bounds=(None, self.upper * self.peak),
+            bcs=bcs,
+            source=[(1, shape), (lambda t: -t, bending), (self.control, -1)],
+            target=[(lambda t: t + alpha, shape), (lambda t: alpha * (t - 1), bending)],
+            quadrature_degree=2 * V.ufl_element().degree + 4,
+        )
+
+
+def heated(V, **changes):
+    """Two heaters, which reach both their bounds, follow a target inside cold walls."""
+    x, centres = ufl.SpatialCoordinate(V.mesh), [(-0.5, -0.4), (0.4, 0.5)]
+    stated = {
+        "T": 1.0,
+        "alpha": 1e-3,
+        "controls": [ufl.exp(-4 * ((x[0] - a) ** 2 + (x[1] - b) ** 2)) for a, b in centres],
+        "bounds": (0, 1),
+        "target": [(lambda t: np.sin(4 * t), 0.1 * (1.5 + x[0]))],
+        "bcs": ps.zero_boundary(V),
+    }
+    return ps.ControlProblem(V, **stated | changes)
+
+
+def steel_and_copper(V, **changes):
+    """In SI units: a copper quarter in steel, heated through two walls and cooled by air."""
+    y, v, dx = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.dx
+    copper = measure(V.mesh, "dx", lambda x: (x[0] < 1e-12) & (x[1] > -1e-12))
+    left, right = (measure(V.mesh, "ds", lambda x, a=a: np.isclose(x[0], a)) for a in (-1, 1))
+    conduction, air = ufl.dot(ufl.grad(y), ufl.grad(v)), fem.Constant(V.mesh, 40.0)
+    stated = {
+        "T": 4e4,
+        "alpha": 2e-6,
+        "mass": 3.6e6 * y * v * dx,
+        "stiffness": 40 * conduction * dx + 360 * conduction * copper + air * y * v * ufl.ds,
+        "source": 293 * air * v * ufl.ds,
+        "initial": 293,
+        "controls": [v * left, v * right],
+        "bounds": (0, 1.2e4),
+        "target": ps.TimeSeries([0, 2e4, 4e4], [293, 360, 330]),
+    }
+    return ps.ControlProblem(V, **stated | changes)
