@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from ._algorithms.mesh_error import mesh_error
     from ._algorithms.once import solve_once
     from ._algorithms.pod import pod
+    from ._algorithms.simulate import simulate
     from ._objects.basis import load_basis
     from ._objects.problem import ControlProblem, zero_boundary
     from ._problem.lookup import lookup
@@ -45,6 +46,7 @@ __all__ = [
     "perturbation",
     "plot",
     "pod",
+    "simulate",
     "solve",
     "solve_full",
     "solve_once",
@@ -55,6 +57,7 @@ _NEEDS_DOLFINX = {
     "ControlProblem": "._objects.problem",
     "zero_boundary": "._objects.problem",
     "solve": "._algorithms.adaptive",
+    "simulate": "._algorithms.simulate",
     "solve_once": "._algorithms.once",
     "solve_full": "._algorithms.full",
     "locate_snapshots": "._algorithms.coarse",

@@ -102,7 +102,7 @@ def _result(space: GrowingBasis, search: Search, verdict: Verdict, again: Any) -
     state, adjoint, shares = state @ directions.T, adjoint @ directions.T, verdict.by_cause
     if verdict.found.duals is None:
         path = Trajectory(state, optimum.tracking, optimum.cost)
-        return Simulation(path, readout, None, fields, model, sum(shares.values()))
+        return Simulation(path, readout, None, fields, model, work.report, sum(shares.values()))
     optimum = replace(optimum, state=state, adjoint=adjoint, shares=shares)
     run = Run(optimum, work.report, None, search.rounds, search.snapshot_times, True, readout)
     return Solution(replace(run, proven=False), fields, model)

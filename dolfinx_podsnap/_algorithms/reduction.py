@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from .._objects.basis import Basis
+from .._objects.fields import fields_of
 from .._objects.location import Location
 from .._objects.mesh_fields import MeshFields
 from .._objects.model import Model
@@ -19,6 +20,7 @@ from .._reduced.model import ModelRecord
 from .._reduced.problem import ReducedProblem
 from .._snapshots.growth import Growth
 from .._snapshots.space import KrylovSpace
+from .._time.piecewise import Piecewise
 
 
 @dataclass(frozen=True)
@@ -89,7 +91,16 @@ def wrap(
     run: Run,
     location: Location | None,
 ) -> Solution:
-    """Form the modes on the mesh, and hand everything to the user. Collective."""
+    """Hand everything to the user. Collective."""
+    start = run.optimum.grid, run.optimum.control.proposal
+    record, model = model_of(space, reduction, pod, *start)
+    return Solution(replace(run, model=record, as_stated=True), fields_of(model), model, location)
+
+
+def model_of(
+    space: KrylovSpace, reduction: Reduction, pod: Decomposition, grid: np.ndarray, guess: Piecewise
+) -> tuple[ModelRecord, Model]:
+    """Form the modes on the mesh. The model's first solve starts from ``guess``. Collective."""
     operators, name, pool = space.operators, pod.inner_product, space.pool
     rows = pool.fields(pod.modes)
     # Forming the modes costs a few digits of orthonormality; this restores them.
@@ -99,9 +110,6 @@ def wrap(
     reduced = replace(reduced, certificate=on_root(space.comm, reduced.certificate.compacted))
     modes = Modes(operators.embedding, rows, pod.eigenvalues, name, identifier)
     to_modes = pool.padded(reduction.basis) @ pool.padded(pod.duals).T @ factor
-    record = ModelRecord(
-        reduced, to_modes, run.optimum.grid, run.optimum.control.proposal, identifier
-    )
+    record = ModelRecord(reduced, to_modes, grid, guess, identifier)
     fields = MeshFields(operators.embedding, modes, operators.problem)
-    run = replace(run, model=record, as_stated=True)
-    return Solution(run, fields, Model(record, Basis(modes), fields), location)
+    return record, Model(record, Basis(modes), fields)

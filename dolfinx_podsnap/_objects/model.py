@@ -132,13 +132,15 @@ class Model(OnMesh):
         record = self._record.changed(start=start, initial=initial, **data)
         task = record.reduced.task
         function = read_control("control", control, task.breaks, task.bounds.size)
-        with one_blas_thread():
+        report = Report(progress=False)
+        with one_blas_thread(), report.stage("simulate"):
             response = respond(record.reduced, function)
         _warn_if_rough(record, response)
         fields = self._fields or fields_of(self.basis)
         no_bounds = read_bounds(None, task.breaks, function.size)
         readout = record.readout(response.state, Bounded(function, no_bounds))
-        return Simulation(response, readout, record, fields, Model(record, self.basis, fields))
+        model = Model(record, self.basis, fields)
+        return Simulation(response, readout, record, fields, model, report)
 
     def state_space(self) -> StateSpace:
         """The arrays ``(A, B, C, D)`` of ``x' = A x + B w`` and ``readings = C x + D w``.

@@ -57,6 +57,9 @@ class Simulation(OnMesh):
         error_estimate: That bound or, for a nonlinear problem, an estimate of the same distance.
         grid: The times on which the problem was solved.
         model: The reduced model, or None after `solve_full`.
+        timings: Seconds by stage, on this rank.
+        counts: Of solver ``setups``, ``solves`` and ``assemblies`` on the mesh, and of the
+            optimiser's ``iterations``.
     """
 
     def __init__(
@@ -66,9 +69,11 @@ class Simulation(OnMesh):
         record: ModelRecord | None,
         fields: Fields | None,
         model: Any,
+        report: Report,
         estimate: float | None = None,
     ) -> None:
         self.tracking_cost, self.cost, self.model = path.tracking, path.cost, model
+        self.timings, self.counts = report.timings, report.counts
         self.state_error_bound = path.bound
         self.error_estimate = path.bound if estimate is None else estimate
         self.control, self.grid = Control(readout.control), path.state.breaks.copy()
@@ -122,8 +127,13 @@ class Simulation(OnMesh):
             rows.append(("state bound", f"{self.state_error_bound:.2e}"))
         elif self.error_estimate is not None:
             rows.append(("error estimate", f"{self.error_estimate:.2e}"))
-        rows += [("modes", str(self.model.size)), *by_name(self._readout)]
+        rows += [("modes", str(self.model.size)), *self._work(), *by_name(self._readout)]
         return as_table(rows)
+
+    def _work(self) -> list[tuple[str, str]]:
+        stages = ", ".join(f"{stage} {seconds:.2f}" for stage, seconds in self.timings.items())
+        counts = ", ".join(f"{number} {kind}" for kind, number in self.counts.items())
+        return [("time", f"{sum(self.timings.values()):.2f} s: {stages}"), ("work", counts)]
 
     def _frame(self, t: float) -> list[Any]:
         return [self.state(t)]
@@ -148,9 +158,6 @@ class Solution(Simulation):
         location: The result of step 1, or None if it did not run.
         rounds: The ``points``, ``modes``, ``error_bound`` and ``error_by_cause`` of each pass.
             Where a pass is not ``certified``, these are estimates.
-        timings: Seconds by stage, on this rank.
-        counts: Of solver ``setups``, ``solves`` and ``assemblies`` on the mesh, and of the
-            optimiser's ``iterations``.
     """
 
     def __init__(
@@ -159,14 +166,13 @@ class Solution(Simulation):
         optimum, self._run = run.optimum, run
         path = Trajectory(optimum.state, optimum.tracking, optimum.cost, optimum.state_bound)
         readout = run.readout or run.model.readout(optimum.state, optimum.control)  # type: ignore[union-attr]
-        super().__init__(path, readout, run.model, fields, model)
+        super().__init__(path, readout, run.model, fields, model, run.report)
         self.grid, self.scheme = optimum.grid.copy(), optimum.scheme.name
         self.error_estimate = None if optimum.shares is None else optimum.bound
         self.error_bound = self.error_estimate if run.proven else None
         self.error_by_cause = optimum.shares
         self.snapshot_grid, self.location = run.snapshot_grid, location
         self.rounds = list(run.rounds)
-        self.timings, self.counts = run.report.timings, run.report.counts
 
     def adjoint(self, t: float) -> Any:
         """The adjoint at time ``t``, as a new ``Function`` with current ghosts. Collective."""
@@ -191,10 +197,7 @@ class Solution(Simulation):
         rows["modes"] = "no reduction" if self.model is None else str(self.model.size)
         lower, upper = self.control.active.mean(axis=0)
         rows["active bounds"] = f"lower {lower:.0%}, upper {upper:.0%} of the time"
-        stages = ", ".join(f"{stage} {seconds:.2f}" for stage, seconds in self.timings.items())
-        rows["time"] = f"{sum(self.timings.values()):.2f} s: {stages}"
-        rows["work"] = ", ".join(f"{number} {kind}" for kind, number in self.counts.items())
-        return as_table([*rows.items(), *by_name(self._readout)])
+        return as_table([*rows.items(), *self._work(), *by_name(self._readout)])
 
 
 def run_of(solution: Any) -> Run:

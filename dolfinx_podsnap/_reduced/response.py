@@ -31,8 +31,11 @@ class Trajectory:
     bound: float | None = None
 
 
-def respond(reduced: ReducedProblem, control: Piecewise) -> Trajectory:
-    """March by dG of high degree, halving the steps at whose start the state jumps."""
+def respond(reduced: ReducedProblem, control: Piecewise, tol: float = 1e-10) -> Trajectory:
+    """March by dG of high degree, halving the steps at whose start the state jumps.
+
+    A jump counts if it is above ``tol`` of the largest coordinate.
+    """
     task = reduced.task
     scheme = Galerkin(max(fine_degree(task), control.degree))
     grid = task.partition(control.breaks)
@@ -40,7 +43,7 @@ def respond(reduced: ReducedProblem, control: Piecewise) -> Trajectory:
         problem = DiscreteProblem(reduced.system, task, scheme, grid)
         path = problem.state(problem.moments(control))
         jumps = np.linalg.norm(path.incoming() - path.steps.starts, axis=1)
-        rough = (jumps > 1e-10 * np.abs(path.steps.ends).max(initial=0)) & divisible(grid)
+        rough = (jumps > tol * np.abs(path.steps.ends).max(initial=0)) & divisible(grid)
         if not rough.any() or len(grid) > checks.MAX_POINTS:
             break
         grid = bisect(grid, np.flatnonzero(rough))

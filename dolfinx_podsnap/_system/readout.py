@@ -35,11 +35,16 @@ class Readout:
         squares = np.sum((self.sensors - self.targets).rows() ** 2, axis=0)
         return np.sqrt(squares / self.task.duration)
 
-    def walls(self, t: np.ndarray) -> np.ndarray:
-        """The factor of each wall's field at one time: those that move, then those controlled."""
+    @cached_property
+    def wall_factors(self) -> Piecewise:
+        """The factor of each wall's field: those that move, and then those that are controls."""
         source, layout = self.task.source, self.task.layout
-        moving = source.function(t)[source.pairs :][: layout.moving]
-        return np.concatenate([moving, self.control(t)[list(layout.controlled)]])
+        moving = source.function.part(slice(source.pairs, source.pairs + layout.moving))
+        controlled = self.control.function.part(np.array(layout.controlled, dtype=int))
+        return Piecewise.stack([moving, controlled])
+
+    def walls(self, t: np.ndarray) -> np.ndarray:
+        return self.wall_factors(t)
 
     def _of_sensors(self, readings: Piecewise) -> Piecewise:
-        return readings.like(readings.coefficients[..., : len(self.task.layout.sensors)])
+        return readings.part(slice(len(self.task.layout.sensors)))
