@@ -10,6 +10,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from .._assembly.operators import Operators
+from .._hyper.collocation import Steps
+from .._nonlinear.unreduced import Unreduced
+from .._optimise.optimum import Optimum
+from .._time.schemes import Galerkin
 from .._basics.errors import Indefinite, ToleranceError
 from .._constraints.bounds import Bounded
 from .._nonlinear.growth import GrowingBasis
@@ -19,7 +24,7 @@ from .._objects.basis import Basis
 from .._objects.mesh_fields import MeshFields
 from .._objects.nonlinear_model import NonlinearModel, Start
 from .._objects.solution import Run, Simulation, Solution
-from .._parallel.workspace import Options, workspace
+from .._parallel.workspace import Options, Workspace, workspace
 from .._pod.pod import Modes, Truncation, decompose, new_identifier
 from .._problem.linearity import as_linear
 from .._problem.statement import Statement
@@ -30,6 +35,7 @@ from .._system.readout import Readout
 T = TypeVar("T")
 
 _DATA_SHARE = 1e-2  # of tol, for the loads that are sampled in time
+_FULL_RTOL, _GUESS_TOL = 1e-8, 1e-2  # of the control on the mesh, and of its reduced first guess
 _KEPT_SHARE = 0.5  # of a model's modes start its next solve, which grows the others anew
 _ADVICE = {
     "time": "the time grid, at {points} points; raise max_points, or use the scheme 'dg2'",
@@ -79,6 +85,18 @@ def run_nonlinear(
             result,
         )
     return result
+
+
+def optimum_on_mesh(
+    stated: Statement, work: Workspace, scheme: Galerkin, grid: np.ndarray, rtol: float = _FULL_RTOL
+) -> tuple[Operators, Optimum]:
+    """For `solve_full`. A reduced solve gives the first guess and the Hessian. Collective."""
+    problem = MeshProblem(stated, work, 1e-3 * rtol)
+    space = GrowingBasis(problem)
+    search = Search(space, Goal.read(_GUESS_TOL, 0, None, None), None, None)
+    near, steps = search.run().found, Steps(problem.forcing, scheme, grid)
+    with work.report.stage("optimise"):
+        return problem.operators, Unreduced(space, search.projection, near, steps, rtol).optimum()
 
 
 def _result(space: GrowingBasis, search: Search, verdict: Verdict, again: Any) -> Simulation:

@@ -6,7 +6,7 @@ them. A step is taken only if it lowers the true cost.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -21,17 +21,19 @@ from .linearised import Linearised
 
 _MAX_STEPS = 150
 _MEMORY = 5
-_SHORTEST = 2e-3  # of a step; along less than that, the cost is noise or the state breaks down
+_LENGTHS = (0.5, 0.2, 0.07, 0.02, 0.004)  # if none will do, the cost is noise or has a kink
+_TRIFLE = 10  # a gain of this many times the noise is no progress
 _PATIENCE = 8  # steps that bring no progress, or that end short of a breakdown
 _LEAST_REMAINDER = 0.2  # of the last step is taken to be left, whatever extrapolation says
 
 
 @dataclass(frozen=True)
 class Proposed:
-    """A `Linearised` problem, and its optimum."""
+    """A `Linearised` problem, its optimal control as the steps see it, and all of its optimum."""
 
     problem: Linearised
-    optimum: Optimum
+    control: Bounded
+    optimum: Callable[[], Optimum]
 
 
 class Nonlinear(Protocol):
@@ -40,8 +42,8 @@ class Nonlinear(Protocol):
     def respond(self, control: Piecewise, near: Linearised) -> Motion:
         """Raises a `Breakdown` if it must."""
 
-    def cost(self, motion: Motion) -> tuple[float, float]:
-        """J, and the noise in it."""
+    def gain(self, moved: Motion, proposed: Proposed) -> tuple[float, float]:
+        """By how much ``moved`` is better than the motion behind the proposal, and the noise."""
 
     def propose(self, motion: Motion, near: Proposed | None) -> Proposed: ...
 
@@ -66,10 +68,9 @@ def gauss_newton(
     """Descend from ``motion`` until the remainder is at most ``enough`` for the control."""
     history: list[tuple[Piecewise, np.ndarray]] = []
     proposed, best, idle, blocked = None, np.inf, 0, 0
-    cost, noise = problem.cost(motion)
     for _ in range(_MAX_STEPS):
         proposed = problem.propose(motion, proposed)
-        linear, control = proposed.problem, proposed.optimum.discrete_control
+        linear, control = proposed.problem, proposed.control
         step = linear.moments(control.function) - linear.centre
         history = [*history[-_MEMORY:], (control.proposal, step.rows().ravel())]
         ahead, size = _extrapolated(control, history), step.norm()
@@ -78,20 +79,17 @@ def gauss_newton(
         if slowness * size <= enough(control) or idle >= _PATIENCE:
             return Converged(proposed, slowness * size, slowness)
 
-        trials = [] if ahead is None else [ahead]
-        lengths = 0.4 ** np.arange(np.ceil(np.log(_SHORTEST) / np.log(0.4)) + 1)
         obstacle = None
-        for trial in [*trials, *lengths]:
-            if not isinstance(trial, Piecewise):
-                trial = _between(motion.control, control.function, trial)
+        for attempt, trial in enumerate(_trials(ahead, motion.control, control.function)):
             try:
                 moved = problem.respond(trial, linear)
             except Breakdown as breakdown:
                 obstacle = breakdown
                 continue
-            if (new := problem.cost(moved))[0] <= cost + noise:
+            gain, noise = problem.gain(moved, proposed)
+            if gain >= -noise:
                 break
-            history = history[-2:]
+            history = history[-1 if attempt > 1 else -2 :]
         else:
             if obstacle is not None:
                 raise obstacle
@@ -99,16 +97,20 @@ def gauss_newton(
         blocked = 0 if obstacle is None else blocked + 1
         if obstacle is not None and blocked >= _PATIENCE:
             raise obstacle
-        idle = idle + 1 if size > 0.7 * best and cost - new[0] < noise + 1e-7 * cost else 0
-        motion, (cost, noise), best = moved, new, min(best, size)
+        idle = idle + 1 if size > 0.7 * best and gain <= _TRIFLE * noise else 0
+        motion, best = moved, min(best, size)
     raise ConvergenceError(
         f"The optimiser did not converge in {_MAX_STEPS} steps of Gauss and Newton; raise alpha, "
         "or give the controls bounds."
     )
 
 
-def _between(old: Piecewise, new: Piecewise, length: float) -> Piecewise:
-    return new if length == 1 else old * (1 - length) + new * length
+def _trials(ahead: Piecewise | None, old: Piecewise, new: Piecewise) -> Iterator[Piecewise]:
+    if ahead is not None:
+        yield ahead
+    yield new
+    for length in _LENGTHS:
+        yield old * (1 - length) + new * length
 
 
 def _extrapolated(

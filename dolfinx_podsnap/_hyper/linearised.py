@@ -8,6 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._optimise.discrete import DiscreteProblem
+from .._optimise.riccati import Riccati, steps_of
+from .._system.dense import DenseSystem
 from .._system.system import Loads, System
 from .._system.task import Task
 from .._time.piecewise import Piecewise
@@ -117,8 +119,12 @@ class Linearised(DiscreteProblem):
         stages = self.motion.steps.rule.values @ self.state(moments).steps.coefficients
         return replace(self.motion, control=moments, stages=stages)
 
-    def response(self) -> np.ndarray:
-        """That of each step, as `Riccati` wants it. Only dense steps have one."""
+    def sweep(self, system: DenseSystem) -> Riccati:
+        """For reduced equations, and the system that has their cost."""
+        steps = steps_of(self._response(), self.motion.steps.widths, system, self.task.outputs)
+        return Riccati(steps, system.terminal, system.loads.outputs)
+
+    def _response(self) -> np.ndarray:
         rule, entering = self.motion.steps.rule, self.tangent.entering()
         count, stages, size, controls = self._actuators.shape
         response = np.zeros((count, stages, size, size + 1 + controls * stages))

@@ -152,7 +152,7 @@ class NonlinearProblem:
 
         descent = Descent(self, motion.steps, near)
         ended = gauss_newton(descent, motion, enough, near.slowness if near else 1.0)
-        linear, optimum = ended.proposed.problem, ended.proposed.optimum
+        linear, optimum = ended.proposed.problem, ended.proposed.optimum()
         moments = linear.moments(optimum.discrete_control.function)
         moved = linear.moved(moments)
         paths = (
@@ -162,7 +162,7 @@ class NonlinearProblem:
         )
         duals = Duals(*(motion.steps.rule.values @ path.coefficients for path in paths))
         optimum = replace(optimum, scheme=goal.scheme)
-        return Found(moved, optimum, duals, ended.remainder, ended.slowness, descent.gain)
+        return Found(moved, optimum, duals, ended.remainder, ended.slowness, descent.response)
 
 
 class Descent:
@@ -171,33 +171,37 @@ class Descent:
     def __init__(self, problem: NonlinearProblem, steps: Steps, near: Found | None) -> None:
         self._problem, self._steps = problem, steps
         self._guess = problem.guess if near is None else near.optimum.control.proposal
-        scheme = Galerkin(steps.scheme.degree)
-        self._cost = DiscreteProblem(problem.system, problem.task, scheme, steps.grid)
-        self.gain = 0.0
+        self.response = 0.0
 
     def respond(self, control: Piecewise, near: Linearised) -> Motion:
         guess = near.moved(near.moments(control)).stages
         parts = self._problem.equations, self._steps, control, self._problem.rtol
         return march(*parts, guess=guess, matrices=near.matrices)
 
-    def cost(self, motion: Motion) -> tuple[float, float]:
-        task = self._problem.task
-        tracking = self._cost.tracking(motion.path, motion.control)
-        at_rest = self._cost.tracking(motion.path @ np.zeros((len(motion.initial),) * 2))
-        cost = tracking + task.control_cost(motion.control)
-        size = cost + at_rest
-        return cost, 10 * self._problem.rtol * np.sqrt(tracking * size) + 1e-14 * size
+    def gain(self, moved: Motion, proposed: Proposed) -> tuple[float, float]:
+        linear, rtol = proposed.problem, self._problem.rtol
+        (old, noise), (new, _) = (cost_and_noise(linear, x, rtol) for x in (linear.motion, moved))
+        return old - new, noise
 
     def propose(self, motion: Motion, near: Proposed | None) -> Proposed:
         problem, system = self._problem, self._problem.system
         linear = Linearised(problem.equations, system, problem.task, motion)
-        steps = steps_of(linear.response(), self._steps.widths, system, problem.task.outputs)
-        sweep = Riccati(steps, system.terminal, system.loads.outputs)
-        self.gain = self.gain or _gain(linear)
-        guess = self._guess if near is None else near.optimum.discrete_control.proposal
-        iterate, count = semismooth_newton(linear, sweep, gain=self.gain, guess=guess)
+        sweep = linear.sweep(system)
+        self.response = self.response or _gain(linear)
+        guess = self._guess if near is None else near.control.proposal
+        iterate, count = semismooth_newton(linear, sweep, gain=self.response, guess=guess)
         problem.report.counts["iterations"] += count
-        return Proposed(linear, Optimum.of(linear, iterate))
+        found = Optimum.of(linear, iterate)
+        return Proposed(linear, found.discrete_control, lambda: found)
+
+
+def cost_and_noise(linear: Linearised, motion: Motion, rtol: float) -> tuple[float, float]:
+    """J, and how much of it steps that are solved to ``rtol`` leave open."""
+    path = motion.path
+    tracking = linear.tracking(path, motion.control)
+    cost = tracking + linear.task.control_cost(motion.control)
+    size = cost + linear.tracking(replace(path, steps=path.steps * 0.0))
+    return cost, 10 * rtol * np.sqrt(tracking * size) + 1e-14 * size
 
 
 def _gain(linear: Linearised) -> float:
