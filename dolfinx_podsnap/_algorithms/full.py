@@ -18,13 +18,15 @@ from .._optimise.optimum import Optimum
 from .._optimise.riccati import Riccati
 from .._parallel.blocks import multiply
 from .._parallel.ranks import together, total
-from .._parallel.workspace import Options, workspace
+from .._parallel.workspace import Options, Workspace, workspace
+from .._problem.statement import Statement
 from .._snapshots.space import KrylovSpace
 from .._sparse.stepping import FullSystem
 from .._system.readout import Readout
 from .._time.grids import read_grid
 from .._time.piecewise import Piecewise
-from .._time.schemes import read_scheme
+from .._time.schemes import Galerkin, read_scheme
+from .nonlinear import linear_if_possible, optimum_on_mesh
 
 
 def solve_full(
@@ -53,38 +55,48 @@ def solve_full(
     Raises:
         ConvergenceError: A solver failed.
     """
-    stated = statement_of(problem)
+    stated = statement_of(problem, linear=False)
     comm = stated.comm
     with together(comm):
         times, method = read_grid(grid, stated.breaks), read_scheme(scheme)
     options = petsc_options, petsc_options_prefix, form_compiler_options, jit_options
     with workspace(comm, *options, progress) as work:
-        operators = assemble(stated, work)
-        with work.report.stage("optimise"):
-            full = DiscreteProblem(FullSystem(operators), operators.task, method, times)
-
-            # A small model guesses the active sets and preconditions. The answer does not
-            # depend on it, only the number of sweeps over the mesh.
-            small = _small_space(operators).diagonalised()[0]
-            sweep, gain = (
-                Riccati.of(small, operators.task.outputs, method, times),
-                small.gain(operators.task),
-            )
-            nearby = DiscreteProblem(small, operators.task, method, times)
-            first = semismooth_newton(nearby, sweep, gain=gain)[0]
-            guess = Optimum.of(nearby, first).control.proposal
-
-            def newton_system(jacobian: Jacobian, right: Piecewise) -> Piecewise:
-                work.report.say(f"Newton step at residual {right.norm():.2e}")
-                return _krylov_step(full, sweep, jacobian, right)
-
-            iterate, steps = semismooth_newton(full, newton_system, gain=gain, guess=guess)
-            work.report.counts["iterations"] = steps
-            optimum = Optimum.of(full, iterate)
+        operators, optimum = linear_if_possible(
+            stated,
+            lambda plain: _linear_optimum(plain, work, method, times),
+            lambda varying: optimum_on_mesh(varying, work, method, times),
+        )
     seen = optimum.state @ operators.loads.outputs.T
     readout = Readout(operators.task, optimum.control, seen.like(total(comm, seen.coefficients)))
     run = Run(optimum, work.report, as_stated=True, readout=readout)
     return Solution(run, MeshFields(operators.embedding, problem=stated))
+
+
+def _linear_optimum(
+    stated: Statement, work: Workspace, method: Galerkin, times: np.ndarray
+) -> tuple[Operators, Optimum]:
+    operators = assemble(stated, work)
+    with work.report.stage("optimise"):
+        full = DiscreteProblem(FullSystem(operators), operators.task, method, times)
+
+        # A small model guesses the active sets and preconditions. The answer does not
+        # depend on it, only the number of sweeps over the mesh.
+        small = _small_space(operators).diagonalised()[0]
+        sweep, gain = (
+            Riccati.of(small, operators.task.outputs, method, times),
+            small.gain(operators.task),
+        )
+        nearby = DiscreteProblem(small, operators.task, method, times)
+        first = semismooth_newton(nearby, sweep, gain=gain)[0]
+        guess = Optimum.of(nearby, first).control.proposal
+
+        def newton_system(jacobian: Jacobian, right: Piecewise) -> Piecewise:
+            work.report.say(f"Newton step at residual {right.norm():.2e}")
+            return _krylov_step(full, sweep, jacobian, right)
+
+        iterate, steps = semismooth_newton(full, newton_system, gain=gain, guess=guess)
+        work.report.counts["iterations"] = steps
+        return operators, Optimum.of(full, iterate)
 
 
 def _small_space(operators: Operators) -> KrylovSpace:

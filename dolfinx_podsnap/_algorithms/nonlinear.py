@@ -11,19 +11,18 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._assembly.operators import Operators
-from .._hyper.collocation import Steps
-from .._nonlinear.unreduced import Unreduced
-from .._optimise.optimum import Optimum
-from .._time.schemes import Galerkin
 from .._basics.errors import Indefinite, ToleranceError
 from .._constraints.bounds import Bounded
+from .._hyper.collocation import Steps
 from .._nonlinear.growth import GrowingBasis
 from .._nonlinear.mesh_problem import MeshProblem
 from .._nonlinear.search import Search, Verdict
+from .._nonlinear.unreduced import Unreduced
 from .._objects.basis import Basis
 from .._objects.mesh_fields import MeshFields
 from .._objects.nonlinear_model import NonlinearModel, Start
 from .._objects.solution import Run, Simulation, Solution
+from .._optimise.optimum import Optimum
 from .._parallel.workspace import Options, Workspace, workspace
 from .._pod.pod import Modes, Truncation, decompose, new_identifier
 from .._problem.linearity import as_linear
@@ -31,6 +30,7 @@ from .._problem.statement import Statement
 from .._reduced.response import Trajectory
 from .._refine.goal import Goal
 from .._system.readout import Readout
+from .._time.schemes import Galerkin
 
 T = TypeVar("T")
 

@@ -11,7 +11,6 @@ from .._constraints.bounds import Bounded
 from .._optimise.discrete import DiscreteProblem
 from .._optimise.newton import semismooth_newton
 from .._optimise.optimum import Optimum
-from .._optimise.riccati import Riccati, steps_of
 from .._refine.goal import Goal
 from .._system.dense import DenseSystem
 from .._system.task import Task

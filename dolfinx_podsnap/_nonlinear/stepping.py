@@ -132,7 +132,9 @@ class MeshEquations:
             local = sparse.bsr_array((blocks, columns, starts), shape=shape)
             matrix = from_local_rows(problem.comm, local, block_size=stages)
             dimension = problem.operators.dimension
-            solver = Solver(problem.work, matrix, "a time step", symmetric=False, dimension=dimension)
+            solver = Solver(
+                problem.work, matrix, "a time step", symmetric=False, dimension=dimension
+            )
             self._solver = step, solver
         return self._solver[1]
 
@@ -184,5 +186,7 @@ class MeshStep:
     def times_mass(self, rows: np.ndarray, transposed: bool = False) -> np.ndarray:
         equations, problem, fields = self.equations, self.equations.problem, self.equations.walls
         whole = problem.spread(rows[:, len(fields) :]) if transposed else equations.whole(rows)
-        products = np.array([equations.times(*pair, transposed) for pair in zip(self.by_rate, whole)])
+        products = np.array(
+            [equations.times(*pair, transposed) for pair in zip(self.by_rate, whole)]
+        )
         return np.hstack([products @ fields.T * transposed, products[:, problem.embedding.free]])

@@ -46,7 +46,7 @@ class _WithWalls(FullSystem):
         return self._padded(super().weigh_final(state[self._count :]))
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Corrected:
     """An `Optimality` with the reduced Hessian, and with the mesh's gradient at ``centre``."""
 
@@ -82,7 +82,9 @@ class Unreduced:
         """With the state and the adjoint on the free dofs."""
         control = self._near.optimum.control.function
         try:
-            motion = march(self._equations, self._steps, control, self._step_rtol, guess=self._guess)
+            motion = march(
+                self._equations, self._steps, control, self._step_rtol, guess=self._guess
+            )
             ended = gauss_newton(self, motion, lambda found: self._rtol * found.norm)
         except Breakdown as breakdown:
             raise breakdown.error from None
@@ -120,7 +122,9 @@ class Unreduced:
         def solve() -> tuple[Piecewise, Path]:
             reduced, sweep = self._reduced
             parts = linear.grid, linear.scheme, linear.law, reduced, linear.centre, gradient
-            found = semismooth_newton(_Corrected(*parts), sweep, gain=self._near.gain, guess=guess)[0]
+            found = semismooth_newton(_Corrected(*parts), sweep, gain=self._near.gain, guess=guess)[
+                0
+            ]
             return found.moments, found.sensitivity
 
         iterate = Iterate(linear, linear.law, *on_root(self._problem.comm, solve))
