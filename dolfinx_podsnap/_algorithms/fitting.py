@@ -18,7 +18,7 @@ from .._snapshots.weighting import weighted_snapshots
 from .reduction import Decomposition, Reduction, pod_of, reduce
 
 _TRUNCATION = 1.5  # by how much the modes may miss the needs that the whole space met
-_NEAR_ENOUGH = 0.08  # of the number of modes: a finer search for the least is not worth its time
+_NEAR_ENOUGH = 900  # the least n is sought to n² over this, since a trial costs more as n grows
 
 
 @dataclass
@@ -54,7 +54,7 @@ class Fitter:
     ) -> Reduction:
         """Bisect on the number of modes."""
         enough, too_few, best = len(pod.modes), -1, None
-        while enough - too_few > max(1, _NEAR_ENOUGH * enough):
+        while enough - too_few > max(1, enough**2 / _NEAR_ENOUGH):
             count = min(
                 (too_few + 3 * enough) // 4 if too_few < 0 else (too_few + enough) // 2, enough - 1
             )

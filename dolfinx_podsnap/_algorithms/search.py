@@ -33,7 +33,6 @@ from .reduction import Decomposition, Reduction, reduce, wrap
 _LOCATED_POINTS = 17  # and one more for each breakpoint, up to the next
 _MOST_LOCATED = 99
 _SNAPSHOT_DEGREE = 4  # above the scheme's, so that snapshots see what the bound will
-_FIRST_TOL = 3e-2  # accurate snapshots of a control that is still far off would be wasted
 _BASIS_SHARE = 0.15  # of the tolerance, for the state's residual and again for the adjoint's
 _ROOM = 0.8  # of the tolerance: with more than this taken, refining in time cannot succeed
 _CHEAP_MODES, _MOST_SPARE = (
@@ -94,7 +93,7 @@ class Search:
         while True:
             snapshot_grid = self._grid
             reduction, pod = self._fitter.fit(self._drive(), lambda n: self._wanted(allowed, n))  # noqa: B023
-            outcome = self._optimise(reduction.reduced, self._goal)
+            outcome = self._optimise(reduction.reduced)
             bound, allowed = outcome.optimum.bound, outcome.allowed
             failures += best is not None and bound > _GAIN * best.outcome.optimum.bound
             if best is None or bound < best.outcome.optimum.bound or outcome.obstacle is None:
@@ -107,15 +106,19 @@ class Search:
         return replace(best.outcome, obstacle=outcome.obstacle), solution
 
     def _approach(self) -> float:
-        """Find the control roughly, on the whole of a rough space; return the error allowed."""
-        goal, space = self._goal, self._space
-        rough = replace(goal, tol=max(goal.tol, _FIRST_TOL))
-        allowed = rough.atol + rough.tol * self._control.norm
+        """Find control and grid on a rough space, as if it were the mesh; give the error allowed.
+
+        A few dozen vectors give the control. Those that the bound needs would be wasted on a
+        control that is still far off, and would slow the optimiser.
+        """
+        space, rough = (
+            self._space,
+            Importance(relative_state=1 / _RESPONSES, responses=1 / _RESPONSES),
+        )
         with self._report.stage("snapshots"):
-            self._growth.grow(self._drive(), lambda _: self._wanted(allowed, None))
-            reduced = on_root(space.comm, lambda: reduce(self._growth).reduced)
-        found = self._optimise(reduced, replace(rough, tol=max(goal.tol, _FIRST_TOL / 10))).optimum
-        return goal.allowed(found, reduced.normal_size)
+            self._growth.grow(self._drive(), lambda _: rough)
+            reduced = on_root(space.comm, lambda: reduce(self._growth).reduced.as_if_whole())
+        return self._optimise(reduced, provisional=True).allowed
 
     def _mend(self, outcome: Outcome) -> bool:
         """Tighten what stood in the way, and return whether another round may help."""
@@ -136,20 +139,15 @@ class Search:
         degree = max(_SNAPSHOT_DEGREE, *(function.degree for function in task.data))
         return Drive(task, Galerkin(degree), self._grid, control, graded=True)
 
-    def _wanted(self, allowed: float, modes: int | None) -> Importance:
-        """For a basis of this size or, with None, for a first look."""
+    def _wanted(self, allowed: float, modes: int) -> Importance:
         task, constants = self._space.operators.task, self._growth.certifier.constants
-        spare = (
-            1.0
-            if modes is None
-            else float(np.clip((_CHEAP_MODES / max(modes, 1)) ** 3, 1, _MOST_SPARE))
-        )
+        spare = float(np.clip((_CHEAP_MODES / max(modes, 1)) ** 3, 1, _MOST_SPARE))
         # With a control of zero there is no tolerance to go by yet.
         unit = spare / (_BASIS_SHARE * self._margin * allowed) if allowed else 0.0
         state, final = (
             np.sqrt([constants.observation, constants.terminal]) * unit / (2 * np.sqrt(task.alpha))
         )
-        tol = _FIRST_TOL if modes is None else self._goal.tol or 1e-4
+        tol = self._goal.tol or 1e-4
         fields = {name: 1 / min(times * tol, most) for name, (times, most) in _FIELDS.items()}
         return Importance(
             state=state,
@@ -161,11 +159,19 @@ class Search:
             outputs=task.sensor_scales * unit / (2 * np.sqrt(task.alpha)),
         )
 
-    def _optimise(self, reduced: ReducedProblem, goal: Goal) -> Outcome:
+    def _optimise(self, reduced: ReducedProblem, provisional: bool = False) -> Outcome:
         report = self._report
 
         def refine() -> tuple[Outcome, int]:
-            outcome = refine_in_time(reduced, goal, self._grid, self._guess, report, room=_ROOM)
+            outcome = refine_in_time(
+                reduced,
+                self._goal,
+                self._grid,
+                self._guess,
+                report,
+                room=_ROOM,
+                provisional=provisional,
+            )
             return outcome, report.counts["iterations"]
 
         with report.stage("optimise"):

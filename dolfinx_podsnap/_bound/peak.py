@@ -8,7 +8,6 @@ import numpy as np
 
 from .._system.dense import DenseSystem
 
-_PER_DECADE = 3
 _HEADROOM = 1.25  # over the largest sample, so that one test usually settles it
 _NEAR_AXIS = 0.2  # eigenvalues this near the axis, relatively, may be on it but for round-off
 
@@ -24,12 +23,6 @@ class Transfer:
     shift: float
     backward: bool
 
-    def frequencies(self, lowest: float) -> np.ndarray:
-        """Samples from zero to past the fastest mode."""
-        highest = 10 * max(np.abs(self.system.stiffness).sum(axis=1).max(initial=0), lowest)
-        count = 1 + int(_PER_DECADE * np.log10(highest / lowest))
-        return np.append(0.0, np.geomspace(lowest, highest, count))
-
     def states(self, frequencies: np.ndarray) -> np.ndarray:
         return self.system.resolve(self.shift + 1j * frequencies, self.loads, self.backward)
 
@@ -41,7 +34,7 @@ class Transfer:
     def sampled(self, lowest: float) -> float:
         """An estimate of the peak, from below."""
         return float(
-            max(self.gains(self.frequencies(lowest)).max(), np.linalg.norm(self.direct, 2))
+            max(self.gains(self.system.frequencies(lowest)).max(), np.linalg.norm(self.direct, 2))
         )
 
     def peak(self, sampled: float) -> float:

@@ -11,6 +11,7 @@ from .._basics.report import Report
 from .._bound.bound import ErrorBound
 from .._bound.certificate import Certificate
 from .._bound.indicators import indicators
+from .._bound.residuals import inside_parts
 from .._optimise.discrete import DiscreteProblem
 from .._optimise.gradient import projected_gradient
 from .._optimise.newton import semismooth_newton
@@ -36,6 +37,15 @@ class ReducedProblem:
     @property
     def size(self) -> int:
         return self.system.size
+
+    def as_if_whole(self) -> ReducedProblem:
+        """With nothing outside the basis. Its bound is only an estimate for the mesh."""
+        inside = inside_parts(self.system)
+        images = {
+            norm: {name: rows @ terms["mass"] for name, rows in inside.items()}
+            for norm, terms in self.certificate.images.items()
+        }
+        return replace(self, certificate=replace(self.certificate, images=images, memo={}))
 
     def optimise(
         self,

@@ -7,7 +7,7 @@ which the space grows, so most vectors cost one solve for both.
 
 from __future__ import annotations
 
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -62,12 +62,17 @@ class Certifier:
         space, pool = self._space, self._pool
         operators, size = space.operators, len(space)
 
-        def on_basis(name: str, loosest: float = _LOOSEST) -> Family:
+        @lru_cache(1)  # the families of a block mostly want the same vectors
+        def fields(rows: tuple[int, ...]) -> np.ndarray:
+            return pool.fields(space.basis[list(rows)])
+
+        def on_basis(name: str, loosest: float = _LOOSEST, largest: float = np.inf) -> Family:
             return Family(
                 size,
-                lambda rows: pool.products[name](pool.fields(space.basis[rows])),
+                lambda rows: pool.products[name](fields(tuple(rows))),
                 lambda rows: space.basis[rows] @ pool.projected[name].T,
                 loosest,
+                largest * np.sqrt(self._mass_floor),
             )
 
         def load(name: str, loosest: float = _LOOSEST) -> Family:
@@ -88,7 +93,7 @@ class Certifier:
             }
         families = {"mass": on_basis("mass")} | families
         if "observation" in pool.products:
-            families["observation"] = on_basis("observation", 1.0)
+            families["observation"] = on_basis("observation", 1.0, self.constants.observation)
         if not operators.matrices.symmetric:
             families["stiffness"] = on_basis("stiffness")
         return families | {name: load(name) for name in vars(operators.loads)}

@@ -10,10 +10,10 @@ from .._system.marching import marchers
 from .._time.piecewise import Piecewise
 from .needs import Shortfall, excesses, partner_sizes
 
-_DEPTH = 0.05  # of a need's largest direction: lesser ones change too much once that is mended
+_DEPTH = 0.1  # of a need's largest direction: lesser ones change too much once that is mended
 _NEGLIGIBLE = 0.3  # of what is allowed
 _MOST = 64  # directions of one residual at a time
-_CHEAPER = 2  # by how much one factor of a product must be cheaper to take the whole burden
+_RESPONSES_WORTH = 3  # times as many directions of the other factor in a product
 
 
 @dataclass(frozen=True)
@@ -29,28 +29,35 @@ class Offer:
     backward: bool
 
 
-def offers(found: list[Shortfall], edges: np.ndarray, energy: np.ndarray) -> list[Offer]:
+def offers(
+    found: list[Shortfall], edges: np.ndarray, energy: np.ndarray, choosy: bool
+) -> list[Offer]:
     """For the needs that are missed.
 
     Args:
         found: The needs, measured with a certificate whose images begin with the pool's.
         edges: The frequencies between the bands.
         energy: K on the pool. A row of energy one is just worth taking.
+        choosy: Whether to serve the state first, and only the cheaper factor of a product. The
+            state's residual keeps the rank of its loads while the space holds nothing else, and
+            a Krylov space of that rank converges several times faster.
     """
     missed, factors = excesses(found), partner_sizes(found)
-    offered: dict[int, list[Offer]] = {}
-    for index in np.flatnonzero(missed > 1).tolist():
-        # The factors of a product share what is missing.
-        share = 1.0 if found[index].need.partner is None else np.sqrt(missed[index])
-        weight = found[index].need.weight * factors[index] / share
-        offered[index] = _offers(found[index], weight, edges, energy)
-    counts = {index: sum(len(offer.rows) for offer in own) for index, own in offered.items()}
-    return [
-        offer
-        for index, own in offered.items()
-        if counts[index] <= _CHEAPER * counts.get(found[index].need.partner, np.inf)  # type: ignore[arg-type]
-        for offer in own
-    ]
+    offered = {
+        index: _offers(found[index], found[index].need.weight * factors[index], edges, energy)
+        for index in np.flatnonzero(missed > 1).tolist()
+    }
+    if choosy:
+        counts = {index: sum(len(offer.rows) for offer in own) for index, own in offered.items()}
+        for index in counts:
+            need = found[index].need
+            if need.frequencies is None and need.partner in counts:
+                # Responses serve every later control too, so they may cost more.
+                dearer = counts[need.partner] > _RESPONSES_WORTH * counts[index]
+                offered.pop(need.partner if dearer and need.in_time else index, None)
+        forward = {i: own for i, own in offered.items() if not found[i].need.backward}
+        offered = forward or offered
+    return [offer for own in offered.values() for offer in own]
 
 
 def merged(rows: list[np.ndarray], energy: np.ndarray) -> np.ndarray:
@@ -80,9 +87,9 @@ def _offers(each: Shortfall, weight: float, edges: np.ndarray, energy: np.ndarra
             own, further = _main(part.rows().T)
             found[band] = own, further @ (mixing @ need.blocks[0] / sizes[:, None])
     top = weight * max(sizes.max(initial=0) for sizes, _ in found.values())
-    least, result = max(_DEPTH * top, min(_NEGLIGIBLE, top / 2)), []
+    least, result = max(min(_DEPTH * top, np.sqrt(top)), min(_NEGLIGIBLE, top / 2)), []
     for band, (sizes, rows) in found.items():
-        if (keep := weight * sizes > least).any():
+        if (keep := (weight * sizes > least) & (sizes > _DEPTH / 2 * sizes.max(initial=0))).any():
             rows = rows[keep] @ preimages
             lengths = np.sqrt(np.maximum(np.vecdot(rows @ energy, rows), 1e-300))
             result.append(

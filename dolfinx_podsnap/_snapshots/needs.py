@@ -14,7 +14,6 @@ from .._system.dense import DenseSystem
 from .._time.piecewise import Piecewise
 from .snapshots import Snapshots
 
-_PER_DECADE = 3
 _STEP_BAND = 10  # over T: up to this frequency an actuator's response counts in full
 
 
@@ -25,6 +24,7 @@ class Importance:
     Attributes:
         state, final_state: For the state's error in L²(0, T; M), and in M at any one time.
         relative_state, relative_adjoint: For their errors in L²(0, T; M), relative to themselves.
+            The adjoint's is only estimated.
         responses: The same for the response to a step of each actuator.
         actuators: For the error of each row of ``Bᵀp`` in L²(0, T).
         outputs: For that of each row of ``L y``.
@@ -61,7 +61,7 @@ class Need:
 
     @property
     def backward(self) -> bool:
-        return "transposed" in self.names
+        return "stiffness" not in self.names
 
 
 def list_needs(
@@ -82,7 +82,7 @@ def list_needs(
     needs = [
         replace(state, norm=norm, weight=running * of_state),
         replace(state, weight=to_final * wanted.final_state),
-        replace(adjoint, norm=norm, weight=running * of_adjoint),
+        replace(adjoint, norm="weak", weight=of_adjoint),
     ]
     at_end = Need(
         ("terminal_target", "terminal"), np.append(-1, taken.state.final)[None, None], "strong", 0.0
@@ -92,9 +92,7 @@ def list_needs(
     needs = [need for need in needs if need.weight]
 
     shift = max(gauge.constants.shift - gauge.constants.decay, 0.0)
-    highest = max(3 * fastest, 10 / duration)
-    count = 1 + int(_PER_DECADE * np.log10(highest * duration))
-    frequencies = np.append(0.0, np.geomspace(1 / duration, highest, count))
+    frequencies = system.frequencies(1 / duration, 3 * fastest)
     controls = np.ones(len(system.loads.actuators))
     for name, weights, partners in (
         (

@@ -6,13 +6,17 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+from scipy.linalg import blas
 
 from .._assembly.operators import Operators
-from .._parallel.blocks import multiply, separate
+from .._parallel.blocks import multiply, rotated, separate
 from .._parallel.ranks import total
 from .._system.system import Loads
 
 Apply = Callable[[np.ndarray], np.ndarray]
+
+_PASSES = 3
+_LOST = 1e-6  # a direction of which a second projection leaves no more than this was round-off
 
 
 class Pool:
@@ -72,14 +76,20 @@ class Pool:
 
     def add(self, fields: np.ndarray, floor: float) -> np.ndarray:
         """Take in what the fields hold above ``floor``; give their coordinates. They are lost."""
-        known, mass = len(self), self.products["mass"]
-        # The bound rests on orthogonality, so this is the first of at least two passes.
-        first = total(self.comm, mass(fields) @ self.rows.T)
-        fields -= first @ self.rows
-        vectors, finish, coordinates = separate(
-            self.comm, fields, mass, floor, self.rows, scratch=True
-        )
-        coordinates[:, :known] += first
+        known, mass, fields = len(self), self.products["mass"], np.ascontiguousarray(fields)
+        # The bound rests on orthogonality, so what is new is normalised and then projected again.
+        first = self._project_out(fields)
+        vectors, finish, amounts = separate(self.comm, fields, mass, floor, scratch=True)
+        coordinates = np.zeros((len(amounts), known))
+        for _ in range(_PASSES):
+            fields = rotated(finish, vectors)
+            overlaps = self._project_out(fields)
+            coordinates += amounts @ overlaps
+            vectors, finish, again = separate(self.comm, fields, mass, _LOST, scratch=True)
+            amounts = amounts @ again
+            if np.linalg.norm(overlaps) < 0.5:
+                break
+        coordinates = np.hstack([first + coordinates, amounts])
         if len(finish):
             if known + len(finish) > len(self._store):
                 # Rows that are never written take no memory.
@@ -90,13 +100,26 @@ class Pool:
             self._project(known)
         return coordinates
 
+    def _project_out(self, fields: np.ndarray) -> np.ndarray:
+        """Take from the fields, in place, what the pool holds of them; give its coordinates."""
+        overlaps = total(self.comm, self.products["mass"](fields) @ self.rows.T)
+        if fields.size and len(self):
+            blas.dgemm(-1.0, self.rows.T, overlaps.T, 1.0, fields.T, overwrite_c=True)
+        return overlaps
+
+    def _against_all(self, loads: np.ndarray) -> np.ndarray:
+        # A matrix of the cost often lives on a wall or a small region.
+        used = np.flatnonzero(loads.any(axis=0))
+        if len(used) < loads.shape[1] / 10:
+            return total(self.comm, loads[:, used] @ self.rows[:, used].T)
+        return total(self.comm, loads @ self.rows.T)
+
     def _project(self, known: int) -> None:
         new, names = self.rows[known:], [name for name in self.products if name != "mass"]
         loads = [self.products[name](new) for name in names]
         if not self._symmetric:
             loads.append(multiply(self._stiffness, new, transposed=True))
-        together = loads[0] if len(loads) == 1 else np.concatenate(loads)
-        blocks = np.split(total(self.comm, together @ self.rows.T), len(loads))
+        blocks = [self._against_all(load) for load in loads]
         for name, block in zip(names, blocks):
             matrix = self.projected[name] = np.pad(self.projected[name], (0, len(new)))
             matrix[known:] = blocks[-1] if name == "stiffness" and not self._symmetric else block

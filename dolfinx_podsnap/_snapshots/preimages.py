@@ -24,12 +24,14 @@ class Family:
 
     Attributes:
         loosest: The largest defect, relative to its term, that is ever left.
+        largest: At least the norm of any term. Where that is an allowed defect, y stays zero.
     """
 
     size: int
     make: Callable[[np.ndarray], np.ndarray]
     tested: Callable[[np.ndarray], np.ndarray]
     loosest: float
+    largest: float = np.inf
 
 
 class Preimages:
@@ -37,7 +39,7 @@ class Preimages:
 
     Attributes:
         coordinates: By family, those of each y.
-        defects: The norm of each ``term - K y`` in ``weights``; infinite until it is first refined.
+        defects: The norm of each ``term - K y`` in ``weights``.
     """
 
     def __init__(
@@ -61,7 +63,7 @@ class Preimages:
         pool, due = self._pool, []
         for name, family in families.items():
             old = self.defects.get(name, np.zeros(0))
-            self.defects[name] = np.append(old, np.full(family.size - len(old), np.inf))
+            self.defects[name] = np.append(old, np.full(family.size - len(old), family.largest))
             known = pool.padded(self.coordinates.get(name, np.zeros((0, 0))))
             self.coordinates[name] = np.pad(known, [(0, family.size - len(old)), (0, 0)])
             is_due = np.isinf(self.defects[name]) | (self.defects[name] > allowed[name])

@@ -33,7 +33,7 @@ class KrylovSpace:
     """
 
     def __init__(self, operators: Operators, rtol: float) -> None:
-        """Start from the responses to actuators and data, solved to ``rtol``."""
+        """Start from the responses to actuators, source and start, solved to ``rtol``."""
         matrices, self.comm = operators.matrices, operators.comm
         self.operators, self.pool = operators, Pool(operators)
         self.shift = 1 / operators.task.duration
@@ -45,9 +45,8 @@ class KrylovSpace:
         size = lengths(self.comm, operators.initial[None], 1 / matrices.weights)
         self._initial = size * self.add(operators.initial[None].copy())
         loads, task, mass = operators.loads, operators.task, self.pool.products["mass"]
-        data = [(task.source.function, loads.source), (task.target.function, loads.target)]
-        seeds = [loads.actuators, loads.terminal_target, mass(operators.initial[None])]
-        block = np.concatenate([*seeds, *(_main(self.comm, *datum) for datum in data)])
+        source = _main(self.comm, task.source.function, loads.source)
+        block = np.concatenate([loads.actuators, source, mass(operators.initial[None])])
         for _ in range(2 if len(block) < _FEW_SEEDS else 1):
             known = len(self)
             self.add(self.resolvent(self.shift)(self._independent(block), rtol))

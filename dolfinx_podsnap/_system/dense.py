@@ -13,6 +13,9 @@ from .marching import Marcher, marchers
 from .system import Loads
 from .task import Task
 
+_PER_DECADE = (3, 8)  # samples of a response: more for few actuators, whose bases are more exact
+_MOST_WAVES = 40
+
 
 @dataclass(frozen=True, eq=False)
 class DenseSystem:
@@ -96,6 +99,15 @@ class DenseSystem:
             carries = ~np.isin(load.breaks[:-1], restarts)
         steps = self._marchers[backward].march(load, start, carries)
         return Path(steps.mirrored() if backward else steps, start, backward)
+
+    def frequencies(self, lowest: float, highest: float = 0.0) -> np.ndarray:
+        """Samples from zero to past the fastest mode, and at those modes that oscillate."""
+        poles = self._marchers[0].rates
+        highest = max(highest, 10 * lowest, 3 * np.abs(poles).max(initial=0))
+        density = np.clip(24 / max(len(self.loads.actuators), 1), *_PER_DECADE)
+        spread = np.geomspace(lowest, highest, 1 + int(density * np.log10(highest / lowest)))
+        waves = np.sort(poles.imag[poles.imag > np.abs(poles.real) / 10])
+        return np.concatenate([[0.0], spread, waves[:: 1 + len(waves) // _MOST_WAVES]])
 
     def resolve(self, shifts: np.ndarray, loads: np.ndarray, backward: bool = False) -> np.ndarray:
         """``(s + A)⁻¹`` or its transpose times each load, for each complex shift s."""

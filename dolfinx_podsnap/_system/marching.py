@@ -12,10 +12,14 @@ from .._time import legendre
 from .._time.piecewise import Piecewise
 
 _PLAIN_CONDITION = 30  # of the eigenvectors: up to here they cost no digit worth a second pass
-_WORST_CONDITION = 1e8  # up to here one pass of iterative refinement restores all digits
+_WORST_CONDITION = 1e11  # up to here a few passes of iterative refinement restore all digits
 
 
 class Marcher(Protocol):
+    @property
+    def rates(self) -> np.ndarray:
+        """The eigenvalues of A."""
+
     def march(self, load: Piecewise, start: np.ndarray, carries: np.ndarray) -> Piecewise:
         """A step whose entry in ``carries`` is False starts from zero."""
 
@@ -37,7 +41,8 @@ def marchers(stiffness: np.ndarray, diagonal: bool) -> tuple[Marcher, Marcher]:
         condition = np.linalg.norm(left, axis=1).max()
     if not condition < _WORST_CONDITION:
         return _Triangular.of(stiffness), _Triangular.of(stiffness.T)
-    refine = bool(condition > _PLAIN_CONDITION)
+    digits = 15 - np.log10(condition)  # that each pass gains
+    refine = 0 if condition <= _PLAIN_CONDITION else int(15 / digits)
     return (
         _Eigen(stiffness, rates, left.T, right.T, refine),
         _Eigen(stiffness.T, rates, right, left, refine),
@@ -63,18 +68,18 @@ class _Eigen:
     rates: np.ndarray
     into: np.ndarray
     back: np.ndarray
-    refine: bool
+    refinements: int
 
     def march(self, load: Piecewise, start: np.ndarray, carries: np.ndarray) -> Piecewise:
         steps = self._march(load, start, carries)
-        if not self.refine:
-            return steps
-        incoming = np.concatenate([start[None], steps.ends[:-1]]) * carries[:, None]
         signs = legendre.parity(load.degree) * legendre.end_values(load.degree)
-        jumps = signs[:, None] * (steps.starts - incoming)[:, None]
-        slopes = legendre.differentiation(load.degree) @ steps.coefficients + jumps
-        left = load - steps @ self.stiffness.T - load.like(slopes / load.widths[:, None, None])
-        return steps + self._march(left, 0 * start, carries)
+        for _ in range(self.refinements):
+            incoming = np.concatenate([start[None], steps.ends[:-1]]) * carries[:, None]
+            jumps = signs[:, None] * (steps.starts - incoming)[:, None]
+            slopes = legendre.differentiation(load.degree) @ steps.coefficients + jumps
+            left = load - steps @ self.stiffness.T - load.like(slopes / load.widths[:, None, None])
+            steps = steps + self._march(left, 0 * start, carries)
+        return steps
 
     def _march(self, load: Piecewise, start: np.ndarray, carries: np.ndarray) -> Piecewise:
         # Of two conjugate modes one will do, counted twice.
@@ -89,8 +94,10 @@ class _Eigen:
         def solve(right: np.ndarray) -> np.ndarray:
             return right @ self.into / (shifts[:, None, None] + self.rates) @ self.back
 
-        first = solve(loads)
-        return first + solve(loads - shifts[:, None, None] * first - first @ self.stiffness.T)
+        found = solve(loads)
+        for _ in range(self.refinements):
+            found += solve(loads - shifts[:, None, None] * found - found @ self.stiffness.T)
+        return found
 
 
 @dataclass(frozen=True)
@@ -99,6 +106,10 @@ class _Triangular:
 
     triangle: np.ndarray
     unitary: np.ndarray
+
+    @property
+    def rates(self) -> np.ndarray:
+        return np.diag(self.triangle)
 
     @classmethod
     def of(cls, stiffness: np.ndarray) -> _Triangular:
