@@ -1,7 +1,8 @@
 """Test the error bound on seeded random problems, against a reference that shares no code.
 
-    python benchmarks/guarantee.py [first_seed last_seed]
+    python benchmarks/guarantee.py [--walls] [first_seed last_seed]
 
+With --walls the problems have sensors, walls that move, and walls as controls.
 Exits with 1 if a true error exceeds its bound, or a tolerance is missed that round-off allows.
 """
 
@@ -15,6 +16,7 @@ import numpy as np
 TESTS = Path(__file__).resolve().parents[1] / "tests"
 sys.path[:0] = [str(TESTS / "makers"), str(TESTS / "references")]
 import random_problems  # noqa: E402
+import walls_and_sensors  # noqa: E402
 
 import dolfinx_podsnap as ps  # noqa: E402
 
@@ -39,11 +41,12 @@ class Result:
         return not self.reached and self.round_off < 0.01 * self.bound
 
 
-def run(seed: int) -> Result:
-    case = random_problems.draw(seed)
+def run(seed: int, walls: bool) -> Result:
+    case = walls_and_sensors.Case(seed) if walls else random_problems.draw(seed)
+    problem = case.problem() if walls else ps.ControlProblem(case.V, **case.arguments)
     started, reached = time.perf_counter(), True
     try:
-        solution = ps.solve(ps.ControlProblem(case.V, **case.arguments), tol=case.tol)
+        solution = ps.solve(problem, tol=case.tol)
     except ps.ToleranceError as miss:
         solution, reached = miss.solution, False
     seconds, reference = time.perf_counter() - started, case.reference()
@@ -76,8 +79,8 @@ def summarise(results: list[Result]) -> None:
 
 
 if __name__ == "__main__":
-    first, last = map(int, sys.argv[1:] or (0, 199))
-    results = [run(seed) for seed in range(first, last + 1)]
+    first, last = map(int, [word for word in sys.argv[1:] if word != "--walls"] or (0, 199))
+    results = [run(seed, "--walls" in sys.argv) for seed in range(first, last + 1)]
     summarise(results)
     violations = [result.seed for result in results if result.is_violation]
     misses = [result.seed for result in results if result.is_unexcused_miss]

@@ -41,4 +41,5 @@ def by_name(run: Readout) -> list[Row]:
 def _ranges(function: Piecewise) -> list[str]:
     local = np.linspace(0, 1, 4 * function.degree + 2)
     values = legendre.values(local, function.degree) @ function.coefficients
+    values[np.abs(values) < 1e-6 * np.abs(values).max(axis=(0, 1))] = 0  # such as -5e-15
     return [f"{a:.4g} to {b:.4g}" for a, b in zip(values.min(axis=(0, 1)), values.max(axis=(0, 1)))]

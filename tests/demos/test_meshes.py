@@ -132,6 +132,17 @@ def test_two_materials_follows_its_schedule(tmp_path):
     assert (tmp_path / "output/two_materials.pvd").is_file()
 
 
+def test_mould_follows_its_schedule_better_than_plain_platens(tmp_path):
+    printed = mpirun(2, ROOT / "demos/mould.py", "--size", "0.014", cwd=tmp_path)
+    plain, optimal = map(float, re.findall(r"miss in K: core ([\d.]+)", printed))
+    assert optimal < plain / 3
+    table = np.genfromtxt(tmp_path / "output/mould.csv", delimiter=",", names=True)
+    assert table.dtype.names == ("t", "lower_platen", "upper_platen", "core", "rim", "steel")
+    assert (table["upper_platen"].min(), table["upper_platen"].max()) == (20, 190)
+    assert np.interp(2900, table["t"], table["core"]) == pytest.approx(165, abs=1)
+    assert (tmp_path / "output/mould.png").is_file()
+
+
 SQUARE = """$MeshFormat
 2.2 0 8
 $EndMeshFormat

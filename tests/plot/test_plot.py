@@ -139,6 +139,45 @@ def test_field_in_3d_tiles_the_surface(cell):
         mode.figure.canvas.draw()
 
 
+def with_every_kind_of_control(domain):
+    V = fem.functionspace(domain, ("Lagrange", 2))
+    v, x = ufl.TestFunction(V), ufl.SpatialCoordinate(domain)[0]
+    left = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 0))
+    controls = {
+        "_$wall": fem.dirichletbc(2.0, left, V),
+        "skin": 3 * v * ufl.ds,
+        "bulk": 4 * v * ufl.dx,
+    }
+    sensors = [ps.Sensor(x * v * ufl.dx, target=np.sin, name="$a"), ps.Sensor(ufl.dx)]
+    problem = ps.ControlProblem(V, T=1, alpha=0.1, controls=controls, sensors=sensors)
+    return ps.solve_full(problem, grid=GRID)
+
+
+@pytest.mark.parallel
+def test_shapes_of_walls_and_forms():
+    if ax := ps.plot.shapes(with_every_kind_of_control(mesh.create_unit_interval(COMM, 3))):
+        assert np.allclose(curves(ax)[0][1], 4)
+        wall, skin = curves(ax, "None")
+        assert np.allclose(wall, [[0], [2]])
+        assert np.allclose(np.sort(skin), [[0, 1], [3, 3]])
+        assert [text.get_text() for text in ax.get_legend().texts] == ["bulk", r" _\$wall", "skin"]
+    if ax := ps.plot.shapes(with_every_kind_of_control(mesh.create_unit_square(COMM, 2, 2))):
+        assert np.allclose(ax.collections[0].get_array(), 4)
+        wall, skin = curves(ax, "None")
+        assert np.allclose(np.sort(wall), [np.zeros(5), np.linspace(0, 1, 5)])
+        assert len(skin[0]) == 8
+
+
+def test_overview_draws_each_sensor_against_its_target(tmp_path):
+    solution = with_every_kind_of_control(mesh.create_unit_interval(COMM, 3))
+    figure = ps.plot.overview(solution, tmp_path / "overview.png")
+    assert titles(figure) == ["control", "sensors", "time grid"]
+    (t, first), (_, second) = curves(figure.axes[1])
+    assert np.array_equal(np.c_[first, second], solution.readings(t))
+    assert np.allclose(curves(figure.axes[1], ":"), [(t, np.sin(t))])
+    assert [text.get_text() for text in figure.axes[1].get_legend().texts] == [r"\$a", "sensor_2"]
+
+
 def test_a_simulation_is_drawn_like_a_solution(rod):
     response = rod.model.simulate([1.0, 0.0])
     assert titles(ps.plot.overview(response)) == ["control", "POD eigenvalues"]
