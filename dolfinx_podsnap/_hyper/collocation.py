@@ -114,14 +114,22 @@ class Motion:
         """All the stages, in order of time."""
         steps, count = self.steps, len(self.stages)
         incoming = np.concatenate([self.initial[None], self.stages[:-1, -1]])[:count, None]
-        rates = steps.rule.derivative @ (self.stages - incoming) / steps.widths[:count, None, None]
-        parts = *steps.driven_by(self.control), self.stages, rates
-        drives, amounts, *fields = (np.concatenate(part[:count]) for part in parts)
-        return Instants(steps.times[:count].ravel(), drives, amounts, np.stack(fields))
+        derivatives = steps.rule.derivative / steps.widths[:count, None, None]
+        rates, legs = derivatives @ (self.stages - incoming), _leg_factors(derivatives)
+        parts = *steps.driven_by(self.control), legs, self.stages, rates
+        drives, amounts, factors, *fields = (np.concatenate(part[:count]) for part in parts)
+        path = np.repeat(np.concatenate([incoming, self.stages], axis=1), legs.shape[1], axis=0)
+        times = steps.times[:count].ravel()
+        return Instants(times, drives, amounts, np.stack(fields), path, factors)
 
     def step(self, index: int) -> Instants:
         stages = self.stages.shape[1]
         return self.instants[index * stages : (index + 1) * stages]
+
+
+def _leg_factors(derivative: np.ndarray) -> np.ndarray:
+    """The rates from the differences between successive stages."""
+    return np.cumsum(derivative[..., ::-1], axis=-1)[..., ::-1]
 
 
 class Breakdown(Exception):
@@ -147,7 +155,8 @@ class _Step:
 
     def at(self, stages: np.ndarray) -> Instants:
         rates = self.derivative @ (stages - self.incoming)
-        return replace(self.data, fields=np.stack([stages, rates]))
+        path = np.concatenate([self.incoming[None], stages])[None]
+        return replace(self.data, fields=np.array([stages, rates]), path=path)
 
     def solve(
         self, stages: np.ndarray, matrix: StepMatrix | None, rtol: float, scale: float
@@ -207,8 +216,11 @@ def march(
     incoming, scale = equations.initial, 0.0
     with np.errstate(all="ignore"):  # a trial may leave the range of a formula
         for j, width in enumerate(steps.widths):
+            derivative = steps.rule.derivative / width
             data = Instants(steps.times[j], drives[j], amounts[j], stages[:0])
-            step = _Step(equations, data, steps.rule.derivative / width, incoming)
+            step = _Step(
+                equations, replace(data, factors=_leg_factors(derivative)), derivative, incoming
+            )
             found = done[j] if j < len(done) else None
             if found is None and guess is not None:
                 near = guess[j] + (incoming - guess[j - 1, -1] if j else 0)

@@ -58,8 +58,11 @@ class StepMatrix(Protocol):
 
     def solve(self, right: np.ndarray, transposed: bool = False) -> np.ndarray: ...
 
-    def times_mass(self, rows: np.ndarray, transposed: bool = False) -> np.ndarray:
-        """Multiply each row by the derivative of its stage's equations by the rate."""
+    def entered(self, incoming: np.ndarray) -> np.ndarray:
+        """The load that a change of the incoming state puts on the stages."""
+
+    def left(self, multipliers: np.ndarray) -> np.ndarray:
+        """The transpose of `entered`."""
 
 
 class Equations(Protocol):
@@ -96,7 +99,7 @@ class DenseStep:
 
     factors: np.ndarray
     pivots: np.ndarray
-    by_rate: np.ndarray
+    entry: np.ndarray
     by_drive: np.ndarray
 
     def solve(self, right: np.ndarray, transposed: bool = False) -> np.ndarray:
@@ -104,8 +107,11 @@ class DenseStep:
         solution = lapack.dgetrs(self.factors, self.pivots, columns, trans=int(transposed))[0]
         return solution.reshape(right.shape)
 
-    def times_mass(self, rows: np.ndarray, transposed: bool = False) -> np.ndarray:
-        return ((self.by_rate.mT if transposed else self.by_rate) @ rows[..., None])[..., 0]
+    def entered(self, incoming: np.ndarray) -> np.ndarray:
+        return self.entry @ incoming
+
+    def left(self, multipliers: np.ndarray) -> np.ndarray:
+        return multipliers.ravel() @ self.entry.reshape(multipliers.size, -1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,15 +151,20 @@ class ReducedEquations:
     def step_matrix(self, at: Instants, derivative: np.ndarray) -> DenseStep:
         stages, size = len(at.times), self.size
         parts = [np.zeros((stages, size, n)) for n in (size, size, at.drives.shape[1])]
+        stored = np.zeros((stages + 1, size, size))
         for term in self.terms:
-            term.add_jacobians(at, parts)
-        for part in parts:
+            if term.integrand.nodes:
+                term.add_jacobians(at.with_incoming(), [stored, stored])
+            else:
+                term.add_jacobians(at, parts)
+        for part in (*parts, stored):
             part[:, : self.walls] = 0
         by_state, by_rate = parts[0] + self.stiffness, parts[1] + self.mass
-        blocks = by_rate[:, :, None] * derivative[:, None, :, None]
+        blocks = (by_rate[:, :, None] + stored[1:].swapaxes(0, 1)) * derivative[:, None, :, None]
         blocks[range(stages), :, range(stages)] += by_state
         factors, pivots, _ = lapack.dgetrf(blocks.reshape(stages * size, -1))
-        return DenseStep(factors, pivots, by_rate, parts[2])
+        entry = derivative.sum(axis=1)[:, None, None] * (by_rate + stored[0])
+        return DenseStep(factors, pivots, entry, parts[2])
 
     def negative(self, at: Instants) -> Exception | None:
         return negative_material(self.terms, at)

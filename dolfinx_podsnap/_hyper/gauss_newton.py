@@ -23,6 +23,7 @@ _MAX_STEPS = 150
 _MEMORY = 5
 _LENGTHS = (0.5, 0.2, 0.07, 0.02, 0.004)  # if none will do, the cost is noise or has a kink
 _TRIFLE = 10  # a gain of this many times the noise is no progress
+_NEAR = 3e-3  # of the control; steps that shrink below this are surer than the cost's last digits
 _PATIENCE = 8  # steps that bring no progress, or that end short of a breakdown
 _LEAST_REMAINDER = 0.2  # of the last step is taken to be left, whatever extrapolation says
 
@@ -87,7 +88,7 @@ def gauss_newton(
                 obstacle = breakdown
                 continue
             gain, noise = problem.gain(moved, proposed)
-            if gain >= -noise:
+            if gain >= -noise or size <= min(_NEAR * control.norm, 0.8 * best):
                 break
             history = history[-1 if attempt > 1 else -2 :]
         else:

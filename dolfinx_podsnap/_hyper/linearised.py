@@ -49,26 +49,19 @@ class Tangent:
     def total(self, local: np.ndarray) -> np.ndarray:
         return self.cost.total(local)
 
-    def entering(self) -> np.ndarray:
-        """By step and stage: the incoming value enters the rate with minus this factor."""
-        return self.steps.rule.derivative.sum(axis=1) / self.steps.widths[:, None]
-
     def march(self, load: Piecewise, start: np.ndarray, backward: bool = False) -> Path:
-        stages, entering = self.steps.rule.values @ load.coefficients, self.entering()
-        carried = start
+        stages, carried = self.steps.rule.values @ load.coefficients, start
         if backward:
             stages *= self.steps.weights[..., None]
             for j in reversed(range(len(stages))):
                 stages[j, -1] += carried
                 stages[j] = self.matrices[j].solve(stages[j], transposed=True)
-                carried = entering[j] @ self.matrices[j].times_mass(stages[j], transposed=True)
+                carried = self.matrices[j].left(stages[j])
             stages /= self.steps.weights[..., None]
             start = stages[-1, -1]
         else:
             for j, matrix in enumerate(self.matrices):
-                stages[j] = matrix.solve(
-                    stages[j] + matrix.times_mass(np.outer(entering[j], carried))
-                )
+                stages[j] = matrix.solve(stages[j] + matrix.entered(carried))
                 carried = stages[j, -1]
         return Path(self.steps.function(stages), start, backward)
 
@@ -125,12 +118,12 @@ class Linearised(DiscreteProblem):
         return Riccati(steps, system.terminal, system.loads.outputs)
 
     def _response(self) -> np.ndarray:
-        rule, entering = self.motion.steps.rule, self.tangent.entering()
+        rule = self.motion.steps.rule
         count, stages, size, controls = self._actuators.shape
         response = np.zeros((count, stages, size, size + 1 + controls * stages))
         driven = self._actuators[..., None] * rule.values[:, None, None]
         response[..., size + 1 :] = driven.reshape(count, stages, size, -1)
         for j, matrix in enumerate(self.matrices):
-            response[j, ..., :size] = entering[j, :, None, None] * matrix.by_rate  # type: ignore[attr-defined]
+            response[j, ..., :size] = matrix.entry  # type: ignore[attr-defined]
             response[j] = np.tensordot(rule.fit, matrix.solve(response[j]), axes=1)
         return response

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._time import legendre
+
 Formula = Callable[[Sequence[Any]], list[Any]]
 """From the values of its symbols, which broadcast against each other, to its results."""
 
@@ -34,6 +36,8 @@ class Integrand:
         fluxes, adjoint_fluxes: The g_a of the state's equation, and of the adjoint's.
         derivatives: The value of each of ``slopes``.
         material: What the slopes numbered in ``positive`` stand for, which may not be negative.
+        nodes: If not zero, the integrand is ``c(y) y' v``, and is stepped as the rate of the
+            enthalpy ``∫ c dy``, which takes this many Gauss nodes from each stage to the next.
     """
 
     name: str
@@ -43,6 +47,7 @@ class Integrand:
     slopes: list[Slope]
     material: str
     positive: list[int]
+    nodes: int
 
 
 @dataclass(frozen=True)
@@ -53,21 +58,40 @@ class Instants:
         fields: The coordinates of the state and its rate, then of the adjoint and its rate if
             there is one. Of shape (2 or 4, times, size).
         amounts: How much of each fixed load acts.
+        path, factors: The states through which each instant's step passes, from the incoming one
+            on, or one such path for all; and the share of each leg in the instant's rate.
     """
 
     times: np.ndarray
     drives: np.ndarray
     amounts: np.ndarray
     fields: np.ndarray
+    path: np.ndarray | None = None
+    factors: np.ndarray | None = None
 
     def __getitem__(self, which: Any) -> Instants:
         rows = self.times[which], self.drives[which], self.amounts[which]
-        return Instants(*rows, self.fields[:, which])
+        legs = (None if part is None else part[which] for part in (self.path, self.factors))
+        return Instants(*rows, self.fields[:, which], *legs)
 
     def padded(self, size: int) -> Instants:
         """In a basis that has grown."""
-        missing = size - self.fields.shape[2]
-        return replace(self, fields=np.pad(self.fields, [(0, 0), (0, 0), (0, missing)]))
+        widths = [(0, 0), (0, 0), (0, size - self.fields.shape[2])]
+        path = None if self.path is None else np.pad(self.path, widths)
+        return replace(self, fields=np.pad(self.fields, widths), path=path)
+
+    def with_incoming(self) -> Instants:
+        """The stages of one step, after the state that enters it."""
+        assert self.path is not None
+        longer = replace(self, path=None, factors=None)[np.append(0, np.arange(len(self.times)))]
+        longer.fields[0, 0] = self.path[0, 0]
+        return longer
+
+
+def gauss(nodes: int) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes and the weights on [0, 1]."""
+    points, fit = legendre.gauss(nodes - 1)
+    return points, fit[0]
 
 
 @dataclass(frozen=True)
@@ -101,11 +125,22 @@ class Term:
 
     def fluxes(self, at: Instants, adjoint: bool = False) -> np.ndarray:
         """Weighted, and of shape (times, features, points)."""
+        if self.integrand.nodes and at.path is not None and not adjoint:
+            return (at.factors[:, None] @ self._enthalpies(at.path, at)) * self.weights  # type: ignore[index]
         formula = self.integrand.adjoint_fluxes if adjoint else self.integrand.fluxes
         weighted = np.empty((len(at.times), *self.basis.shape[:2]))
         for feature, flux in enumerate(formula(self._arguments(at))):
             np.multiply(flux, self.weights, out=weighted[:, feature])
         return weighted
+
+    def _enthalpies(self, path: np.ndarray, at: Instants) -> np.ndarray:
+        """What each point gains on each leg."""
+        nodes, weights = gauss(self.integrand.nodes)
+        values = (path @ self.basis[0].T + self.level[0])[:, :, None]
+        legs = np.diff(values, axis=1)
+        states = values[:, :-1] + nodes[:, None] * legs
+        (gains,) = self.integrand.fluxes([0, *at.drives[0], *self.fields, states, legs])
+        return weights @ np.broadcast_to(gains, states.shape)
 
     def tested(self, fluxes: np.ndarray) -> np.ndarray:
         """The integral with each basis function, a row for each time."""

@@ -7,7 +7,7 @@ as it must to match the mesh's integrals along the present state and adjoint.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -61,6 +61,7 @@ def thinned(
     ``whiten`` takes the basis to one of unit energy, or to random combinations of that.
     """
     at = at[np.unique(np.linspace(0, len(at.times) - 1, _SURVEYED).astype(int))]
+    at = replace(at, path=None)
     reach = np.linalg.norm(term.basis @ whiten, axis=2)
     weights = np.maximum(term.weights, 0)
     parts = np.zeros((4, len(weights)))

@@ -9,18 +9,21 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import classes
+from ufl.algorithms.analysis import extract_type
 from ufl.algorithms.map_integrands import map_integrands
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import unique_post_traversal
 
 from .._assembly.assembler import Assembler, substitute
 from .._assembly.quadrature import by_rule
-from .._problem.linearity import holds
+from .._hyper.terms import gauss
+from .._problem.linearity import holds, is_affine
 from .._problem.lowering import lowered
 from .._problem.statement import Statement
 from .._time.series import TimeSeries
 
 _OFF_ZERO = 1e-100  # added under a root, so that |y|^(1/4) y has a slope at zero
+_NODES = 6  # so that a peak in the capacity is seen even by a step that crosses it
 
 
 @dataclass(frozen=True)
@@ -45,12 +48,14 @@ class Part:
     Attributes:
         adjoint: What they add to the adjoint's equation.
         alone: No other integral of that form covers its cells, so its sign is the form's.
+        nodes: As for `Integrand`.
     """
 
     name: str
     form: ufl.Form
     adjoint: ufl.Form
     alone: bool
+    nodes: int
 
 
 @dataclass(frozen=True)
@@ -107,7 +112,9 @@ def split(problem: Statement, assembler: Assembler, defaults: dict[str, ufl.Form
                 f"{name} may have state or time only in integrals over cells and outer facets, "
                 f"not over each {form.integrals()[0].integral_type().replace('_', ' ')}."
             )
-        parts.append(Part(name, form, _adjoint(form, symbols), alone))
+        parts.append(
+            Part(name, form, _adjoint(form, symbols), alone, _enthalpy_nodes(form, symbols))
+        )
 
     def add_load(name: str, form: ufl.Form, factor: Any) -> ufl.Form:
         """Returns what is free of the state."""
@@ -125,6 +132,14 @@ def split(problem: Statement, assembler: Assembler, defaults: dict[str, ufl.Form
         for group in groups:
             if holds(group, state, time):
                 add(name, substitute(own(group), operand), _is_alone(group, groups))
+
+    if problem.controlled_walls and any(
+        p.name == "mass" and holds(p.form, symbols.fields[0]) and not p.nodes for p in parts
+    ):
+        raise ValueError(
+            "With a wall as a control, a mass that has state may have neither time nor a gradient: "
+            "it would have no enthalpy, and the wall could pump heat by switching fast."
+        )
 
     controls = {}
     for index, shape in enumerate(problem.controls):
@@ -145,6 +160,24 @@ def split(problem: Statement, assembler: Assembler, defaults: dict[str, ufl.Form
         source = add_load("source", assembler.terms_of_a_sum([source])[0], 1)
         source = [] if source.empty() else source
     return Split(symbols, parts, whole, fixed, source, controls, profiles)
+
+
+def _enthalpy_nodes(form: ufl.Form, symbols: Symbols) -> int:
+    state, rate = symbols.fields[:2]
+    graded = any(
+        holds(node, state, rate, *form.arguments()) for node in extract_type(form, classes.Grad)
+    )
+    if graded or holds(form, symbols.clock) or not (holds(form, state) and holds(form, rate)):
+        return 0
+    return 1 if is_affine(form, state) else _NODES
+
+
+def gained(part: Part, symbols: Symbols) -> ufl.Form:
+    """The enthalpy that is gained between the state and the state plus its rate."""
+    state, rate = symbols.fields[:2]
+    rule = zip(*(row.tolist() for row in gauss(part.nodes)))
+    terms = [weight * ufl.replace(part.form, {state: state + node * rate}) for node, weight in rule]
+    return sum(terms[1:], terms[0])
 
 
 def _is_alone(group: ufl.Form, groups: list[ufl.Form]) -> bool:

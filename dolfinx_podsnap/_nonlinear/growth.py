@@ -75,11 +75,13 @@ class GrowingBasis:
 
     def residuals(self, snapshots: Snapshots) -> list[Residuals]:
         problem, at, basis, free = self.problem, snapshots.at, self.whole, self._free
+        assert at.path is not None and at.factors is not None
         terms = np.empty((len(snapshots.kinds), len(at.times), len(free)))
         for index in range(len(at.times)):
             problem.move_to(at[index : index + 1], basis)
             for adjoint in snapshots.kinds:
                 terms[int(adjoint), index] = problem.varying(adjoint)[free]
+            terms[0, index] += (at.factors[index] @ problem.gains(at.path[index] @ basis))[free]
 
         def fixed(name: str, field: int, transposed: bool = False) -> np.ndarray | float:
             if name not in problem.fixed:

@@ -66,7 +66,8 @@ def pointwise(part: Part, symbols: Symbols) -> Pointwise:
         for a, v in enumerate(tests)
         for by, unknowns in ((STATE, moving[0]), (RATE, moving[1]), (DRIVE, drives))
         for b, unknown in enumerate(unknowns)
-        if not isinstance(slope := _slope(forward, v, unknown), classes.Zero)
+        if not (part.nodes and by == STATE)
+        and not isinstance(slope := _slope(forward, v, unknown), classes.Zero)
     }
 
     def bare(wrapped: Sequence[Any]) -> list[Any]:
@@ -84,7 +85,9 @@ def pointwise(part: Part, symbols: Symbols) -> Pointwise:
         positive = [k for k, slope in enumerate(slopes) if slope in diagonal]
     formulas = formula(fluxes, arguments), formula(adjoint_fluxes, arguments)
     derivatives = formula([*slopes.values()], arguments)
-    integrand = Integrand(part.name, *formulas, derivatives, list(slopes), material, positive)
+    integrand = Integrand(
+        part.name, *formulas, derivatives, list(slopes), material, positive, part.nodes
+    )
     return Pointwise(integrand, features, leaves, formula(fields, leaves))
 
 

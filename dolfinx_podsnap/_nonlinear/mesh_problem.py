@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
@@ -27,7 +27,7 @@ from .._problem.statement import Statement
 from .._time.approximate import approximate_profile
 from .._time.piecewise import Piecewise
 from .._time.series import as_piecewise
-from .forms import fixed_statement, split
+from .forms import fixed_statement, gained, split
 from .points import candidates
 
 _NUDGE = 1e-4  # of a wall's field, small enough to leave no formula's range
@@ -139,15 +139,30 @@ class MeshProblem:
         """Set the symbols to the first instant, which without a basis is on the dofs."""
         symbols = self.split.symbols
         symbols.clock.value, symbols.drives.value[:-1] = at.times[0], at.drives[0]
-        rows = at.fields[:, 0] if basis is None else at.fields[:, 0] @ basis
-        for index, (field, row) in enumerate(zip(symbols.fields, rows)):
+        self._set_fields(at.fields[:, 0] if basis is None else at.fields[:, 0] @ basis)
+
+    def _set_fields(self, rows: Iterable[np.ndarray]) -> None:
+        for index, (field, row) in enumerate(zip(self.split.symbols.fields, rows)):
             field.x.array[: self.embedding.owned] = row if index else row + self.lift
             field.x.scatter_forward()
 
     def varying(self, adjoint: bool = False) -> np.ndarray:
-        """The terms' share of the residual, at the instant that the symbols were moved to."""
+        """The terms' share of the residual where the symbols stand, but for `gains`."""
         with self.dated():
             return (self._adjoint_terms if adjoint else self._terms)()
+
+    def gains(self, path: np.ndarray) -> np.ndarray:
+        """Of enthalpy, from each of these states to the next. It moves the symbols."""
+        rows = np.zeros((len(path) - 1, self.embedding.owned))
+        if any(part.nodes for part in self.split.parts):
+            for row, start, leg in zip(rows, path, np.diff(path, axis=0)):
+                self._set_fields([start, leg])
+                row[:] = self._gain()
+        return rows
+
+    @cached_property
+    def _gain(self) -> Callable[[], np.ndarray]:
+        return self._vectors([gained(p, self.split.symbols) for p in self.split.parts if p.nodes])
 
     @contextmanager
     def dated(self) -> Iterator[None]:
@@ -160,7 +175,7 @@ class MeshProblem:
 
     @cached_property
     def _terms(self) -> Callable[[], np.ndarray]:
-        return self._vectors([part.form for part in self.split.parts])
+        return self._vectors([part.form for part in self.split.parts if not part.nodes])
 
     @cached_property
     def _adjoint_terms(self) -> Callable[[], np.ndarray]:

@@ -17,6 +17,7 @@ from .._parallel.blocks import multiply
 from .._parallel.matrices import from_local_rows
 from .._parallel.ranks import total
 from .._parallel.solvers import Solver
+from .._problem.linearity import holds
 from .._problem.lowering import lowered
 from .mesh_problem import MeshProblem
 
@@ -37,11 +38,16 @@ class MeshEquations:
         state, rate = problem.split.symbols.fields[:2]
         fixed = problem.split.fixed
         forms = [substitute(fixed["mass"], rate), substitute(fixed["stiffness"], state)]
-        forms += [part.form for part in problem.split.parts]
-        whole = ufl.Form([integral for form in forms for integral in form.integrals()])
-        slopes = [lowered(ufl.derivative(whole, y, assembler.trial)) for y in (state, rate)]
-        self._slopes = [assembler.compile(slope) for slope in slopes]
-        pattern = assembler.compile(slopes[1] if slopes[0].empty() else slopes[0] + slopes[1])
+        forms += [part.form for part in problem.split.parts if not part.nodes]
+        stored = [part.form for part in problem.split.parts if part.nodes]
+
+        def slope(forms: list[ufl.Form], by: object) -> ufl.Form:
+            whole = sum((form for form in forms if holds(form, by)), ufl.Form([]))
+            return whole if whole.empty() else lowered(ufl.derivative(whole, by, assembler.trial))
+
+        slopes = slope(forms, state), slope(forms, rate), slope(stored, rate)
+        self._slopes = [assembler.compile(each) for each in slopes]
+        pattern = assembler.compile(sum(slopes, ufl.Form([])))
         self._matrix = problem.work.own(fem_petsc.assemble_matrix(pattern))
         self._matrix.assemble()
         self._pattern = self._matrix.getValuesCSR()[:2]
@@ -69,7 +75,9 @@ class MeshEquations:
     def residual(self, at: Instants) -> np.ndarray:
         problem = self.problem
         try:
+            assert at.path is not None and at.factors is not None
             rows = self._each_stage(at, problem.varying)
+            rows += at.factors @ problem.gains(self.whole(at.path[0]))
         except NotFinite:
             return np.full_like(at.fields[0], np.nan)
         for name, field in zip(("stiffness", "mass"), at.fields):
@@ -78,12 +86,15 @@ class MeshEquations:
         return np.hstack([walls, rows[:, self._free]]) - at.amounts @ self.loads
 
     def step_matrix(self, at: Instants, derivative: np.ndarray) -> MeshStep:
-        by_state, by_rate = self._each_stage(at, self._entries).swapaxes(0, 1)
-        return MeshStep(self, at, derivative, by_state, by_rate)
+        by_state, by_rate, stored = self._each_stage(at, self._entries).swapaxes(0, 1)
+        first = self._each_stage(at.with_incoming()[:1], lambda: self._entries(2))[0]
+        blocks = (by_rate.T[:, :, None] + stored.T[:, None]) * derivative
+        blocks[:, range(len(at.times)), range(len(at.times))] += by_state.T
+        return MeshStep(self, at, blocks, derivative.sum(axis=1)[:, None] * (by_rate + first))
 
-    def _entries(self) -> np.ndarray:
+    def _entries(self, first: int = 0) -> np.ndarray:
         entries = []
-        for form in self._slopes:
+        for form in self._slopes[first:]:
             self._matrix.zeroEntries()
             if form is not None:
                 fem_petsc.assemble_matrix(self._matrix, form)
@@ -121,9 +132,8 @@ class MeshEquations:
         if self._solver is None or self._solver[0] is not step:
             if self._solver is not None:
                 self._solver[1].destroy()
-            problem, (starts, columns), stages = self.problem, self._pattern, len(step.derivative)
-            blocks = step.by_rate.T[..., None] * step.derivative
-            blocks[:, range(stages), range(stages)] += step.by_state.T
+            problem, (starts, columns), stages = self.problem, self._pattern, len(step.entry)
+            blocks = step.blocks
             rows = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
             held = np.isin(rows, problem.embedding.fixed)
             blocks[held] = 0
@@ -154,14 +164,14 @@ class MeshStep:
     """A `StepMatrix` on all the dofs, whose rows on the walls are those of the identity.
 
     Attributes:
-        by_state, by_rate: The entries of each stage's two matrices.
+        blocks: A block over the stages for each entry of the pattern.
+        entry: For each stage, the entries of the matrix by which the incoming state loads it.
     """
 
     equations: MeshEquations
     at: Instants
-    derivative: np.ndarray
-    by_state: np.ndarray
-    by_rate: np.ndarray
+    blocks: np.ndarray
+    entry: np.ndarray
 
     @property
     def by_drive(self) -> np.ndarray:
@@ -183,10 +193,14 @@ class MeshStep:
             return np.hstack([walls + shares, solution[:, free]])
         return np.hstack([walls, (solution - walls @ fields)[:, free]])
 
-    def times_mass(self, rows: np.ndarray, transposed: bool = False) -> np.ndarray:
-        equations, problem, fields = self.equations, self.equations.problem, self.equations.walls
-        whole = problem.spread(rows[:, len(fields) :]) if transposed else equations.whole(rows)
-        products = np.array(
-            [equations.times(*pair, transposed) for pair in zip(self.by_rate, whole)]
-        )
-        return np.hstack([products @ fields.T * transposed, products[:, problem.embedding.free]])
+    def entered(self, incoming: np.ndarray) -> np.ndarray:
+        equations, free = self.equations, self.equations.problem.embedding.free
+        whole = equations.whole(incoming[None])[0]
+        loads = np.array([equations.times(entries, whole, False)[free] for entries in self.entry])
+        return np.pad(loads, [(0, 0), (len(equations.walls), 0)])
+
+    def left(self, multipliers: np.ndarray) -> np.ndarray:
+        equations, problem = self.equations, self.equations.problem
+        rows = problem.spread(multipliers[:, len(equations.walls) :])
+        load = np.sum([equations.times(*pair, True) for pair in zip(self.entry, rows)], axis=0)
+        return np.append(equations.walls @ load, load[problem.embedding.free])

@@ -88,7 +88,7 @@ def as_linear(problem: Statement) -> Statement | None:
         return None if any(holds(shape, state) for _, shape in source) else problem
     if not holds(source, state):
         return problem
-    if not _is_affine(source, state):
+    if not is_affine(source, state):
         return None
     trial, test, dx = ufl.TrialFunction(problem.V), ufl.TestFunction(problem.V), ufl.dx(mesh)
     form = source if isinstance(source, ufl.Form) else source * test * dx
@@ -101,7 +101,7 @@ def as_linear(problem: Statement) -> Statement | None:
     return replace(problem, forms=forms, source=rest)
 
 
-def _is_affine(item: Any, state: fem.Function) -> bool:
+def is_affine(item: Any, state: fem.Function) -> bool:
     varying = {state}
     for node in (node for part in _integrands(item) for node in unique_post_traversal(part)):
         if not any(varies := [operand in varying for operand in node.ufl_operands]):

@@ -90,7 +90,7 @@ class Rod:
     def __init__(self, cells=24, comm=MPI.COMM_WORLD, **values):
         domain = mesh.create_unit_interval(comm, cells)
         self.s = s = symbols(domain)
-        defaults = dict(c1=0.5, k1=0.8, ct=0.3, grow=0.0, cool=1.0, fan=1.0)
+        defaults = dict(c1=0.5, k1=0.8, grow=0.0, cool=1.0, fan=1.0)
         self.values = c = {n: fem.Constant(domain, x) for n, x in (defaults | values).items()}
         x, t, state = s.x[0], s.t, s.state
         self.keywords = dict(
@@ -101,7 +101,7 @@ class Rod:
             state=state,
             initial=1.0,
             bounds=(0, [8, 3]),
-            mass=(1 + c["c1"] * state + c["ct"] * t) * s.y * s.v * dx,
+            mass=(1 + c["c1"] * state) * s.y * s.v * dx,
             stiffness=0.1 * (1 + c["k1"] * state) * s.y.dx(0) * s.v.dx(0) * dx,
             source=c["grow"] * state**2 * s.v * dx - 0.1 * c["cool"] * state**4 * s.v * ds,
             controls=[exp(-30 * (x - 0.3 - 0.3 * t) ** 2), -c["fan"] * state * x * s.v * ds],

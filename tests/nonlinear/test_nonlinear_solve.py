@@ -23,7 +23,7 @@ def test_cubic_reaction_has_its_published_optimum():
     ("values", "kind", "words"),
     [
         ({"k1": -0.7}, ValueError, r"conductivity in stiffness turns negative at t = 0\.\d"),
-        ({"c1": -0.7, "ct": 0.0}, ValueError, r"capacity in mass turns negative at t = 0\.\d"),
+        ({"c1": -0.7}, ValueError, r"capacity in mass turns negative at t = 0\.\d"),
         ({"grow": 20.0, "c1": 0.0}, ps.ConvergenceError, r"t = 0\.05.*blows up.* source"),
     ],
 )
