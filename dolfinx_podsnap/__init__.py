@@ -78,14 +78,15 @@ def __getattr__(name: str) -> Any:
     try:
         for module in ("mpi4py.MPI", "dolfinx", "petsc4py.PETSc", "slepc4py.SLEPc"):
             import_module(module)
+        import_module("._releases", __name__).check_release()
     except (ImportError, RuntimeError) as error:
         cause = error
 
         def unavailable(*args: Any, **kwargs: Any) -> Any:
             raise ImportError(
-                f"{name} needs DOLFINx 0.11 with petsc4py and slepc4py ({cause}). In a clone of "
-                'dolfinx_podsnap, run pip install ".[wheels]" on Linux x86-64, or conda env '
-                "create -f environment.yml."
+                f"{name} needs DOLFINx 0.9, 0.10 or 0.11 with petsc4py and slepc4py ({cause}). In "
+                'a clone of dolfinx_podsnap, run pip install ".[wheels]" on Linux x86-64, or conda '
+                "env create -f environment.yml."
             ) from cause
 
         return unavailable

@@ -14,6 +14,7 @@ import numpy as np
 from dolfinx import fem, la
 
 from .._parallel.ranks import largest
+from .._releases import cell_nodes, interpolation_points
 
 
 def has_keys(space: fem.FunctionSpace) -> bool:
@@ -36,11 +37,11 @@ def dof_keys(space: fem.FunctionSpace, unit: float) -> np.ndarray:
     nodes = np.zeros(len(mesh.geometry.x), dtype=np.uint64)
     for coordinate in mesh.geometry.x.T:
         nodes = _mix(nodes + (np.rint(coordinate / unit) + 0.0).view(np.uint64))  # no -0.0
-    nodes = nodes[mesh.geometry.dofmaps[0][:cells]]
+    nodes = nodes[cell_nodes(mesh)[:cells]]
 
     # Sums do not depend on the order of a cell's vertices, nor on that of the cells.
     linear = basix.create_element(basix.ElementFamily.P, mesh.basix_cell(), 1)
-    weights = linear.tabulate(0, space.element.interpolation_points)[0, :, :, 0]
+    weights = linear.tabulate(0, interpolation_points(space))[0, :, :, 0]
     places = nodes[:, : linear.dim] @ np.rint(np.abs(weights.T) * 2**20).astype(np.uint64)
     in_cell = _mix(places + _mix(nodes.sum(axis=1))[:, None])
 

@@ -19,6 +19,7 @@ from .._hyper.terms import Integrand, Term
 from .._hyper.weights import draw
 from .._parallel.ranks import total
 from .._problem.regions import entities, tags_of
+from .._releases import evaluate, outer_facets
 from .forms import Part, Symbols
 from .integrands import Pointwise, pointwise
 
@@ -64,7 +65,7 @@ def candidates(part: Part, symbols: Symbols, assembler: Assembler) -> Candidates
         options = dict(assembler.work.jit_options)
         expression = fem.Expression(ufl.as_vector(scalars), points, comm=comm, jit_options=options)
         return lambda where: (
-            expression.eval(domain, where[first : first + _CHUNK])
+            evaluate(expression, domain, where[first : first + _CHUNK])
             for first in range(0, len(where), _CHUNK)
         )
 
@@ -127,11 +128,7 @@ def _places(integral: ufl.Integral, domain: mesh.Mesh) -> np.ndarray:
         return entities(integral, tags) if tags else np.arange(owned, dtype=np.int32)
     if tags:
         return entities(integral, tags).reshape(-1, 2)
-    topology.create_connectivity(topology.dim - 1, topology.dim)
-    topology.create_connectivity(topology.dim, topology.dim - 1)
-    facets = mesh.exterior_facet_indices(topology)
-    kind = fem.IntegralType.exterior_facet
-    return fem.compute_integration_domains(kind, topology, facets).reshape(-1, 2)
+    return outer_facets(domain)
 
 
 def _rule(name: str, integral: ufl.Integral, domain: mesh.Mesh) -> tuple[np.ndarray, np.ndarray]:

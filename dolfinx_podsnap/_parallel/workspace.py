@@ -11,10 +11,10 @@ from typing import Any, TypeVar
 from mpi4py import MPI
 
 from petsc4py import PETSc
-from ufl.corealg.dag_traverser import DAGTraverser
 
 from .._basics.report import Report
 from .._basics.threads import one_blas_thread
+from .._releases import release_traversers, was_read
 from .ranks import together
 
 T = TypeVar("T")
@@ -72,7 +72,7 @@ class Workspace:
                 database.delValue(name)  # which forgets that it was read
                 database[name] = value
             yield
-            self.used.update(prefix + name for name in given if database.used(prefix + name))
+            self.used.update(prefix + name for name in given if was_read(database, prefix + name))
         finally:
             for name in wanted:
                 database.delValue(name)
@@ -105,7 +105,7 @@ def workspace(
         )
     threads = nullcontext() if large_products and MPI.COMM_WORLD.size == 1 else one_blas_thread()
     with threads, work.cleanup:
-        work.cleanup.callback(_release_traversers, DAGTraverser)
+        work.cleanup.callback(release_traversers)
         yield work
     _warn_of_unused(work, set().union(*comm.allgather(work.used)))
 
@@ -122,13 +122,6 @@ def _warn_of_unused(work: Workspace, used: set[str]) -> None:
             "or meant for a method that did not run.",
             stacklevel=5,
         )
-
-
-def _release_traversers(kind: Any) -> None:
-    """Early Python 3.13 caches UFL's traversers for good, and with them Functions and meshes."""
-    getattr(vars(kind).get("process"), "_method_cache", {}).clear()
-    for subclass in kind.__subclasses__():
-        _release_traversers(subclass)
 
 
 def _copied(name: str, options: Options | None) -> dict[str, Any]:

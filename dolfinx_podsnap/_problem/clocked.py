@@ -13,6 +13,7 @@ from ufl.algorithms import expand_derivatives
 
 from .._parallel.ranks import together
 from .._parallel.workspace import Options
+from .._releases import interpolation_points
 from .._time.series import TimeSeries, bracket
 from .statement import Statement
 
@@ -62,7 +63,7 @@ def interpolated(
 ) -> Callable[[float], fem.Function]:
     """A collective function that sets ``field`` to the datum's interpolant at a time."""
     moving, field.name = clocked(problem, datum), name
-    points = field.function_space.element.interpolation_points
+    points = interpolation_points(field.function_space)
     expression = fem.Expression(
         moving.item, points, comm=problem.comm, jit_options=dict(jit_options)
     )

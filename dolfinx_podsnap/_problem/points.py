@@ -12,6 +12,8 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from .._releases import cell_nodes, coordinate_map, pull_back
+
 # In cell sizes. It admits coordinates on a wall that were rounded, as by a mesh file.
 _SLACK = 1e-6
 _BULGE = 0.25  # in cell sizes: how far a curved cell may reach past the box of its nodes
@@ -37,10 +39,10 @@ def locate_points(
         return []
     mesh, found = space.mesh, list[PointValue | None]()
     owned = mesh.topology.index_map(mesh.topology.dim).size_local
-    nodes, x = mesh.geometry.dofmaps[0][:owned], mesh.geometry.x[:, : mesh.geometry.dim]
+    nodes, x = cell_nodes(mesh)[:owned], mesh.geometry.x[:, : mesh.geometry.dim]
     boxes = [(corners.min(axis=0), corners.max(axis=0)) for corners in (c[nodes.T] for c in x.T)]
     sizes = np.max([high - low for low, high in boxes], axis=0)
-    margins = sizes * (_SLACK if mesh.geometry.cmaps[0].degree == 1 else _BULGE)
+    margins = sizes * (_SLACK if coordinate_map(mesh).degree == 1 else _BULGE)
     for point in points:
         near = np.ones(owned, dtype=bool)
         for (low, high), coordinate in zip(boxes, point):
@@ -63,9 +65,9 @@ def _pull_back(mesh: Mesh, nodes: np.ndarray, point: np.ndarray) -> tuple[float,
     # DOLFINx's tolerances are absolute, so the cell is brought to unit size first.
     size = np.ptp(nodes, axis=0).max()
     nodes, point = (nodes - nodes[0]) / size, (point[None] - nodes[0]) / size
-    cmap, cell = mesh.geometry.cmaps[0], mesh.basix_cell()
+    cmap, cell = coordinate_map(mesh), mesh.basix_cell()
     try:
-        reference = cmap.pull_back(point, nodes, tol=1e-13, maxit=50)
+        reference = pull_back(cmap, point, nodes)
     except RuntimeError:  # Newton's method may fail outside a curved cell
         return np.inf, point
     corners = basix.geometry(cell)[[facet[0] for facet in basix.topology(cell)[-2]]]

@@ -11,6 +11,8 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
+from .._releases import outer_facets
+
 Listed = dict[str, list[tuple[int, np.ndarray]]]
 """By the kind of integral, the number and the entities of each region."""
 
@@ -35,11 +37,7 @@ def by_cell(integral: ufl.Integral, domain: mesh.Mesh) -> np.ndarray:
         return entities(integral, tags).reshape(-1, 1 if of_cells else 2)
     if of_cells:
         return np.arange(topology.index_map(topology.dim).size_local, dtype=np.int32)[:, None]
-    topology.create_connectivity(topology.dim - 1, topology.dim)
-    topology.create_connectivity(topology.dim, topology.dim - 1)
-    outer = mesh.exterior_facet_indices(topology)
-    pairs = fem.compute_integration_domains(fem.IntegralType.exterior_facet, topology, outer)
-    return np.array(pairs, dtype=np.int32).reshape(-1, 2)
+    return outer_facets(domain)
 
 
 def with_listed_regions(form: ufl.Form) -> ufl.Form:

@@ -10,11 +10,12 @@ from mpi4py import MPI
 import basix
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem
 from scipy.spatial import Delaunay
 
 from .._assembly.embedding import Embedding
 from .._problem.clocked import clocked
+from .._releases import outer_facets
 
 __all__ = ["Lattice", "clocked", "gathered", "vertices"]
 
@@ -39,7 +40,7 @@ class Lattice:
             domain.basix_cell(), degree, basix.LatticeType.equispaced, True
         )
         if topology.dim == 3:
-            self._cells, sides = _surface(domain)
+            self._cells, sides = outer_facets(domain).T.copy()
             tiles = _facet_tiles(domain.basix_cell(), self._reference)
         elif topology.dim == 2:
             sides, tiles = np.zeros_like(self._cells), [Delaunay(self._reference).simplices]
@@ -78,17 +79,6 @@ def vertices(embedding: Embedding) -> np.ndarray:
 
 def gathered(comm: MPI.Comm, local: np.ndarray) -> np.ndarray:
     return np.concatenate(comm.gather(local) or [np.zeros(0)])
-
-
-def _surface(domain: mesh.Mesh) -> tuple[np.ndarray, np.ndarray]:
-    """For each exterior facet that this rank owns: its cell, and its number in that cell."""
-    domain.topology.create_connectivity(2, 3)
-    domain.topology.create_connectivity(3, 2)
-    facets = mesh.exterior_facet_indices(domain.topology)
-    pairs = fem.compute_integration_domains(
-        fem.IntegralType.exterior_facet, domain.topology, facets
-    )
-    return np.ascontiguousarray(pairs[::2]), pairs[1::2]
 
 
 def _facet_tiles(cell: basix.CellType, points: np.ndarray) -> list[np.ndarray]:
