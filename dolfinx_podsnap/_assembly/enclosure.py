@@ -11,10 +11,9 @@ import numpy as np
 from dolfinx import fem
 from scipy import special
 from ufl import classes
-from ufl.algorithms.expand_indices import expand_indices
 from ufl.corealg.traversal import unique_post_traversal
 
-from .._problem.lowering import lowered
+from .._problem.lowering import in_scalars
 
 Interval = tuple[Any, Any]
 """The least and the greatest value. A condition has (surely true, possibly true)."""
@@ -31,7 +30,7 @@ class Enclosure:
 
     def __init__(self, expression: classes.Expr, clock: fem.Constant | None) -> None:
         self._clock = clock
-        self._nodes = list(unique_post_traversal(expand_indices(lowered(expression))))
+        self._nodes = list(unique_post_traversal(in_scalars(expression)))
         position = {node: index for index, node in enumerate(self._nodes)}
         self._operands = [[position[part] for part in node.ufl_operands] for node in self._nodes]
         self._leaves = {node: _leaf(node) for node in self._nodes if _is_leaf(node)}

@@ -83,7 +83,7 @@ class MovingForm:
     def touched(self, selection: Selection) -> np.ndarray:
         """The dofs, ghosts included, to which assembly on this rank may add."""
         dofmap = self.assembler.space.dofmap
-        if self._others:
+        if self._others or not self.regions:
             return np.arange(dofmap.index_map.size_local + dofmap.index_map.num_ghosts)
         cells = [region.cells[chosen] for region, chosen in zip(self.regions, selection)]
         return np.unique(dofmap.list[np.concatenate(cells)])

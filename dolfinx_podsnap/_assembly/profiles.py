@@ -11,9 +11,9 @@ import ufl
 from dolfinx import fem
 from scipy import special
 from ufl import classes
-from ufl.algorithms.expand_indices import expand_indices
 from ufl.corealg.traversal import unique_post_traversal
 
+from .._problem.lowering import in_scalars
 from .._time.approximate import Sampler
 from .assembler import not_finite
 
@@ -108,7 +108,7 @@ def formula(
 def sampler(name: str, expression: ufl.core.expr.Expr, time: fem.Constant | None) -> Sampler:
     """The scalar expression, `lowered`, as a function of an array of times."""
     if any(isinstance(node, _INDEX_NOTATION) for node in unique_post_traversal(expression)):
-        expression = expand_indices(expression)
+        expression = in_scalars(expression)
     evaluate = formula([expression], [time])
 
     def sample(times: np.ndarray) -> np.ndarray:

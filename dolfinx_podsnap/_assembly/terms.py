@@ -76,7 +76,7 @@ def split(
     try:
         terms = assemble_terms(assembler, name, fits, [shape for _, shape in parts.terms], test)
         is_steady = not parts.rests and all(profile is ONE for profile, _ in parts.terms)
-        if is_steady or _adds_up(assembler, name, datum, test(whole), parts, terms, test, breaks):
+        if is_steady or adds_up(assembler, name, datum, test(whole), parts, terms, test, breaks):
             return terms, parts.rests
     except NotFinite:  # perhaps only where the datum itself does not look; sampling will tell
         pass
@@ -94,7 +94,7 @@ def _with_offset(parts: Separated, offset: Any) -> Separated:
     return Separated([*parts.terms, (ONE, offset)], parts.rests)
 
 
-def _adds_up(
+def adds_up(
     assembler: Assembler,
     name: str,
     datum: Clocked,

@@ -13,6 +13,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from .._parallel.ranks import agreed, largest
@@ -144,7 +145,8 @@ def _initial_level(problem: Statement, assembler: Assembler) -> float:
     if (initial := _less(problem, problem.initial, 0.0, None)) is None:
         return 0.0
     integral = assembler.scalar("initial", assembler.for_data(initial * assembler.dx))
-    size = assembler.scalar("initial", assembler.for_data(abs(initial) * assembler.dx))
+    magnitude = ufl.max_value(initial, -initial)  # UFL's abs of an abs never returns
+    size = assembler.scalar("initial", assembler.for_data(magnitude * assembler.dx))
     mean = integral / assembler.scalar("V", 1 * assembler.dx)
     return float(f"{mean:.9g}") if abs(integral) > size / 2 else 0.0
 

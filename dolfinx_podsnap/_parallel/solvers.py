@@ -153,8 +153,8 @@ class Solver:
         rows = np.ascontiguousarray(rows)
         solutions = np.zeros_like(rows)
         with petsc_errors(f"the solver for {self._what}"):
-            if self.direct and len(rows) > 1 and not transposed:
-                self._solve_block(rows, solutions)
+            if self.direct and len(rows) > 1:
+                self._solve_block(rows, solutions, transposed)
             else:
                 for row, solution, tol in zip(rows, solutions, np.broadcast_to(rtol, len(rows))):
                     self._solve_one(row, solution, tol, transposed)
@@ -171,9 +171,9 @@ class Solver:
         if self._ksp.getConvergedReason() < 0:
             raise failure(self._ksp, self._what)
 
-    def _solve_block(self, rows: np.ndarray, solutions: np.ndarray) -> None:
+    def _solve_block(self, rows: np.ndarray, solutions: np.ndarray, transposed: bool) -> None:
         with as_columns(self.matrix, rows, solutions) as blocks:
-            self._ksp.matSolve(*blocks)
+            (self._ksp.matSolveTranspose if transposed else self._ksp.matSolve)(*blocks)
         if self._ksp.getConvergedReason() < 0:
             raise failure(self._ksp, self._what)
 

@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem, mesh
 from ufl import classes
 from ufl.algorithms import expand_derivatives
+from ufl.algorithms.expand_indices import IndexExpander
 from ufl.algorithms.map_integrands import map_integrand_dags
 from ufl.corealg.multifunction import MultiFunction
 from ufl.corealg.traversal import unique_pre_traversal
@@ -21,8 +22,18 @@ _COMPOUND = (
 )
 
 
+def _single_abs(_: Any, node: Any, inside: Any) -> Any:
+    """Given an abs, UFL's abs makes it its own operand, and nothing that meets it returns."""
+    return inside if isinstance(inside, classes.Abs) else abs(inside)
+
+
+class _Expander(IndexExpander):
+    abs = _single_abs
+
+
 class _Unwrapper(MultiFunction):
     expr = MultiFunction.reuse_if_untouched
+    abs = _single_abs
 
     def variable(self, node: Any, inside: Any, *label: Any) -> Any:
         return inside
@@ -38,6 +49,11 @@ def lowered(item: Any) -> Any:
     if not any(isinstance(node, _COMPOUND) for node in _nodes(item)):
         return item  # UFL takes milliseconds to find that nothing is to be done
     return map_integrand_dags(_Unwrapper(), expand_derivatives(item))
+
+
+def in_scalars(expression: classes.Expr) -> classes.Expr:
+    """A scalar expression with every sum over an index written out."""
+    return _Expander().visit(lowered(expression))
 
 
 def without_literals(form: ufl.Form, domain: mesh.Mesh) -> ufl.Form:
