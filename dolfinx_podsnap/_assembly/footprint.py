@@ -47,14 +47,19 @@ class Footprint:
         custom |= any(f.ufl_element().has_custom_quadrature for f in form.form.coefficients())
         return form.datum.clock is not None and straight and not custom
 
-    def during(self, start: float, end: float, share: float) -> tuple[list[np.ndarray], float]:
+    def during(
+        self, start: float, end: float, share: float, amount: float = 0.0
+    ) -> tuple[list[np.ndarray], float]:
         """What to assemble, and at least the norm of the rest at any time of the span.
 
-        Boxes are left out while they add up to less than ``share`` of the largest one.
+        Boxes are left out while they add up to less than ``amount``, or ``share`` of the
+        largest one.
         """
         sizes = [_sizes(boxes, start, end) for boxes in self._boxes]
         flat = np.sort(np.concatenate([np.zeros(1), *sizes]))
-        allowed = share * largest(self._comm, flat[np.isfinite(flat)]) / self._comm.size
+        allowed = (
+            max(share * largest(self._comm, flat[np.isfinite(flat)]), amount) / self._comm.size
+        )
         # Equal sizes go or stay together.
         cut = np.append(flat, np.inf)[np.searchsorted(np.cumsum(flat), allowed, side="right")]
         selection = [(size >= cut)[boxes.box] for size, boxes in zip(sizes, self._boxes)]

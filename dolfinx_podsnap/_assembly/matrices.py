@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from .._basics.errors import Indefinite
 from .._parallel.blocks import EPS, diagonal, multiply
-from .._parallel.matrices import combination
+from .._parallel.matrices import combination, local_rows
 from .._parallel.ranks import largest, total
 from .._parallel.workspace import Workspace
 from .._problem.statement import Statement
@@ -78,7 +78,9 @@ def assemble_matrices(problem: Statement, assembler: Assembler, sensed: float = 
             if symmetric_part(work, named[name]) is not named[name]:
                 raise ValueError(f"{_keyword(name)} must be a symmetric form, but is not.")
     stiffness = assembler.matrix("stiffness", forms["stiffness"])
-    named["stiffness"] = symmetric_part(work, stiffness) if "stiffness" in given else stiffness
+    named["stiffness"] = stiffness
+    if "stiffness" in given:
+        named["stiffness"] = symmetric_part(work, stiffness, by_rows=True)
     masses = diagonal(named["mass"])
     if largest(comm, -masses, -np.inf) >= 0:
         raise ValueError("mass must be positive definite on the free dofs, but is not.")
@@ -115,11 +117,17 @@ def _keyword(name: str) -> str:
     return "terminal_weight" if name == "terminal" else name
 
 
-def symmetric_part(work: Workspace, matrix: PETSc.Mat) -> PETSc.Mat:
-    """The matrix itself if it is symmetric already."""
+def symmetric_part(work: Workspace, matrix: PETSc.Mat, *, by_rows: bool = False) -> PETSc.Mat:
+    """The matrix itself if it is symmetric up to round-off: that of the whole, or of each row.
+
+    Only the latter sees a flow beside a wall with a huge h.
+    """
     transposed = work.own(matrix.transpose(PETSc.Mat()))
     skew = work.own(combination((1.0, matrix), (-1.0, transposed)))
-    frobenius = PETSc.NormType.FROBENIUS
-    if skew.norm(frobenius) <= 20 * EPS * matrix.norm(frobenius):
+    if by_rows:
+        odd, whole = (abs(local_rows(each)).sum(axis=1) for each in (skew, matrix))
+    else:
+        odd, whole = (np.array(each.norm(PETSc.NormType.FROBENIUS)) for each in (skew, matrix))
+    if largest(matrix.comm.tompi4py(), odd - 20 * EPS * whole) == 0:
         return matrix
     return work.own(combination((0.5, matrix), (0.5, transposed)))

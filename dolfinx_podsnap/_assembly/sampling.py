@@ -22,7 +22,8 @@ _PIECES = (100, 3000)  # allowed on a large mesh and on a small one
 _WORTH_A_FOOTPRINT = 5000  # entities; fewer are assembled faster than they are sorted out
 # Shares of the tolerance, for what is not assembled, what the store may lose of each vector,
 # and the last truncation. The fit in time has the rest.
-_ELSEWHERE, _STORED, _TRUNCATED = 1e-3, 1e-2, 0.3
+_ELSEWHERE, _STORED, _TRUNCATED = 3e-2, 1e-2, 0.3
+_OVERESTIMATE = 1e4  # how far an enclosure is expected to lie above the load, at most
 
 
 @dataclass(frozen=True)
@@ -162,12 +163,13 @@ class Sampler:
         if self._footprint is None:
             values, elsewhere = self._form.rows(times, self._form.everything), 0.0
         else:
-            # If the enclosure is far too wide, so is what it takes for negligible.
-            for share in (_ELSEWHERE * tol, 0.0):
-                selection, elsewhere = self._footprint.during(*span, share)
+            # The first pieces have only the enclosure to tell them the load's size.
+            allowed = _ELSEWHERE * tol
+            for share in (allowed / _OVERESTIMATE, 0.0):
+                selection, elsewhere = self._footprint.during(*span, share, allowed * self._size)
                 values = self._form.rows(times, selection)
                 size = lengths(self._comm, values, self._weights).max()
-                if elsewhere <= 0.1 * tol * max(self._size, size):
+                if elsewhere <= allowed * max(self._size, size):
                     break
         dofs = np.flatnonzero(values.any(axis=0) & (self._weights > 0))
         return dofs, values.take(dofs, axis=1), elsewhere

@@ -73,13 +73,12 @@ def test_a_narrow_source_is_assembled_near_itself_and_once(as_on_a_large_mesh, m
 
 
 def test_what_is_not_assembled_enters_the_misfit(as_on_a_large_mesh, monkeypatch):
-    monkeypatch.setattr(sampling, "_ELSEWHERE", 1e6)
-    monkeypatch.setattr(sampling, "_MOST_ELSEWHERE", np.inf)
+    monkeypatch.setattr(sampling, "_ELSEWHERE", 1e9)
     plate = Plate(MPI.COMM_SELF, (24, 24))
     with workspace(MPI.COMM_SELF) as work:
-        operators = assemble(statement_of(plate.problem(source=beam(plate))), work, 1e-6)
+        operators = assemble(statement_of(plate.problem(source=beam(plate))), work, 1e-9)
         missed, size = misfit(plate, beam(plate), operators)
-    assert 1e-4 * size < missed < operators.task.source.dropped
+    assert 1e-7 * size < missed < operators.task.source.dropped
 
 
 def test_a_flash_in_a_few_cells_is_found(as_on_a_large_mesh):

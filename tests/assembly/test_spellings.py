@@ -19,7 +19,6 @@ from dolfinx_podsnap._assembly.separation import Separated, separate
 from dolfinx_podsnap._objects.problem import statement_of
 from dolfinx_podsnap._parallel.workspace import workspace
 
-
 NAMES = "source", "target"
 
 
@@ -137,7 +136,10 @@ def test_a_pulse_is_found_beside_a_large_load(plate, large):
     x, t = plate.x, plate.t
     air = 1e12 * (t if large == "product" else ufl.sin(t * (1 + x[1]))) * plate.v * plate.ds(LEFT)
     pulse = ufl.exp(-(((x[0] - 0.7) / 0.2) ** 2) - ((t - 0.41) / 0.002) ** 2)
-    form, far = air + pulse * plate.v * ufl.dx(degree=4), plate.V.tabulate_dof_coordinates()[:, 0] > 0.4
+    form, far = (
+        air + pulse * plate.v * ufl.dx(degree=4),
+        plate.V.tabulate_dof_coordinates()[:, 0] > 0.4,
+    )
     source = loads_of(plate, [0.411], source=form)[0][0]
     t.value = 0.411
     assert source[far] == pytest.approx(dense(form)[far], rel=1e-8)

@@ -2,6 +2,9 @@
 
 import os
 
+from mpi4py import MPI
+
+import basix.ufl
 import numpy as np
 import pytest
 import rod
@@ -55,6 +58,19 @@ def test_paraview_gets_every_field_at_its_true_time(comm, shared_path, degree):
     assert np.abs(np.linalg.det(np.diff(corners[..., :2], axis=1))).sum() / 2 == pytest.approx(1)
     if degree == 2:
         assert np.allclose(middles, (corners + np.roll(corners, -1, axis=1)) / 2)
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_a_pyramid_is_written_round_its_base(tmp_path, degree):
+    corners = np.array([[0, 0, 0], [1, 0, 0], [0, 1, 0], [1, 1, 0], [0.5, 0.5, 1]])
+    geometry = ufl.Mesh(basix.ufl.element("P", "pyramid", 1, shape=(3,)))
+    cell = mesh.create_mesh(MPI.COMM_SELF, np.arange(5)[None], geometry, corners)
+    V = fem.functionspace(cell, ("Lagrange", degree))
+    problem = ps.ControlProblem(V, T=1, alpha=1, controls=[1], bounds=(2, 2))
+    ps.solve_full(problem, grid=[0, 1]).write_fields(tmp_path / "cell.pvd")
+    grid = read_steps(tmp_path / "cell.pvd")[1.0]
+    assert grid["cells"][0] == pytest.approx(corners[[0, 1, 3, 2, 4]])
+    assert grid["state"] == pytest.approx(2)
 
 
 def test_cubic_fields_are_written_at_evenly_spaced_nodes(tmp_path, comm):

@@ -32,8 +32,8 @@ def draw(rng, depth, letters, rank=0):
     """A scalar, a vector or a matrix, in "x" (space), "t" (time) or both."""
 
     def part(rank=0, letters=letters):
-        # Most parts are of one letter, so that there are products to find.
-        return draw(rng, depth - 1, pick(rng, letters, *letters), rank)
+        # Many parts are of one letter, so that there are products to find.
+        return draw(rng, depth - 1, pick(rng, letters, letters, *letters), rank)
 
     def condition(level=1):
         kind = pick(rng, "less", "less", *("and", "or")[: 2 * level])
@@ -61,8 +61,8 @@ def draw(rng, depth, letters, rank=0):
         rules["square"] = lambda: (part(),)
         rules["inner"] = lambda: (lambda rank: (part(rank), part(rank)))(pick(rng, 1, 1, 2))
         rules["entry"] = lambda: (part(1), int(rng.integers(2)))
-        rules["function"] = lambda: (pick(rng, *FUNCTIONS), part())
-    kind = pick(rng, "times", *rules)
+        rules["function"] = lambda: (pick(rng, *FUNCTIONS), ("sum", part(), part()))
+    kind = pick(rng, "times", *rules, *rules.keys() & {"function"})
     return kind, *rules[kind]()
 
 
@@ -158,7 +158,7 @@ class Speller:
 
     def _condition(self, kind, a, b):
         if kind == "less":
-            a, b = self(a) + 0 * self.leaves["t"], self(b)
+            a, b = self(a), self(b)
             return pick(self.rng, ufl.lt(a, b), ufl.gt(b, a), ufl.Not(ufl.ge(a, b)))
         return (ufl.And if kind == "and" else ufl.Or)(self._condition(*a), self._condition(*b))
 

@@ -45,7 +45,8 @@ def test_only_what_no_solver_used_draws_a_warning(problem):
 
 
 @pytest.mark.parametrize(
-    "name", ["snes_type", "locate_snes_type", "locate_pc_type", "svd_type", "pod_svd_type", "pc_type"]
+    "name",
+    ["snes_type", "locate_snes_type", "locate_pc_type", "svd_type", "pod_svd_type", "pc_type"],
 )
 def test_options_under_the_prefix_reach_their_solver(problem, name):
     with in_the_database(f"podsnap_{name}", "nonsense"), pytest.raises(ps.ConvergenceError):

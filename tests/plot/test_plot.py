@@ -212,13 +212,13 @@ def test_time_grid_eigenvalues_and_rounds(rod):
 
 @pytest.mark.parallel
 def test_overview_is_saved_and_a_failure_reaches_every_rank(rod, shared_path):
-    figure = ps.plot.overview(rod, shared_path / "overview.png")
-    assert imread(shared_path / "overview.png").std() > 0
+    figure = ps.plot.overview(rod, shared_path / "new" / "overview.png")
+    assert imread(shared_path / "new" / "overview.png").std() > 0
     if FIRST:
         assert titles(figure) == ["control", "time grid", "POD eigenvalues", "error bound"]
         assert not plt.get_fignums()
-    with pytest.raises(FileNotFoundError):
-        ps.plot.overview(rod, shared_path / "absent" / "overview.png")
+    with pytest.raises(OSError):
+        ps.plot.overview(rod, shared_path / "new" / "overview.png" / "under_a_file.png")
     with pytest.raises(ZeroDivisionError):
         ps.plot.contours(rod, lambda x, t: 1 / t)
 

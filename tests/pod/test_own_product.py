@@ -24,7 +24,7 @@ def test_only_an_inner_product_is_taken(monkeypatch, factorised):
     if not factorised:
         monkeypatch.setattr(inner_product, "DIRECT_LIMIT", {2: 0})
     snapshots, y, v, _ = setting()
-    plain, flow = fem.Constant(v.ufl_domain(), 1e-3), fem.Constant(v.ufl_domain(), 0.0)
+    plain, flow = (fem.Constant(snapshots[0].function_space.mesh, c) for c in (1e-3, 0.0))
     form = (ufl.dot(ufl.grad(y), ufl.grad(v)) + plain * y * v + flow * y.dx(0) * v) * ufl.dx
     assert len(ps.pod(snapshots, inner_product=form, modes=3)) == 3
     for plain.value, flow.value, cause in ((0, 0, "definite"), (-1, 0, "definite"), (1, 1, "symm")):
