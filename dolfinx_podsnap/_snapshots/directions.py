@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
 from .._system.marching import marchers
 from .._time.piecewise import Piecewise
 from .needs import Shortfall, excesses, partner_sizes
+
+Key = TypeVar("Key")
 
 _DEPTH = 0.1  # of a need's largest direction: lesser ones change too much once that is mended
 _NEGLIGIBLE = 0.3  # of what is allowed
@@ -22,11 +25,16 @@ class Offer:
 
     Attributes:
         band: Of frequencies, whose shift is to solve with them. None takes them as they are.
+        urgency: The length of the longest row.
+        need, digits: Which need it serves, and by how many digits that is missed.
     """
 
     rows: np.ndarray
     band: int | None
     backward: bool
+    urgency: float
+    need: int = 0
+    digits: float = 0.0
 
 
 def offers(
@@ -55,16 +63,40 @@ def offers(
                 # Responses serve every later control too, so they may cost more.
                 dearer = counts[need.partner] > _RESPONSES_WORTH * counts[index]
                 offered.pop(need.partner if dearer and need.in_time else index, None)
-        forward = {i: own for i, own in offered.items() if not found[i].need.backward}
+        # What the adjoint needs for its own sake will bring a product down as well.
+        own_sake = [
+            missed[i] for i in offered if found[i].need.backward and found[i].need.partner is None
+        ]
+        waits = {
+            i
+            for i in offered
+            if found[i].need.partner is not None and missed[i] < max(own_sake, default=0) / 2
+        }
+        forward = {
+            i: own for i, own in offered.items() if not (found[i].need.backward or i in waits)
+        }
+        offered = {i: own for i, own in offered.items() if i not in waits}
         offered = forward or offered
-    return [offer for own in offered.values() for offer in own]
+    digits = np.log10(np.maximum(missed, 1))
+    return [replace(o, need=i, digits=digits[i]) for i, own in offered.items() for o in own]
 
 
-def merged(rows: list[np.ndarray], energy: np.ndarray) -> np.ndarray:
-    """The directions that several offers have in common count once."""
-    stacked = np.concatenate(rows)
-    squares, vectors = np.linalg.eigh(stacked @ energy @ stacked.T)
-    return (vectors[:, squares > 0.5] / np.sqrt(squares[squares > 0.5])).T @ stacked
+def most_urgent(
+    groups: dict[Key, list[np.ndarray]], energy: np.ndarray, most: int
+) -> dict[Key, np.ndarray]:
+    """By group, its main directions, and about ``most`` in all. Those in common count once."""
+    found = {}
+    for key, rows in groups.items():
+        stacked = np.concatenate(rows)
+        squares, vectors = np.linalg.eigh(stacked @ energy @ stacked.T)
+        found[key] = squares, vectors.T @ stacked
+    # Whole groups go first, since a Krylov space converges best with all of a residual's rank.
+    chosen: dict[Key, np.ndarray] = {}
+    for key in sorted(found, key=lambda key: -found[key][0][-1]):
+        squares, rows = found[key]
+        if sum(map(len, chosen.values())) < 0.7 * most:
+            chosen[key] = rows[squares > max(0.5, (_DEPTH / 3) ** 2 * squares[-1])]
+    return {key: rows for key, rows in chosen.items() if len(rows)}
 
 
 def _offers(each: Shortfall, weight: float, edges: np.ndarray, energy: np.ndarray) -> list[Offer]:
@@ -92,8 +124,9 @@ def _offers(each: Shortfall, weight: float, edges: np.ndarray, energy: np.ndarra
         if (keep := (weight * sizes > least) & (sizes > _DEPTH / 2 * sizes.max(initial=0))).any():
             rows = rows[keep] @ preimages
             lengths = np.sqrt(np.maximum(np.vecdot(rows @ energy, rows), 1e-300))
+            urgency = weight * sizes[keep] / least
             result.append(
-                Offer(rows * (weight * sizes[keep] / least / lengths)[:, None], band, need.backward)
+                Offer(rows * (urgency / lengths)[:, None], band, need.backward, urgency.max())
             )
     return result
 

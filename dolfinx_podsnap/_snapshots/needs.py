@@ -48,7 +48,8 @@ class Need:
         blocks: Their coefficients: rows for each of some ``frequencies``, of which the worst
             combination counts; or else one block of rows, whose squares add up.
         in_time: The coefficients that such a block stands for, unless it is for T alone.
-        partner: The need whose size multiplies this one's, by its place in the list.
+        partner: The need whose size multiplies this one's, by its place in the list. Without one,
+            each signal at a frequency counts by itself.
     """
 
     names: tuple[str, ...]
@@ -164,6 +165,9 @@ class Shortfall:
         images = self.images
         if self.need.frequencies is None:
             return self.need.weight * float(np.linalg.norm(images))
+        if self.need.partner is None:
+            real, imaginary = np.split(np.sum(images**2, axis=2), 2, axis=1)
+            return self.need.weight * float(np.sqrt((real + imaginary).max()))
         return self.need.weight * float(np.sqrt(np.linalg.eigvalsh(images @ images.mT).max()))
 
     @cached_property
