@@ -19,6 +19,7 @@ dependencies:
   - threadpoolctl>=3
   - matplotlib-base>=3.8
   - python-gmsh>=4.13
+  - piqp>=0.6
   - pytest>=8
   - pytest-timeout
   - pytest-xdist>=3.8

@@ -8,7 +8,7 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ._basics.errors import ConvergenceError, ToleranceError
+from ._basics.errors import ConvergenceError, InfeasibleError, ToleranceError
 from ._objects.model import Model, load_model
 from ._objects.sensor import Sensor
 from ._objects.solution import Solution
@@ -32,6 +32,7 @@ __version__ = "0.1.0"
 __all__ = [
     "ControlProblem",
     "ConvergenceError",
+    "InfeasibleError",
     "Model",
     "Sensor",
     "Solution",

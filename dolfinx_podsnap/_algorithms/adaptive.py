@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from .._basics.errors import ToleranceError
 from .._objects.problem import ControlProblem, statement_of
 from .._objects.solution import Solution
 from .._parallel.ranks import together
@@ -19,6 +18,7 @@ def solve(
     *,
     tol: float | None = 1e-4,
     atol: float | None = 0.0,
+    limit_tol: float | None = None,
     coarse: ControlProblem | None = None,
     scheme: str | None = None,
     max_points: int | None = None,
@@ -38,6 +38,8 @@ def solve(
     Args:
         problem: The problem.
         tol, atol: The relative and absolute tolerance on the control, in L²(0, T; ℝ^m).
+        limit_tol: How closely limits are kept, relative to the range that each limited quantity
+            sweeps. By default ``tol``.
         coarse: The same problem on a coarse mesh, on which to find the first grid. By default
             a small space is chosen.
         scheme: ``"dg2"`` (the default), ``"dg1"``, ``"dg0"`` or ``"euler"``.
@@ -48,12 +50,13 @@ def solve(
     Raises:
         ToleranceError: The tolerance cannot be reached. It says why, and its ``solution`` is
             the best found.
+        InfeasibleError: No control keeps the limits. Its ``solution`` passes them least.
         ConvergenceError: A solver failed.
     """
     stated = statement_of(problem, linear=False)
     comm = stated.comm
     with together(comm):
-        goal = Goal.read(tol, atol, scheme, max_points)
+        goal = Goal.read(tol, atol, scheme, max_points, limit_tol)
     options = petsc_options, petsc_options_prefix, form_compiler_options, jit_options
 
     def nonlinear(stated: Statement) -> Solution:
@@ -70,7 +73,7 @@ def solve(
             outcome, solution = search.run(location)
         if outcome.obstacle:
             advice = "it has stopped improving, so raise tol or atol, or lower any ksp_rtol you set"
-            raise ToleranceError(outcome.failure(solution.model.size, advice), solution)
+            raise outcome.error(solution, solution.model.size, advice)
         return solution
 
     return linear_if_possible(stated, linear, nonlinear)

@@ -94,6 +94,7 @@ def perturbation(
         petsc_options, petsc_options_prefix, form_compiler_options, jit_options: As in DOLFINx.
     """
     stated = statement_of(problem)
+    stated.refuse_limits("perturbation")
     comm = stated.comm
     with together(comm):
         times, method = read_grid(grid, stated.breaks), read_scheme(scheme)
@@ -132,6 +133,7 @@ def error_terms(
         raise ValueError("solution must come from solve_once or solve.")
     options = petsc_options, petsc_options_prefix, form_compiler_options, jit_options
     stated, modes = fields_of(solution).problem, fields_of(solution).modes.rows
+    stated.refuse_limits("error_terms")
     with workspace(stated.comm, *options) as work:
         operators, grid = assemble(stated, work), solution.grid
         full = DiscreteProblem(FullSystem(operators), operators.task, run.optimum.scheme, grid)

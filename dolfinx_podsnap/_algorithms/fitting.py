@@ -18,6 +18,7 @@ from .._snapshots.weighting import weighted_snapshots
 from .reduction import Decomposition, Reduction, pod_of, reduce
 
 _TRUNCATION = 1.5  # by how much the modes may miss the needs that the whole space met
+_START = 0.25  # of the error allowed at any one time, for that of the initial value
 _NEAR_ENOUGH = 900  # the least n is sought to n² over this, since a trial costs more as n grows
 
 
@@ -62,8 +63,11 @@ class Fitter:
             system = trial.reduced.system
             residuals = Residuals(system, trial.reduced.certificate, drive.task.duration)
             needs = self.growth.needs(system, drive.snapshots(system), wanted)
+            # Limits hold from the first instant on, before the equation has smoothed anything.
+            start = np.linalg.norm(residuals.outside("strong", "initial")) * bool(drive.task.limits)
             if (
                 count
+                and start * wanted.final_state <= _START
                 and excesses([Shortfall(need, residuals) for need in needs]).max(initial=0)
                 <= allowed
             ):

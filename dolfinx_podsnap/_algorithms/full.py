@@ -56,6 +56,7 @@ def solve_full(
         ConvergenceError: A solver failed.
     """
     stated = statement_of(problem, linear=False)
+    stated.refuse_limits("solve_full")
     comm = stated.comm
     with together(comm):
         times, method = read_grid(grid, stated.breaks), read_scheme(scheme)

@@ -20,6 +20,7 @@ from .._parallel.ranks import agreed, on_root, together
 from .._parallel.workspace import Options, workspace
 from .._pod.pod import Truncation
 from .._reduced.problem import OPTIMIZERS
+from .._refine.goal import Goal
 from .._refine.refinement import Round
 from .._snapshots.growth import Growth
 from .._snapshots.needs import Importance
@@ -78,6 +79,7 @@ def solve_once(
         ConvergenceError: A solver failed.
     """
     stated = statement_of(problem)
+    stated.refuse_limits("solve_once")
     comm = stated.comm
     with together(comm):
         budget = Budget.read(stated.breaks, points=points, grid=grid)
@@ -137,7 +139,9 @@ def _optimise(
     comm: Any, model: Reduction, scheme: Galerkin, grid: np.ndarray, optimizer: str, report: Report
 ) -> Optimum:
     def run() -> tuple[Optimum, int]:
-        found = model.reduced.optimise(scheme, grid, None, report, optimizer)[0]
+        found = model.reduced.optimise(
+            Goal(0.0, 0.0, scheme, len(grid)), grid, None, report, optimizer
+        )[0]
         return found, report.counts["iterations"]
 
     with report.stage("optimise"):

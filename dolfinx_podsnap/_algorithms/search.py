@@ -12,23 +12,23 @@ from .._locate.locate import Budget
 from .._objects.control import bounded_of
 from .._objects.location import Location
 from .._objects.solution import Run, Solution
+from .._optimise.optimum import Optimum
 from .._parallel.ranks import on_root
 from .._parallel.workspace import Workspace
 from .._problem.statement import Statement
-from .._reduced.problem import ReducedProblem
 from .._refine.goal import Goal
-from .._refine.refinement import Outcome, Round, refine_in_time
+from .._refine.refinement import Outcome, Round, limits_obstacle, refine_in_time
 from .._snapshots.growth import Growth
 from .._snapshots.needs import Importance
 from .._snapshots.snapshots import Drive
 from .._snapshots.space import KrylovSpace
 from .._time.grids import with_jumps
-from .._time.piecewise import Piecewise
 from .._time.schemes import Galerkin
 from .coarse import coarse_stage
 from .data_accuracy import DataAccuracy
 from .fitting import Fitter
 from .reduction import Decomposition, Reduction, reduce, wrap
+from .watch import Watch
 
 _LOCATED_POINTS = 17  # and one more for each breakpoint, up to the next
 _MOST_LOCATED = 99
@@ -45,6 +45,8 @@ _GAIN, _PATIENCE = (
     0.7,
     3,
 )  # it ends after so many rounds that leave more than this of the best bound
+_FIRST_TOL = 3e-2
+_EXCHANGES = 30  # rounds that only add dofs to watch; each about halves the distance to a hot spot
 
 
 @dataclass(frozen=True)
@@ -65,12 +67,15 @@ class Search:
             DataAccuracy.for_tolerance(goal.tol),
         )
         operators = assemble(problem, work, self._data.tol)
+        self._watch = Watch(operators, goal.limit_tol) if problem.state_bounds else None
+        operators = self._watch.extended(operators) if self._watch else operators
         rtol = float(np.clip(1e-4 * (goal.tol or 1e-6), 1e-12, 1e-7))
         with self._report.stage("snapshots"):
             self._space = KrylovSpace(operators, rtol)
             self._growth = Growth(self._space, rtol)
         self._fitter, self._margin = Fitter(self._growth), 1.0
-        self._guess: Piecewise | None = None
+        self._last: Optimum | None = None
+        self._offends, self._exchanges = False, 0
         self._rounds: list[Round] = []
 
     def locate(self, coarse: Statement | None) -> Location:
@@ -84,7 +89,8 @@ class Search:
 
     def start_from(self, grid: np.ndarray, control: Bounded) -> None:
         task = self._space.operators.task
-        self._grid = with_jumps(grid, [*task.data, task.bounds.limits], self._goal.max_points)
+        levels = [task.bounds.limits, *(limit.profiles.function for limit in task.limits)]
+        self._grid = with_jumps(grid, [*task.data, *levels], self._goal.max_points)
         self._control = control
 
     def run(self, location: Location | None = None) -> tuple[Outcome, Solution]:
@@ -93,10 +99,14 @@ class Search:
         while True:
             snapshot_grid = self._grid
             reduction, pod = self._fitter.fit(self._drive(), lambda n: self._wanted(allowed, n))  # noqa: B023
-            outcome = self._optimise(reduction.reduced)
-            bound, allowed = outcome.optimum.bound, outcome.allowed
-            failures += best is not None and bound > _GAIN * best.outcome.optimum.bound
-            if best is None or bound < best.outcome.optimum.bound or outcome.obstacle is None:
+            outcome = self._optimise(reduction, self._goal)
+            allowed = outcome.allowed if not outcome.optimum.is_relieved else np.inf
+            if outcome.obstacle and self._offends:
+                continue
+            if best and best.outcome.optimum.is_relieved != outcome.optimum.is_relieved:
+                best = None
+            failures += best is not None and outcome.miss > _GAIN * best.outcome.miss
+            if best is None or outcome.miss < best.outcome.miss or outcome.obstacle is None:
                 best = _Pass(outcome, reduction, pod, snapshot_grid)
             if not (failures < _PATIENCE and self._mend(outcome)):
                 break
@@ -111,21 +121,39 @@ class Search:
         A few dozen vectors give the control. Those that the bound needs would be wasted on a
         control that is still far off, and would slow the optimiser.
         """
-        space, rough = (
-            self._space,
-            Importance(relative_state=1 / _RESPONSES, responses=1 / _RESPONSES),
-        )
-        with self._report.stage("snapshots"):
-            self._growth.grow(self._drive(), lambda _: rough)
-            reduced = on_root(space.comm, lambda: reduce(self._growth).reduced.as_if_whole())
-        return self._optimise(reduced, provisional=True).allowed
+        space, goal = self._space, self._goal
+        rough = Importance(relative_state=1 / _RESPONSES, responses=1 / _RESPONSES)
+
+        def reduced() -> Reduction:
+            whole = reduce(self._growth)
+            return replace(whole, reduced=whole.reduced.as_if_whole())
+
+        if self._watch:  # the first dofs to watch do not need a fine grid
+            loose = max(goal.tol, _FIRST_TOL), max(goal.limit_tol, _FIRST_TOL / 5)
+            goal = replace(goal, tol=loose[0], limit_tol=loose[1])
+        while True:
+            with self._report.stage("snapshots"):
+                self._growth.grow(self._drive(), lambda _: rough)
+                reduction = on_root(space.comm, reduced)
+            outcome = self._optimise(reduction, goal, provisional=True)
+            if outcome.optimum.is_relieved and not self._offends:
+                return np.inf
+            if goal == self._goal and not self._offends:
+                return outcome.allowed
+            goal = goal if self._offends else self._goal
 
     def _mend(self, outcome: Outcome) -> bool:
         """Tighten what stood in the way, and return whether another round may help."""
         if outcome.obstacle not in ("basis", "data"):
             return False
         share = (outcome.optimum.shares or {})[outcome.obstacle]
-        factor = float(np.clip(_BASIS_SHARE * outcome.allowed / share, 0.01, 0.5))
+        spent = [share / outcome.allowed if outcome.allowed else np.inf] * (
+            not outcome.optimum.is_relieved
+        )
+        spent += [
+            x.shares[outcome.obstacle] / max(x.allowed, x.relief) for x in outcome.optimum.limits
+        ]
+        factor = float(np.clip(_BASIS_SHARE / max(spent), 0.01, 0.5))
         if outcome.obstacle == "basis":
             # The control has moved, so its snapshots do most of the mending.
             self._margin *= max(factor, 0.5) if self._margin == 1 else factor
@@ -137,7 +165,9 @@ class Search:
     def _drive(self) -> Drive:
         task, control = self._space.operators.task, self._control.function
         degree = max(_SNAPSHOT_DEGREE, *(function.degree for function in task.data))
-        return Drive(task, Galerkin(degree), self._grid, control, graded=True)
+        forces = self._last and self._last.forces(task)
+        push = forces[0] if forces else None
+        return Drive(task, Galerkin(degree), self._grid, control, graded=True, push=push)
 
     def _wanted(self, allowed: float, modes: int) -> Importance:
         task, constants = self._space.operators.task, self._growth.certifier.constants
@@ -149,9 +179,11 @@ class Search:
         )
         tol = self._goal.tol or 1e-4
         fields = {name: 1 / min(times * tol, most) for name, (times, most) in _FIELDS.items()}
+        rooms = [each.room for each in self._last.limits] if self._last else []
+        always = 1 / (_ROOM * self._margin * min(rooms, default=np.inf) or np.inf)
         return Importance(
             state=state,
-            final_state=final,
+            final_state=max(final, always),
             relative_state=fields["state"],
             relative_adjoint=fields["adjoint"],
             responses=1 / _RESPONSES,
@@ -159,24 +191,34 @@ class Search:
             outputs=task.sensor_scales * unit / (2 * np.sqrt(task.alpha)),
         )
 
-    def _optimise(self, reduced: ReducedProblem, provisional: bool = False) -> Outcome:
-        report = self._report
+    def _optimise(self, reduction: Reduction, goal: Goal, provisional: bool = False) -> Outcome:
+        report, guess = self._report, self._last.guess if self._last else None
 
         def refine() -> tuple[Outcome, int]:
-            outcome = refine_in_time(
-                reduced,
-                self._goal,
-                self._grid,
-                self._guess,
-                report,
-                room=_ROOM,
-                provisional=provisional,
-            )
+            start = reduction.reduced, goal, self._grid, guess
+            outcome = refine_in_time(*start, report, room=_ROOM, provisional=provisional)
             return outcome, report.counts["iterations"]
 
         with report.stage("optimise"):
             outcome, report.counts["iterations"] = on_root(self._space.comm, refine)
         self._rounds += outcome.rounds
         self._grid, self._control = outcome.optimum.grid, outcome.optimum.control
-        self._guess = self._control.proposal
+        if self._watch:
+            with report.stage("limits"):
+                outcome = self._at_all_dofs(self._watch, outcome, reduction)
+        self._last = outcome.optimum
         return outcome
+
+    def _at_all_dofs(self, watch: Watch, outcome: Outcome, reduction: Reduction) -> Outcome:
+        """Check ``state_bounds`` on the mesh, and watch the dofs that pass them."""
+        space = self._space
+        found, offends = watch.check(
+            space.operators, outcome.optimum, reduction.basis, space.pool.rows
+        )
+        self._exchanges += offends
+        self._offends = offends and self._exchanges <= _EXCHANGES
+        space.take_operators(watch.extended(space.operators))
+        is_settled = any(each.is_beyond_reach for each in found.limits)
+        is_own = outcome.obstacle is None or (outcome.optimum.is_relieved and not is_settled)
+        obstacle = limits_obstacle(found) if is_own else outcome.obstacle
+        return replace(outcome, optimum=found, obstacle=obstacle)

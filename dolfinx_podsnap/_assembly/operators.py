@@ -82,8 +82,6 @@ class Operators:
 
 def assemble(problem: Statement, work: Workspace, data_tol: float = 1e-11) -> Operators:
     """Collective. ``data_tol`` is the relative accuracy in time of loads that are sampled."""
-    if any(s.lower is not None or s.upper is not None for s in problem.sensors):
-        raise NotImplementedError("A sensor's limit is not supported yet.")
     embedding = embed(problem)
     assembler = Assembler(work, embedding, problem.quadrature_degree)
     with work.report.stage("assemble"):
@@ -110,7 +108,7 @@ def assemble(problem: Statement, work: Workspace, data_tol: float = 1e-11) -> Op
     )
     no_target = empty, np.zeros((0, 0)), empty.function
     task = Task(problem.breaks, 0.0, problem.bounds, empty, *no_target, final.energy)
-    task = replace(task, outputs=outputs, layout=layout)
+    task = replace(task, outputs=outputs, layout=layout, limits=problem.limits)
     task = task if problem.alpha is None else task.with_alpha(problem.alpha)
     bare = Operators(
         problem, work, embedding, assembler, matrices, lifts, initial, loads, task, data

@@ -23,3 +23,15 @@ class ToleranceError(RuntimeError):
     def __init__(self, message: str, solution: Any = None) -> None:
         super().__init__(message)
         self.solution = solution
+
+
+class InfeasibleError(RuntimeError):
+    """No control keeps the limits. The message names the limit, the time, the place and the excess.
+
+    Attributes:
+        solution: The solution that passes them least. Its ``limit_error_bound`` is valid.
+    """
+
+    def __init__(self, message: str, solution: Any = None) -> None:
+        super().__init__(message)
+        self.solution = solution

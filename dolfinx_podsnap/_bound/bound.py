@@ -75,7 +75,7 @@ class ErrorBound:
         control: Clipped,
         state: Piecewise,
         adjoint: Piecewise,
-        gap: Piecewise,
+        gap: Piecewise | None,
         forces: tuple[Piecewise, Piecewise] | None = None,
     ) -> None:
         """``gap`` is the part of the control that the optimiser's state has not seen.
@@ -93,7 +93,7 @@ class ErrorBound:
         self._source, self._target = self._on(task.source.function), self._on(task.target.function)
 
         loads, u = system.loads, self._on(control.function)
-        load = self._source @ loads.source + (u - self._on(gap)) @ loads.actuators
+        load = self._source @ loads.source + (u - self._on(gap) if gap else u) @ loads.actuators
         forward = self._forward = self._correct(state, load, system.initial, backward=False)
         self.state, final = forward.accurate, certificate.constants.terminal > 0
         error = self._state_error = state_error(

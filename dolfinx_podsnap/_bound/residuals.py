@@ -94,6 +94,12 @@ class Residuals:
         at_end = to_final * measured("energy").norm() if final else 0.0
         return Response(float(np.sqrt(squares.sum())), at_end), squares
 
+    def final_squares(self, residual: Piecewise) -> np.ndarray:
+        """By piece, the square of that error at any one time."""
+        images = self.certificate.images["energy"]
+        measured = residual @ self._kept("energy", lambda: _narrowed(images["mass"]))
+        return self.certificate.gains(self.duration)[2] ** 2 * measured.squares()
+
     def data_size(self, profiles: Profiles, name: str) -> float:
         """The norm in L¹(0, T; M⁻¹) of what the fit in time misses of a load."""
         sizes = np.linalg.norm(self.certificate.images["strong"][name], axis=1)

@@ -46,6 +46,7 @@ def state_error(
     gap: Piecewise | None = None,
     *,
     final: bool = False,
+    always: bool = False,
 ) -> StateError:
     """The error of a continuous ``state`` that starts from the system's initial value.
 
@@ -56,6 +57,7 @@ def state_error(
         defect: What it leaves of the reduced equation, driven by ``control - gap``.
         gap: The part of the control that it has not seen.
         final: Whether the bounds at T are needed.
+        always: Whether they must hold at every earlier time too.
     """
     system, certificate, duration = residuals.system, residuals.certificate, task.duration
     source, control = (f.on(state.breaks, state.degree) for f in (task.source.function, control))
@@ -78,10 +80,11 @@ def state_error(
     rounding = (4 * EPS + certificate.constants.noise * memory.max(initial=0)) * state.norm()
     for profile, vectors in ((source, system.loads.source), (control, system.loads.actuators)):
         rounding += 2 * EPS * (profile * np.linalg.norm(vectors * memory, axis=1)).norm()
+    start = certificate.initial_response(initial, duration)
+    start = Response(start.running, sizes["initial"]) if always else start
     by_cause = {
         "time": time,
-        "basis": residuals.outside_response(residual, final)
-        + certificate.initial_response(initial, duration),
+        "basis": residuals.outside_response(residual, final) + start,
         "optimiser": unseen,
         "data": certificate.impulse_response(sizes["data"], duration),
         "rounding": Response(rounding, rounding / np.sqrt(duration)),

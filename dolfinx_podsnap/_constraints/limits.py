@@ -27,6 +27,7 @@ class Limit:
         places: The coordinates of each row, if it is the value at a dof.
         is_whole: False if the limit also holds at dofs that are not among the rows.
         sweep: The range that the state sweeps at all those dofs.
+        room: The `Compliance.room` that they leave.
     """
 
     name: str
@@ -37,6 +38,7 @@ class Limit:
     places: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
     is_whole: bool = True
     sweep: float = 0.0
+    room: float = np.inf
 
     @property
     def size(self) -> int:

@@ -12,6 +12,7 @@ from .._system.layout import Layout
 from .._system.task import Outputs, Profiles, Task
 from .archive import Archive
 from .checked_arrays import piecewise_arrays, read_piecewise, read_size, read_times
+from .limit_arrays import limit_arrays, read_limits
 
 
 def task_arrays(task: Task) -> dict[str, Any]:
@@ -28,6 +29,7 @@ def task_arrays(task: Task) -> dict[str, Any]:
         **piecewise_arrays("cost_rest", task.target_energy),
         "cost_terminal": float(task.terminal_energy),
         **_layout_arrays(task.layout),
+        **limit_arrays(task.limits),
         **({} if task.outputs is None else _output_arrays(task.outputs)),
     }
 
@@ -55,6 +57,7 @@ def read_task(file: Archive, controls: int, outputs: int) -> Task:
         alpha_ratios=ratios if (ratios > 1).any() else 1.0,
         outputs=_read_outputs(file, breaks) if outputs else None,
         layout=_read_layout(file, task, outputs),
+        limits=read_limits(file, breaks, outputs),
     )
 
 

@@ -8,18 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from .._basics.errors import ToleranceError
 from .._basics.report import Report, world_rank
 from .._basics.threads import one_blas_thread
 from .._constraints.bounds import Bounded, read_bounds
 from .._files.atomic import FilePath
 from .._files.model_file import read_model, write_model
+from .._optimise.optimum import Optimum
+from .._optimise.penalised import Guess
 from .._reduced.model import ModelRecord
 from .._reduced.response import Trajectory, respond
 from .._reduced.state_space import StateSpace, state_space
 from .._refine.goal import Goal
 from .._refine.refinement import refine_in_time
-from .._time.grids import first_grid
+from .._time.grids import first_grid, with_jumps
 from .control import read_control
 from .fields import Fields, OnMesh, fields_of
 from .solution import Run, Simulation, Solution
@@ -57,10 +58,14 @@ class Model(OnMesh):
         target: Any = None,
         bcs: Any = None,
         sensors: Any = None,
+        state_bounds: Any = None,
+        sensor_bounds: Any = None,
+        budget: Any = None,
         start: float | None = None,
         initial: Any = None,
         tol: float | None = 1e-4,
         atol: float | None = 0.0,
+        limit_tol: float | None = None,
         scheme: str | None = None,
         max_points: int | None = None,
         progress: bool | None = None,
@@ -76,22 +81,30 @@ class Model(OnMesh):
                 pair in which these data were given.
             bcs: The same, for each ``(profile, DirichletBC)`` pair.
             sensors: A list with a new target (or None) for each sensor, or a dictionary by name.
+            state_bounds: ``(lower, upper)``, each None or a profile for all dofs.
+            sensor_bounds: Such pairs, in a dictionary by the sensors' names.
+            budget: A profile. ``math.inf`` removes it.
             start: The time from which to solve, up to T. It needs ``initial``.
             initial: The reduced state at ``start``, from `Solution.reduced_state` or
                 ``basis.project``. The bound takes it as exact.
-            tol, atol, scheme, max_points, progress: As for `solve`.
+            tol, atol, limit_tol, scheme, max_points, progress: As for `solve`.
 
         Raises:
             ToleranceError: The basis cannot reach the tolerance. It carries the best solution.
+            InfeasibleError: No control keeps the limits. It carries the one that passes them least.
+
+        Warns:
+            UserWarning: The model holds only some of the dofs for which ``state_bounds`` are meant.
         """
-        goal = Goal.read(tol, atol, scheme, max_points)
+        goal = Goal.read(tol, atol, scheme, max_points, limit_tol)
         fields = self._fields or fields_of(self.basis)
         rank = world_rank() if fields is None else fields.rank
         report = Report(progress, speaks=rank == 0)
         with one_blas_thread():
             with report.stage("data"):
                 data = {"source": source, "target": target, "bcs": bcs, "sensors": sensors}
-                data |= {"start": start, "initial": initial}
+                data |= {"start": start, "initial": initial, "budget": budget}
+                data |= {"state_bounds": state_bounds, "sensor_bounds": sensor_bounds}
                 record = self._record.changed(alpha=alpha, bounds=bounds, **data)
             reduced, grid = record.reduced, record.grid
             if reduced.task.alpha == 0:
@@ -99,14 +112,18 @@ class Model(OnMesh):
                 raise ValueError(f"The model's problem was only simulated, and {lack}.")
             if len(grid) > goal.max_points:
                 grid = first_grid(reduced.task.breaks, goal.max_points)
-            outcome = refine_in_time(reduced, goal, grid, record.guess, report, room=0.95)
-        found = outcome.optimum
+            if levels := [limit.profiles.function for limit in reduced.task.limits]:
+                grid = with_jumps(grid, [*reduced.task.data, *levels], goal.max_points)
+            outcome = refine_in_time(
+                reduced, goal, grid, Guess(record.guess, {}), report, room=0.95
+            )
+        found = _for_all_dofs(outcome.optimum)
         record = replace(record, grid=found.grid, guess=found.control.proposal)
         run = Run(found, report, record, outcome.rounds)
         solution = Solution(run, fields, Model(record, self.basis, fields))
         if outcome.obstacle:
             advice = "call dolfinx_podsnap.solve on the changed problem, or raise tol"
-            raise ToleranceError(outcome.failure(self.size, advice), solution)
+            raise outcome.error(solution, self.size, advice)
         return solution
 
     def simulate(
@@ -161,6 +178,21 @@ class Model(OnMesh):
         or on all. Missing folders are created. The basis is saved apart, by ``basis.save``.
         """
         write_model(self._record, path)
+
+
+def _for_all_dofs(found: Optimum) -> Optimum:
+    """With no δ for limits that also hold where the model cannot look."""
+    if not (partial := [each for each in found.limits if not each.limit.is_whole]):
+        return found
+    warnings.warn(
+        f"The model holds only {partial[0].limit.size} dofs, at which it keeps state_bounds to "
+        f"{max(each.bound for each in partial):.2e}. It cannot vouch for the others, so their "
+        "limit_error_bound is infinite; dolfinx_podsnap.solve checks them all.",
+        stacklevel=3,
+    )
+    unseen = {"unseen dofs": np.inf}
+    limits = [x if x.limit.is_whole else replace(x, shares=x.shares | unseen) for x in found.limits]
+    return replace(found, limits=tuple(limits))
 
 
 def _warn_if_rough(record: ModelRecord, response: Trajectory) -> None:

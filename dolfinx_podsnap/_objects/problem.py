@@ -14,6 +14,7 @@ from .._basics import checks
 from .._constraints.bounds import read_bounds
 from .._parallel.ranks import together
 from .._problem.inputs import Reader, check_space, check_state_space
+from .._problem.limits import read_limits, read_state_bounds
 from .._problem.linearity import as_linear, check_state
 from .._problem.sensors import StatedSensor, placed, read_sensor
 from .._problem.statement import Statement
@@ -51,6 +52,9 @@ class ControlProblem:
         terminal_target: y_T.
         bounds: ``(lower, upper)``, each None, a number, m numbers, a `TimeSeries` or a
             function of t that returns numbers.
+        state_bounds: ``(lower, upper)`` for the state at every dof and time, each None, a function
+            of t, or given like ``target``.
+        budget: A number, a function of t or a `TimeSeries` that ``Σ u_i(t)`` may not pass.
         bcs: ``DirichletBC``s, and ``(profile, DirichletBC)`` pairs for walls that move. Pairs and
             controls add to whatever else holds the same dofs. Other walls are natural.
         sensors: A list of `Sensor`. If one has a target, and neither ``target`` nor
@@ -79,6 +83,8 @@ class ControlProblem:
         initial: Any = None,
         terminal_target: Any = None,
         bounds: Any = None,
+        state_bounds: Any = None,
+        budget: Any = None,
         bcs: Any = None,
         sensors: Any = None,
         mass: ufl.Form | None = None,
@@ -112,6 +118,8 @@ class ControlProblem:
             self.terminal_weight = checks.nonnegative("terminal_weight", weight)
             if bounds is not None and not shapes:
                 raise ValueError("bounds needs controls.")
+            if budget is not None and not shapes:
+                raise ValueError("budget needs controls.")
             stated = Statement(
                 V=V,
                 breaks=breaks,
@@ -121,6 +129,8 @@ class ControlProblem:
                 names=names,
                 walls=read.walls(bcs),
                 sensors=probes,
+                limits=read_limits(read, probes, budget),
+                state_bounds=read_state_bounds(read, state_bounds),
                 target=read.datum("target", target, may_be_form=False),
                 source=read.datum("source", source, may_be_form=True),
                 **{n: None if x is None else read.expression(n, x) for n, x in fields.items()},
@@ -133,8 +143,8 @@ class ControlProblem:
             check_state(stated)
         _check_ranks_agree(stated)
         read.check_coverage(stated.walls)
-        bounds, breaks = V.mesh.comm.bcast((stated.bounds, breaks))
-        self._statement = replace(stated, bounds=bounds, breaks=breaks, sensors=placed(V, probes))
+        shared = V.mesh.comm.bcast({n: vars(stated)[n] for n in ("bounds", "breaks", "limits")})
+        self._statement = replace(stated, **shared, sensors=placed(V, probes))
 
 
 def statement_of(
@@ -178,6 +188,7 @@ def _check_ranks_agree(stated: Statement) -> None:
         "terminal_weight": stated.terminal_weight,
         "The number of controls": len(stated.controls),
         "The order of the controls' names": stated.names,
+        "The list of limits": [*(x.label for x in stated.limits), *stated.state_bounds],
         "The number of moving walls": len(stated.moving_walls),
         "The list of the sensors' weights": [sensor.weight for sensor in stated.sensors],
     }

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._basics import checks
 from .._basics.report import Report
+from .._constraints import compliance
 from .._files.atomic import FilePath
 from .._files.table import write_table
 from .._optimise.optimum import Optimum
@@ -21,7 +22,7 @@ from .._time.grids import read_times
 from .._time.piecewise import Piecewise
 from .control import Control
 from .fields import Fields, OnMesh, required_fields
-from .summary import as_table, by_name
+from .summary import as_table, by_limit, by_name
 
 
 @dataclass(frozen=True)
@@ -154,6 +155,9 @@ class Solution(Simulation):
         error_estimate: What ``tol`` was held against: ``error_bound``, where there is a proof.
         error_by_cause: Shares that add up to ``error_estimate``: time, basis and optimiser, and
             in a proof also data and rounding.
+        limit_error_bound: A δ for each limit, by the sensor's name, ``"state_bounds"`` or
+            ``"budget"``. The true response passes the limit by at most δ, and ``error_bound`` is
+            for limits that differ from it by at most δ. None where there is no proof.
         snapshot_grid: The times of the last snapshots, or None if none were taken.
         location: The result of step 1, or None if it did not run.
         rounds: The ``points``, ``modes``, ``error_bound`` and ``error_by_cause`` of each pass.
@@ -171,6 +175,9 @@ class Solution(Simulation):
         self.error_estimate = None if optimum.shares is None else optimum.bound
         self.error_bound = self.error_estimate if run.proven else None
         self.error_by_cause = optimum.shares
+        self.limit_error_bound = (
+            None if self.error_bound is None else compliance.by_name(optimum.limits)
+        )
         self.snapshot_grid, self.location = run.snapshot_grid, location
         self.rounds = list(run.rounds)
 
@@ -197,7 +204,8 @@ class Solution(Simulation):
         rows["modes"] = "no reduction" if self.model is None else str(self.model.size)
         lower, upper = self.control.active.mean(axis=0)
         rows["active bounds"] = f"lower {lower:.0%}, upper {upper:.0%} of the time"
-        return as_table([*rows.items(), *self._work(), *by_name(self._readout)])
+        named = *by_name(self._readout), *by_limit(self._run.optimum)
+        return as_table([*rows.items(), *self._work(), *named])
 
 
 def run_of(solution: Any) -> Run:

@@ -1,4 +1,4 @@
-"""The lines of a printed result that name its controls and sensors."""
+"""The lines of a printed result that name its controls, sensors and limits."""
 
 from __future__ import annotations
 
@@ -6,6 +6,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from .._constraints.limits import SIDES
+from .._optimise.optimum import Optimum
 from .._system.readout import Readout
 from .._time import legendre
 from .._time.piecewise import Piecewise
@@ -15,7 +17,7 @@ Row = tuple[str, str]
 
 
 def as_table(rows: Iterable[Row]) -> str:
-    return "\n".join(f"{label:<14} {text}" for label, text in rows)
+    return "\n".join(f"{label:<14} {text}".rstrip() for label, text in rows)
 
 
 def by_name(run: Readout) -> list[Row]:
@@ -36,6 +38,19 @@ def by_name(run: Readout) -> list[Row]:
         lines = zip(layout.sensors, _ranges(run.sensors), misfits)
         rows += [(f"  {name}", span + misfit) for name, span, misfit in lines]
     return rows
+
+
+def by_limit(found: Optimum) -> list[Row]:
+    """A row for each side of a limit: whether it binds, for how long, and its δ."""
+    rows, duration = [], np.ptp(found.grid)
+    for each in found.limits:
+        limit, times, text = each.limit, each.binding, "never binds"
+        if len(times):
+            held, span = np.diff(times).sum(), f"t = {times[0, 0]:.4g} and {times[-1, 1]:.4g}"
+            text = f"binds for {held:.4g} ({held / duration:.0%} of the time), between {span}"
+        side = "" if limit.rows is None else f"{SIDES[limit.sign]}: "
+        rows.append((f"  {limit.name}", f"{side}{text}; passed by at most {each.bound:.2e}"))
+    return [("limits", ""), *rows] if rows else []
 
 
 def _ranges(function: Piecewise) -> list[str]:

@@ -7,11 +7,14 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from .._constraints.bounds import Bounded
+from .._constraints.compliance import Compliance
+from .._constraints.limits import Limit
+from .._system.task import Task
 from .._time.piecewise import Piecewise
 from .._time.schemes import Galerkin, Path
 from .discrete import DiscreteProblem
 from .iterate import Iterate
-from .penalised import Guess, Key, Multiplier, Penalised
+from .penalised import Guess, Key, Multiplier, Penalised, Penalty, key
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,9 @@ class Optimum:
         shares: The error bound by cause, where there is one.
         multipliers: Those of the limits that had to be held.
         state_bound: On the distance in L²(0, T; L²) from ``state`` to the control's true response.
+        limits: How it keeps each limit, where that is proven.
+        at_any_time: By cause, bounds on the state's error in the M norm, if there are limits.
+        gap: The part of the control that the optimiser's state has not seen.
         routes: Which of the bound's competing terms were used.
     """
 
@@ -39,6 +45,9 @@ class Optimum:
     multipliers: dict[Key, Multiplier] = field(default_factory=dict)
     state_bound: float | None = None
     routes: frozenset[str] = frozenset()
+    limits: tuple[Compliance, ...] = ()
+    at_any_time: dict[str, float] = field(default_factory=dict)
+    gap: Piecewise | None = None
 
     @classmethod
     def of(cls, problem: DiscreteProblem, iterate: Iterate) -> Optimum:
@@ -46,7 +55,8 @@ class Optimum:
         law = replace(iterate.law, bounds=problem.task.bounds)
         lifted = law.proposal(problem.lifted(iterate.sensitivity, state))
         adjoint = problem.adjoint(state, iterate.moments)
-        return cls._with_cost(problem, lifted, iterate.proposal, state, adjoint)
+        found = cls._with_cost(problem, lifted, iterate.proposal, state, adjoint)
+        return replace(found, gap=iterate.gap)
 
     @classmethod
     def under_limits(cls, penalised: Penalised, iterate: Iterate) -> Optimum:
@@ -62,7 +72,9 @@ class Optimum:
         found = cls._with_cost(
             problem, lifted.part(controls), iterate.proposal.part(controls), *paths
         )
-        return replace(found, multipliers=penalised.multipliers(lifted))
+        return replace(
+            found, multipliers=penalised.multipliers(lifted), gap=iterate.gap.part(controls)
+        )
 
     @classmethod
     def _with_cost(
@@ -79,6 +91,30 @@ class Optimum:
         cost = tracking + problem.task.control_cost(counted)
         paths = state.continuous(), adjoint.continuous()
         return cls(problem.grid, problem.scheme, control, discrete, *paths, tracking, cost)
+
+    def penalty(self, limit: Limit) -> Penalty | None:
+        return self.multipliers[key(limit)].penalty if key(limit) in self.multipliers else None
+
+    def forces(self, task: Task) -> tuple[Piecewise, Piecewise] | None:
+        """What the multipliers add to the ν of this task's readings, and to the gradient."""
+        if not (held := [limit for limit in task.limits if key(limit) in self.multipliers]):
+            return None
+        parts = []
+        for limit in held:  # the task may have gained rows since
+            values = self.multipliers[key(limit)].clipped.function
+            parts += [values, Piecewise.constant(self.grid, np.zeros(limit.size - values.size))]
+        values, (pick, direct) = Piecewise.stack(parts), task.limited_rows(held)
+        return values @ pick.T, values @ direct
+
+    @property
+    def passed(self) -> float:
+        """The greatest δ of a limit, over what is allowed of it."""
+        return max((each.ratio for each in self.limits), default=0.0)
+
+    @property
+    def is_relieved(self) -> bool:
+        """Whether a limit seems beyond reach."""
+        return any(each.relief and each.ratio > 1 for each in self.limits)
 
     @property
     def guess(self) -> Guess:

@@ -12,6 +12,7 @@ import ufl
 from dolfinx import fem
 
 from .._constraints.bounds import Bounds
+from .._constraints.limits import Limit
 from .inputs import Wall
 from .sensors import StatedSensor
 
@@ -28,6 +29,8 @@ class Statement:
         walls: All of ``bcs``, moving or not.
         target, source: A shape, a linear form, a series of Functions, or a list of pairs.
         initial, terminal_target: A shape or None.
+        limits: Those of the sensors, and the budget.
+        state_bounds: By sign, each side that is there, given like the target.
         forms: Those of ``mass``, ``stiffness``, ``observation`` and ``terminal`` that were given.
             The terminal cost is ``terminal_weight`` times the last, or times the L² product.
         state: What stands for y in the forms. Its values mean nothing.
@@ -42,6 +45,8 @@ class Statement:
     bounds: Bounds
     walls: list[Wall]
     sensors: list[StatedSensor]
+    limits: tuple[Limit, ...]
+    state_bounds: dict[int, Any]
     target: Any
     source: Any
     initial: Any
@@ -76,6 +81,13 @@ class Statement:
             for index, shape in enumerate(self.controls)
             if isinstance(shape, fem.DirichletBC)
         }
+
+    def refuse_limits(self, caller: str) -> None:
+        if self.limits or self.state_bounds:
+            raise ValueError(
+                f"{caller} cannot keep limits (state_bounds, a budget, or a sensor's lower or "
+                "upper), which need a grid that adapts to them; use solve."
+            )
 
     def control_label(self, index: int) -> str:
         return f"controls[{self.names[index]!r}]" if self.names else f"controls[{index}]"

@@ -13,6 +13,7 @@ from .._constraints.bounds import Bounded, read_bounds
 from .._system.readout import Readout
 from .._system.task import Task, cut
 from .._time.piecewise import Piecewise, merge
+from .limits import with_limits
 from .problem import ReducedProblem
 from .profiles import with_profiles
 
@@ -45,6 +46,9 @@ class ModelRecord:
         target: Any = None,
         bcs: Any = None,
         sensors: Any = None,
+        state_bounds: Any = None,
+        sensor_bounds: Any = None,
+        budget: Any = None,
         start: Any = None,
         initial: Any = None,
     ) -> ModelRecord:
@@ -75,6 +79,9 @@ class ModelRecord:
         if bounds is not None:
             task = replace(task, bounds=read_bounds(bounds, task.breaks, task.bounds.size))
         task = with_profiles(task, source=source, target=target, bcs=bcs, sensors=sensors)
+        task = with_limits(
+            task, state_bounds=state_bounds, sensor_bounds=sensor_bounds, budget=budget
+        )
         guess = self.guess.on(merge(grid, self.guess.breaks))
         reduced = _following_walls(ReducedProblem(system, certificate, task), self.reduced.task)
         return replace(self, reduced=reduced, grid=grid, guess=guess)

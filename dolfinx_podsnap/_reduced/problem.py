@@ -11,12 +11,15 @@ from .._basics.report import Report
 from .._bound.bound import ErrorBound
 from .._bound.certificate import Certificate
 from .._bound.indicators import indicators
-from .._bound.residuals import inside_parts
+from .._bound.limit_error import LimitErrors
+from .._bound.residuals import Residuals, inside_parts
+from .._optimise import limited
 from .._optimise.discrete import DiscreteProblem
 from .._optimise.gradient import projected_gradient
-from .._optimise.newton import semismooth_newton
 from .._optimise.optimum import Optimum
+from .._optimise.penalised import Guess
 from .._optimise.riccati import Riccati
+from .._refine.goal import Goal
 from .._refine.refinement import Attempt
 from .._system.dense import DenseSystem
 from .._system.task import Task
@@ -45,45 +48,52 @@ class ReducedProblem:
             norm: {name: rows @ terms["mass"] for name, rows in inside.items()}
             for norm, terms in self.certificate.images.items()
         }
+        # The readings keep their true norms, by which limits say what they need of a basis.
+        images["strong"]["outputs"] = self.certificate.images["strong"]["outputs"]
         return replace(self, certificate=replace(self.certificate, images=images, memo={}))
 
     def optimise(
         self,
-        scheme: Galerkin,
+        goal: Goal,
         grid: np.ndarray,
-        guess: Piecewise | None,
+        guess: Guess | None,
         report: Report,
         optimizer: str = "newton",
     ) -> tuple[Optimum, ErrorBound]:
         """The scheme's own optimum, and its bound."""
-        system, task = self.system, self.task
+        system, task, scheme = self.system, self.task, goal.scheme
         with report.stage("optimise"):
             problem = DiscreteProblem(system, task, scheme, grid)
             if optimizer == "gradient":
                 iterate, steps = projected_gradient(problem)
+                found = Optimum.of(problem, iterate)
             else:
-                sweep = Riccati.of(system, task.outputs, scheme, grid)
-                gain = system.gain(task)
-                iterate, steps = semismooth_newton(problem, sweep, gain=gain, guess=guess)
+                sweep, gain = Riccati.of(system, task.outputs, scheme, grid), system.gain(task)
+                found, steps = limited.optimum(
+                    problem, sweep, gain=gain, guess=guess, tol=goal.limit_tol
+                )
             report.counts["iterations"] += steps
-            found = Optimum.of(problem, iterate)
         with report.stage("bound"):
-            paths = found.control.clipped, found.state, found.adjoint, iterate.gap
-            bound = ErrorBound(system, self.certificate, task, *paths)
+            paths = found.control.clipped, found.state, found.adjoint, found.gap
+            bound = ErrorBound(system, self.certificate, task, *paths, found.forces(task))
         found = replace(found, shares=bound.shares, routes=bound.routes)
         return replace(found, state_bound=bound.scheme_state_bound), bound
 
-    def attempt(
-        self, scheme: Galerkin, grid: np.ndarray, guess: Piecewise | None, report: Report
-    ) -> Attempt:
+    def attempt(self, goal: Goal, grid: np.ndarray, guess: Guess | None, report: Report) -> Attempt:
         """The optimum, with the accurate response to its control in place of the scheme's."""
-        found, bound = self.optimise(scheme, grid, guess, report)
-        tracking = self.tracking(bound.state, found.control.function)
-        cost = tracking + self.task.control_cost(found.control.function)
-        found = replace(
-            found, state=bound.state, state_bound=bound.state_bound, tracking=tracking, cost=cost
-        )
-        return Attempt(found, partial(indicators, self.system, self.task, grid, bound.time_error))
+        system, task = self.system, self.task
+        found, bound = self.optimise(goal, grid, guess, report)
+        state, state_bound, for_limits = bound.state, bound.state_bound, None
+        if task.limits:
+            with report.stage("bound"):
+                residuals = Residuals(system, self.certificate, task.duration)
+                errors = LimitErrors(residuals, task, found, state, goal.limit_tol)
+            found = replace(found, limits=errors.found, at_any_time=errors.at_any_time)
+            state, state_bound, for_limits = errors.state, errors.state_bound, errors.finer
+        tracking = self.tracking(state, found.control.function)
+        cost = tracking + task.control_cost(found.control.function)
+        found = replace(found, state=state, state_bound=state_bound, tracking=tracking, cost=cost)
+        return Attempt(found, partial(indicators, system, task, grid, bound.time_error), for_limits)
 
     def tracking(self, state: Piecewise, control: Piecewise) -> float:
         """The cost of a continuous state, less the term in α."""

@@ -13,6 +13,7 @@ from .._optimise.optimum import Optimum
 from .._time.schemes import Galerkin, read_scheme
 
 DEFAULT_MAX_POINTS = 20_000
+DEFAULT_LIMIT_TOL = 1e-4  # where there is no tol to take it from
 
 
 @dataclass(frozen=True)
@@ -23,12 +24,15 @@ class Goal:
     atol: float
     scheme: Galerkin
     max_points: int
+    limit_tol: float = DEFAULT_LIMIT_TOL
 
     @classmethod
-    def read(cls, tol: Any, atol: Any, scheme: Any, max_points: Any) -> Goal:
+    def read(cls, tol: Any, atol: Any, scheme: Any, max_points: Any, limit_tol: Any = None) -> Goal:
         most = DEFAULT_MAX_POINTS if max_points is None else max_points
         most = checks.count("max_points", most, 2, checks.MAX_POINTS)
-        return cls(*checks.tolerances(tol, atol), read_scheme(scheme), most)
+        tol, atol = checks.tolerances(tol, atol)
+        limit_tol = tol or DEFAULT_LIMIT_TOL if limit_tol is None else limit_tol
+        return cls(tol, atol, read_scheme(scheme), most, checks.positive("limit_tol", limit_tol))
 
     def allowed(self, found: Optimum, normal_size: Callable[[Optimum], float]) -> float:
         """The largest acceptable bound.

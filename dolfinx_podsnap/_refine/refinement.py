@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
+from .._basics.errors import InfeasibleError, ToleranceError
 from .._basics.report import Report
 from .._optimise.optimum import Optimum
+from .._optimise.penalised import Guess
 from .._time.grids import refine_towards
-from .._time.piecewise import Piecewise
-from .._time.schemes import Galerkin
+from .._time.piecewise import merge
 from .goal import Goal
 
 _ADVICE = {
@@ -22,14 +23,21 @@ _ADVICE = {
     "data": "the approximation of the data in time; give smoother data, or raise tol or atol",
     "rounding": "round-off; raise tol, atol or alpha",
 }
+BEYOND_REACH = "limits"
+_IDLE_ROUNDS = 8  # of refinement for the limits, in which their δ must halve
 
 
 @dataclass(frozen=True)
 class Attempt:
-    """An optimum with the shares of its error, and the squared error that each step causes."""
+    """An optimum with the shares of its error, and the squared error that each step causes.
+
+    Attributes:
+        for_limits: Gives the grid that the limits call for, if there are any.
+    """
 
     optimum: Optimum
     indicators: Callable[[], np.ndarray]
+    for_limits: Callable[[], np.ndarray] | None = None
 
 
 class Refinable(Protocol):
@@ -39,10 +47,8 @@ class Refinable(Protocol):
     def size(self) -> int:
         """The number of modes."""
 
-    def attempt(
-        self, scheme: Galerkin, grid: np.ndarray, guess: Piecewise | None, report: Report
-    ) -> Attempt:
-        """Optimise on one grid, from an unclipped control if there is one."""
+    def attempt(self, goal: Goal, grid: np.ndarray, guess: Guess | None, report: Report) -> Attempt:
+        """Optimise on one grid, from a guess if there is one."""
 
     def normal_size(self, found: Optimum) -> float:
         """The norm of the control that such data normally call for."""
@@ -64,13 +70,45 @@ class Outcome:
     """Where refinement in time ended.
 
     Attributes:
-        obstacle: The cause that keeps the bound above ``allowed``, or None on success.
+        obstacle: The cause that keeps the bound above ``allowed``, or a limit from being kept;
+            `BEYOND_REACH` if no control can keep it; or None on success.
     """
 
     optimum: Optimum
     allowed: float
     obstacle: str | None
     rounds: list[Round]
+
+    @property
+    def miss(self) -> float:
+        """The bound or, if a limit misses its tolerance by more, what it would be at that rate."""
+        found = self.optimum
+        if found.is_relieved:  # neither falls then, but the doubt about the least excess does
+            return max(each.doubt / each.relief for each in found.limits if each.relief)
+        return max(found.bound, found.passed * self.allowed if self.allowed else 0.0)
+
+    def error(self, solution: Any, modes: int, more_modes: str) -> Exception:
+        """What to raise for the obstacle."""
+        found = self.optimum
+        if beyond := [each for each in found.limits if each.is_beyond_reach]:
+            start = float(found.grid[0])
+            beyond.sort(key=lambda each: (each.time > start, -each.ratio))
+            others = "".join(
+                f" It also passes {x.limit.label}, by {x.excess:.3g}." for x in beyond[1:]
+            )
+            message = f"{beyond[0].refusal(start)} This error's .solution passes the limits least."
+            return InfeasibleError(message + others, solution)
+        if found.passed <= 1:
+            return ToleranceError(self.failure(modes, more_modes), solution)
+        worst = max(found.limits, key=lambda each: each.ratio)
+        cause = self.obstacle or "rounding"
+        advice = _ADVICE[cause].format(points=len(found.grid), modes=modes, more_modes=more_modes)
+        return ToleranceError(
+            f"The bound {worst.bound:.2e} for {worst.limit.label} is above the {worst.allowed:.2e} "
+            f"that limit_tol allows. The cause is {advice.replace(' tol', ' limit_tol')}. This "
+            "error's .solution is the best found.",
+            solution,
+        )
 
     def failure(self, modes: int, more_modes: str) -> str:
         cause, shares = self.obstacle or "rounding", self.optimum.shares or {}
@@ -89,7 +127,7 @@ def refine_in_time(
     problem: Refinable,
     goal: Goal,
     grid: np.ndarray,
-    guess: Piecewise | None,
+    guess: Guess | None,
     report: Report,
     *,
     room: float,
@@ -105,8 +143,9 @@ def refine_in_time(
     rounds: list[Round] = []
     best: Outcome | None = None
     last_gain = (np.inf, len(grid))
+    last_halved, idle = np.inf, 0
     while True:
-        attempt = problem.attempt(goal.scheme, grid, guess, report)
+        attempt = problem.attempt(goal, grid, guess, report)
         found = attempt.optimum
         allowed, shares = goal.allowed(found, problem.normal_size), found.shares or {}
         rounds.append(Round(len(grid), problem.size, found.bound, shares, not provisional))
@@ -114,28 +153,53 @@ def refine_in_time(
         report.say(
             f"{len(grid)} points, {problem.size} modes: {kind} {found.bound:.2e} of {allowed:.2e} "
             f"allowed, mostly {largest}"
+            + (f"; limits at {found.passed:.2g} of theirs" if found.limits else "")
         )
-        if found.bound <= allowed:
-            return Outcome(found, allowed, None, rounds)
-        if best is None or found.bound < best.optimum.bound:
-            best = Outcome(found, allowed, "time", rounds)
+        this = Outcome(found, allowed, "time", rounds)
+        if found.bound <= allowed and found.passed <= 1:
+            return replace(this, obstacle=None)
+        if any(each.is_beyond_reach for each in found.limits):
+            return replace(this, obstacle=BEYOND_REACH)
+        if best is None or this.miss < best.miss or found.is_relieved != best.optimum.is_relieved:
+            best = this
 
+        finer, obstacle = grid, limits_obstacle(found)
         if shares["time"] < last_gain[0] / 2:
             last_gain = (shares["time"], len(grid))
         time, wanted = shares["time"], _wanted_time_share(shares, allowed, room)
-        if time < 100 * shares["rounding"] and len(grid) > 4 * last_gain[1]:
-            return replace(best, obstacle="rounding")
-        if time < 1.3 * wanted:
-            others = (cause for cause in shares if cause != "time")
-            return replace(best, obstacle=max(others, key=shares.__getitem__))
-
-        with report.stage("bound"):
-            reduction = max(wanted / time, 0.02)
-            squares = attempt.indicators()
-            finer = refine_towards(grid, squares, reduction, goal.scheme.order, goal.max_points)
+        if found.bound <= allowed or found.is_relieved:
+            pass
+        elif time < 100 * shares["rounding"] and len(grid) > 4 * last_gain[1]:
+            obstacle = "rounding"
+        elif time < 1.3 * wanted:
+            obstacle = max((cause for cause in shares if cause != "time"), key=shares.__getitem__)
+        else:
+            with report.stage("bound"):
+                reduction, obstacle = max(wanted / time, 0.02), "time"
+                squares = attempt.indicators()
+                finer = refine_towards(grid, squares, reduction, goal.scheme.order, goal.max_points)
+        if attempt.for_limits and (
+            needed := max(x.inside / (x.allowed or 1) for x in found.limits)
+        ):
+            last_halved, idle = (needed, 0) if needed < last_halved / 2 else (last_halved, idle + 1)
+            with report.stage("bound"):
+                both = merge(finer, attempt.for_limits())
+            if len(both) <= goal.max_points and (idle < _IDLE_ROUNDS or len(finer) > len(grid)):
+                finer = both
         if len(finer) == len(grid):
-            return best
-        grid, guess = finer, found.control.proposal
+            # The limits' next basis is to be fitted to the finest solution.
+            return replace(this if found.limits and obstacle != "time" else best, obstacle=obstacle)
+        grid, guess = finer, found.guess
+
+
+def limits_obstacle(found: Optimum) -> str | None:
+    """The cause that keeps a limit's δ above what is allowed, if any does."""
+    if found.passed <= 1:
+        return None
+    worst = max(found.limits, key=lambda each: each.ratio)
+    others = {cause: share for cause, share in worst.shares.items() if cause != "time"}
+    enough = max(worst.allowed - worst.shares["time"], 0.1 * worst.allowed)
+    return max(others, key=others.__getitem__) if sum(others.values()) > enough else "time"
 
 
 def _wanted_time_share(shares: dict[str, float], allowed: float, room: float) -> float:

@@ -32,9 +32,11 @@ def restrictions(coarse: np.ndarray, fine: np.ndarray, degree: int) -> tuple[np.
     return parent, legendre.restriction(left, right, degree)
 
 
-def sum_by_step(grid: np.ndarray, fine: np.ndarray, values: np.ndarray) -> np.ndarray:
+def sum_by_step(
+    grid: np.ndarray, fine: np.ndarray, values: np.ndarray, join: np.ufunc = np.add
+) -> np.ndarray:
     """Add up values given per piece of ``fine``, a refinement of ``grid``, per step."""
-    return np.add.reduceat(values, np.searchsorted(fine, grid[:-1]), axis=0)
+    return join.reduceat(values, np.searchsorted(fine, grid[:-1]), axis=0)
 
 
 @dataclass(frozen=True, eq=False)
