@@ -32,6 +32,7 @@ from .watch import Watch
 
 _LOCATED_POINTS = 17  # and one more for each breakpoint, up to the next
 _MOST_LOCATED = 99
+_LOCATED_ALPHA = 1e-3  # of the cost's curvature: a smaller α shows the same times, at far more work
 _SNAPSHOT_DEGREE = 4  # above the scheme's, so that snapshots see what the bound will
 _BASIS_SHARE = 0.15  # of the tolerance, for the state's residual and again for the adjoint's
 _ROOM = 0.8  # of the tolerance: with more than this taken, refining in time cannot succeed
@@ -82,8 +83,10 @@ class Search:
         """Start from step 1."""
         space, operators = self._space, self._space.operators
         points = _LOCATED_POINTS + len(operators.task.breaks) - 2
-        budget = Budget(points=min(points, self._goal.max_points, _MOST_LOCATED))
-        location, grid = coarse_stage(operators, space.diagonalised()[0], coarse, budget)
+        system = space.diagonalised()[0]
+        least = _LOCATED_ALPHA * system.gain(operators.task) ** 2
+        budget = Budget(min(points, self._goal.max_points, _MOST_LOCATED), least_alpha=least)
+        location, grid = coarse_stage(operators, system, coarse, budget)
         self.start_from(grid, bounded_of(location.control))
         return location
 

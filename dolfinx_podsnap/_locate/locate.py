@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -35,11 +35,16 @@ class Located:
 
 @dataclass(frozen=True)
 class Budget:
-    """When to stop refining: at ``points``, at ``tol``, or at once on a given ``grid``."""
+    """When to stop refining: at ``points``, at ``tol``, or at once on a given ``grid``.
+
+    Attributes:
+        least_alpha: A smaller α is raised to this.
+    """
 
     points: int = MAX_LOCATED_POINTS
     tol: float = -1.0
     grid: np.ndarray | None = None
+    least_alpha: float = 0.0
 
     @classmethod
     def read(cls, breaks: np.ndarray, **given: Any) -> Budget:
@@ -57,7 +62,8 @@ def locate(problem: ModelProblem, budget: Budget, method: str, *, alone: bool = 
 
     ``alone`` says that no other solver runs, so that plain ``ksp_`` options are meant for this.
     """
-    work = problem.work
+    work, alpha = problem.work, max(problem.task.alpha, budget.least_alpha)
+    problem = replace(problem, task=replace(problem.task, alpha=alpha))
     options = work.meant_for("locate_", "snes_", *(("ksp_", "pc_", "mat_") if alone else ()))
     forms, indicator = TimeForms(work, problem.comm), ResidualIndicator(problem)
     grid, guess, iterations = budget.grid, None, []
