@@ -11,12 +11,13 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._assembly.operators import Operators
-from .._basics.errors import Indefinite, ToleranceError
+from .._basics.errors import Indefinite, InfeasibleError, ToleranceError
 from .._constraints.bounds import Bounded
 from .._hyper.collocation import Steps
+from .._hyper.verdict import Verdict
 from .._nonlinear.growth import GrowingBasis
 from .._nonlinear.mesh_problem import MeshProblem
-from .._nonlinear.search import Search, Verdict
+from .._nonlinear.search import Search
 from .._nonlinear.unreduced import Unreduced
 from .._objects.basis import Basis
 from .._objects.mesh_fields import MeshFields
@@ -31,6 +32,7 @@ from .._reduced.response import Trajectory
 from .._refine.goal import Goal
 from .._system.readout import Readout
 from .._time.schemes import Galerkin
+from .watch import Watch
 
 T = TypeVar("T")
 
@@ -72,14 +74,20 @@ def run_nonlinear(
             space = GrowingBasis(problem)
             if start is not None:
                 space.add(start.rows[: int(_KEPT_SHARE * len(start.rows))])
-        search = Search(space, goal, control, None if start is None else start.control)
+        is_watched = stated.state_bounds and control is None
+        watch = Watch(problem.operators, goal.limit_tol) if is_watched else None
+        search = Search(space, goal, control, None if start is None else start.control, watch)
         verdict = search.run()
         with work.report.stage("pod"):
             result = _result(space, search, verdict, partial(run_nonlinear, options))
+    if verdict.obstacle == "limits":
+        worst = max(verdict.shown.limits, key=lambda each: (each.relief > 0, each.ratio))
+        local = " As the problem is nonlinear, that was shown only near this error's .solution."
+        raise InfeasibleError(worst.refusal(0.0) + local * (worst.time > 0), result)
     if verdict.obstacle:
         sizes = {"points": len(result.grid), "modes": result.model.size}
         raise ToleranceError(
-            f"The estimated error is {verdict.excess:.2g} times what tol and atol allow. The cause "
+            f"The error estimate is {verdict.excess:.2g} times what the tolerances allow. The cause "
             f"is {_ADVICE[verdict.obstacle].format(**sizes)}. This error's .solution is the best "
             "found.",
             result,
@@ -93,7 +101,7 @@ def optimum_on_mesh(
     """For `solve_full`. A reduced solve gives the first guess and the Hessian. Collective."""
     problem = MeshProblem(stated, work, 1e-3 * rtol)
     space = GrowingBasis(problem)
-    search = Search(space, Goal.read(_GUESS_TOL, 0, None, None), None, None)
+    search = Search(space, Goal.read(_GUESS_TOL, 0, None, None))
     near, steps = search.run().found, Steps(problem.forcing, scheme, grid)
     with work.report.stage("optimise"):
         return problem.operators, Unreduced(space, search.projection, near, steps, rtol).optimum()
@@ -101,7 +109,7 @@ def optimum_on_mesh(
 
 def _result(space: GrowingBasis, search: Search, verdict: Verdict, again: Any) -> Simulation:
     """In the modes of the POD of the state and the adjoint."""
-    problem, optimum = space.problem, verdict.found.optimum
+    problem, optimum = space.problem, verdict.shown
     work, comm, task = problem.work, problem.comm, problem.operators.task
     own = slice(len(problem.embedding.walls), None)
     state, adjoint = optimum.state.part(own), optimum.adjoint.part(own)
@@ -112,7 +120,7 @@ def _result(space: GrowingBasis, search: Search, verdict: Verdict, again: Any) -
     rows = directions @ space.rows[: state.size]
     modes = Modes(problem.embedding, rows, eigenvalues, "L2", new_identifier(comm))
 
-    seen = state @ search.projection.system.loads.outputs[:, own][:, : state.size].T
+    seen = state @ search.system.loads.outputs[:, own][:, : state.size].T
     readout = Readout(task, optimum.control, seen)
     fields = MeshFields(problem.embedding, modes, problem.problem)
     start = Start(rows, optimum.control.proposal)

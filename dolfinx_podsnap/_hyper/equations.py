@@ -40,13 +40,7 @@ class Forcing:
 
 def jumps(functions: list[Piecewise]) -> np.ndarray:
     """The times at which any of the functions jumps."""
-    times = [np.zeros(0)]
-    for function in functions:
-        swing = np.ptp(np.concatenate([function.starts, function.ends]), axis=0)
-        gaps = np.abs(function.starts[1:] - function.ends[:-1])
-        floor = _JUMP * swing.max(initial=0) + 1e-12 * np.abs(function.starts).max(initial=0)
-        times.append(function.breaks[1:-1][gaps.max(axis=1, initial=0) > floor])
-    return np.unique(np.concatenate(times))
+    return np.unique(np.concatenate([np.zeros(0), *(f.jumps(_JUMP) for f in functions)]))
 
 
 class StepMatrix(Protocol):

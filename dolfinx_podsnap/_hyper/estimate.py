@@ -6,36 +6,44 @@ would otherwise pass with any state.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 
-from .._constraints.bounds import Bounds
+from .._optimise.limited import SOFT_SHARE
+from .._optimise.optimum import Optimum
 from .._system.task import Task
 from .._time.grids import bisect, divisible, first_grid, refine_towards
 from .._time.piecewise import Piecewise, merge, sum_by_step
 from .equations import Forcing, jumps
-from .problem import Found, NonlinearProblem, padded
+from .keeping import passed_by_step
+from .problem import PENALTY_SHARE, Found, NonlinearProblem, padded
 
-_FIRST_STEPS = 10
+FIRST_STEPS = 10
 _MOST_KINKS = 64  # a datum with more pieces is left to the estimate, but for its jumps
 _FINER_SHARE = 0.15  # of the change, which the optimiser may leave on the finer grid
 _LOOSEST_STATE = 1e-2
+_WATCHED = 0.85  # of a limit's allowance; dofs that are not watched may take the rest
 
 
 @dataclass(frozen=True)
 class Change:
-    """A distance between two solutions, in L²(0, T): of their controls, and of their states."""
+    """A distance between two solutions, in L²(0, T): of their controls, and of their states.
+
+    Attributes:
+        limits: By how much a limit may be passed because of it, in allowances.
+    """
 
     control: float
     state: float
+    limits: float = 0.0
 
     def __add__(self, other: Change) -> Change:
-        return Change(self.control + other.control, self.state + other.state)
+        return Change(*(a + b for a, b in zip(astuple(self), astuple(other))))
 
     def over(self, allowed: Change) -> float:
-        """The larger of the two ratios."""
-        return max(_ratio(self.control, allowed.control), _ratio(self.state, allowed.state))
+        """The largest ratio."""
+        return max(map(_ratio, astuple(self), astuple(allowed)))
 
 
 def _ratio(size: float, allowed: float) -> float:
@@ -44,12 +52,19 @@ def _ratio(size: float, allowed: float) -> float:
 
 def starting_grid(task: Task, forcing: Forcing, control: list[Piecewise], most: int) -> np.ndarray:
     """Equal steps, cut where the data jump or bend, so that no pulse falls between the stages."""
-    bounds: Bounds = task.bounds
-    data = [*task.data, *forcing.profiles, forcing.drives, *forcing.timing, bounds.limits, *control]
+    data = [
+        *task.data,
+        *forcing.profiles,
+        forcing.drives,
+        *forcing.timing,
+        task.bounds.limits,
+        *control,
+    ]
+    data += [limit.profiles.function for limit in task.limits]
     pieces = [f.breaks for f in data if f.degree <= 1 and len(f.breaks) <= _MOST_KINKS]
     breaks = merge(task.breaks, jumps(data), *pieces)
-    equal = np.linspace(breaks[0], breaks[-1], _FIRST_STEPS + 1)
-    apart = np.abs(equal[:, None] - breaks).min(axis=1) > 0.2 * task.duration / _FIRST_STEPS
+    equal = np.linspace(breaks[0], breaks[-1], FIRST_STEPS + 1)
+    apart = np.abs(equal[:, None] - breaks).min(axis=1) > 0.2 * task.duration / FIRST_STEPS
     grid = merge(breaks, equal[apart])
     # The terms see their own functions of time only at the stages.
     for _ in range(20):
@@ -80,7 +95,7 @@ def allowed(problem: NonlinearProblem, found: Found) -> Change:
     shares = {"basis": optimum.control.norm, "rounding": 0.0}
     control = goal.allowed(replace(optimum, shares=shares), normal_size)
     relative = goal.tol + _ratio(goal.atol, optimum.control.norm)
-    return Change(control, min(relative, _LOOSEST_STATE) * size + noise)
+    return Change(control, min(relative, _LOOSEST_STATE) * size + noise, _WATCHED)
 
 
 def differences(problem: NonlinearProblem, one: Found, other: Found) -> tuple[Piecewise, Piecewise]:
@@ -96,8 +111,10 @@ def change(problem: NonlinearProblem, one: Found, other: Found) -> Change:
     return Change(*(difference.norm() for difference in differences(problem, one, other)))
 
 
-def time_error(problem: NonlinearProblem, found: Found) -> tuple[Change, np.ndarray]:
-    """From a solve with every step halved: the error, and how much each step is to blame."""
+def time_error(problem: NonlinearProblem, found: Found) -> tuple[Change, np.ndarray, Optimum]:
+    """From a solve with every step halved: the error, how much each step is to blame, and the
+    optimum with that grid's response to its control.
+    """
     grid, scheme = found.optimum.grid, found.optimum.scheme
     finer = problem.solve(bisect(grid, np.flatnonzero(divisible(grid))), found, _FINER_SHARE)
     # The finer solution has an error too. Kinks and layers can hold the order down to two.
@@ -120,7 +137,17 @@ def time_error(problem: NonlinearProblem, found: Found) -> tuple[Change, np.ndar
         backward = made(adjoint.ends - np.vstack([adjoint.starts[1:], adjoint.ends[-1:]]))
         blame = (4 * spread(control) + forward + backward) / 6
         squares += min(_ratio(error.control, most.control), 1e9) ** 2 * blame
-    return error, squares
+        answer = problem.simulated(finer.start, found.optimum.control).optimum
+        response = replace(
+            found.optimum, state=answer.state, tracking=answer.tracking, cost=answer.cost
+        )
+        passed = passed_by_step(problem, response, grid)
+        error = replace(error, limits=float(passed.max()))
+        # A step can pass a limit for what the step before it did.
+        own = np.maximum(passed - SOFT_SHARE * PENALTY_SHARE, 0) ** 2
+        own[:-1] += 0.2 * own[1:]
+        return error, squares + (error.limits / most.limits) ** 2 * _unit(own), response
+    return error, squares, found.optimum
 
 
 def refined(

@@ -46,7 +46,7 @@ class Nonlinear(Protocol):
     def gain(self, moved: Motion, proposed: Proposed) -> tuple[float, float]:
         """By how much ``moved`` is better than the motion behind the proposal, and the noise."""
 
-    def propose(self, motion: Motion, near: Proposed | None) -> Proposed: ...
+    def propose(self, motion: Motion) -> Proposed: ...
 
 
 @dataclass(frozen=True)
@@ -68,9 +68,9 @@ def gauss_newton(
 ) -> Converged:
     """Descend from ``motion`` until the remainder is at most ``enough`` for the control."""
     history: list[tuple[Piecewise, np.ndarray]] = []
-    proposed, best, idle, blocked = None, np.inf, 0, 0
+    best, idle, blocked = np.inf, 0, 0
     for _ in range(_MAX_STEPS):
-        proposed = problem.propose(motion, proposed)
+        proposed = problem.propose(motion)
         linear, control = proposed.problem, proposed.control
         step = linear.moments(control.function) - linear.centre
         history = [*history[-_MEMORY:], (control.proposal, step.rows().ravel())]

@@ -8,9 +8,10 @@ import numpy as np
 
 from .._basics.report import Report
 from .._constraints.bounds import Bounded
+from .._optimise import limited
 from .._optimise.discrete import DiscreteProblem
-from .._optimise.newton import semismooth_newton
 from .._optimise.optimum import Optimum
+from .._optimise.penalised import Guess
 from .._refine.goal import Goal
 from .._system.dense import DenseSystem
 from .._system.task import Task
@@ -26,6 +27,9 @@ _SHORTEST_STEP = 1e-6  # of T; what breaks down on a shorter one is no fault of 
 _MAX_SPLITS = 200
 _MAX_REGRIDS = 4
 _OPTIMISER_SHARE = 0.05  # of the tolerance
+PENALTY_SHARE = 0.6  # of limit_tol, for the optimiser; the estimates need more room than a proof
+_ROUGHLY = 1e-2  # of a control that cannot keep the limits, whose excess is all that matters
+_TRUSTED = 0.4  # of its predicted change, by which a state may miss the prediction
 
 
 @dataclass(frozen=True)
@@ -42,10 +46,12 @@ class Found:
     """An optimum or, with no ``duals``, the response to a given control.
 
     Attributes:
+        start: The response to the control from which the solve began.
         remainder, slowness: See `Converged`.
         gain: An estimate of the norm of the map from control to state.
     """
 
+    start: Motion
     motion: Motion
     optimum: Optimum
     duals: Duals | None = None
@@ -86,7 +92,7 @@ class NonlinearProblem:
         for _ in range(_MAX_REGRIDS):
             motion = self._first_motion(grid, near)
             if self.given is not None:
-                return self._simulated(motion, self.given)
+                return self.simulated(motion, self.given)
             try:
                 return self._optimised(motion, near, share)
             except Breakdown as breakdown:
@@ -99,7 +105,7 @@ class NonlinearProblem:
         guess = (
             None if near is None else padded(near.optimum.state, self.equations.size)(steps.times)
         )
-        for control in self._first_controls(near):
+        for control in self._first_controls(grid, near):
             try:
                 try:
                     return march(self.equations, steps, control, self.rtol, guess=guess)
@@ -109,13 +115,16 @@ class NonlinearProblem:
                 failures.append(breakdown)
         raise max(failures, key=lambda failure: failure.time)
 
-    def _first_controls(self, near: Found | None) -> list[Piecewise]:
+    def _first_controls(self, grid: np.ndarray, near: Found | None) -> list[Piecewise]:
         if self.given is not None:
             return [self.given.function]
         bounds = self.task.bounds
         zero = Piecewise.constant(self.task.breaks, np.zeros(bounds.size))
         sides = np.split(bounds.limits.coefficients, 2, axis=2)
-        guesses = [near.optimum.control.function] if near else [self.guess] if self.guess else []
+        guesses = [self.guess] if self.guess else []
+        if near is not None:
+            same = np.array_equal(grid, near.optimum.grid)
+            guesses = [(near.optimum.discrete_control if same else near.optimum.control).function]
         guesses += [zero, *(bounds.limits.like(side) for side in sides if side.any())]
         return [bounds.clip(guess).function for guess in guesses]
 
@@ -134,19 +143,21 @@ class NonlinearProblem:
                 breakdown = later
         raise breakdown
 
-    def _simulated(self, motion: Motion, control: Bounded) -> Found:
+    def simulated(self, motion: Motion, control: Bounded) -> Found:
         steps, state = motion.steps, motion.path.continuous()
         accurate = DiscreteProblem(self.system, self.task, Galerkin(state.degree), steps.grid)
         tracking = accurate.tracking(replace(motion.path, steps=state), control.function)
         cost = tracking + self.task.control_cost(control.function)
         paths = control, control, state, state * 0.0
-        return Found(motion, Optimum(steps.grid, steps.scheme, *paths, tracking, cost))
+        return Found(motion, motion, Optimum(steps.grid, steps.scheme, *paths, tracking, cost))
 
     def _optimised(self, motion: Motion, near: Found | None, share: float) -> Found:
         goal, start = self.goal, motion.control
 
         def enough(control: Bounded) -> float:
             moved = (control.function - start).norm()
+            if descent.is_relieved:
+                return _ROUGHLY * control.norm
             return max(_OPTIMISER_SHARE * (goal.atol + goal.tol * control.norm), share * moved)
 
         descent = Descent(self, motion.steps, near)
@@ -154,14 +165,15 @@ class NonlinearProblem:
         linear, optimum = ended.proposed.problem, ended.proposed.optimum()
         moments = linear.moments(optimum.discrete_control.function)
         moved = linear.moved(moments)
-        paths = (
-            linear.adjoint(moved.path, moments).steps,
-            linear.target,
-            linear.pull(moved.path, moments),
-        )
+        pull, push = linear.pull(moved.path, moments), None
+        if forces := optimum.forces(self.task):
+            pull = pull + (push := linear.moments(forces[0]))
+        paths = linear.adjoint(moved.path, moments, push).steps, linear.target, pull
         duals = Duals(*(motion.steps.rule.values @ path.coefficients for path in paths))
         optimum = replace(optimum, scheme=goal.scheme)
-        return Found(moved, optimum, duals, ended.remainder, ended.slowness, descent.response)
+        return Found(
+            motion, moved, optimum, duals, ended.remainder, ended.slowness, descent.response
+        )
 
 
 class Descent:
@@ -169,8 +181,14 @@ class Descent:
 
     def __init__(self, problem: NonlinearProblem, steps: Steps, near: Found | None) -> None:
         self._problem, self._steps = problem, steps
-        self._guess = problem.guess if near is None else near.optimum.control.proposal
+        self._guess = Guess(problem.guess, {}) if problem.guess else None
+        self._guess = near.optimum.guess if near else self._guess
         self.response = 0.0
+
+    @property
+    def is_relieved(self) -> bool:
+        multipliers = self._guess.multipliers.values() if self._guess else ()
+        return any(multiplier.penalty.relief for multiplier in multipliers)
 
     def respond(self, control: Piecewise, near: Linearised) -> Motion:
         guess = near.moved(near.moments(control)).stages
@@ -179,18 +197,31 @@ class Descent:
 
     def gain(self, moved: Motion, proposed: Proposed) -> tuple[float, float]:
         linear, rtol = proposed.problem, self._problem.rtol
+        if proposed.optimum().multipliers:
+            # A stiff penalty would refuse good steps, for an excess of second order. So a step is
+            # taken if the linearisation foretold it.
+            equations, foretold = (
+                self._problem.equations,
+                linear.moved(linear.moments(moved.control)),
+            )
+            miss, change = (
+                equations.norm(x.stages - foretold.stages) for x in (moved, linear.motion)
+            )
+            size = equations.norm(moved.stages)
+            return _TRUSTED * change - miss, max(100 * rtol, 1e-4) * size
         (old, noise), (new, _) = (cost_and_noise(linear, x, rtol) for x in (linear.motion, moved))
         return old - new, noise
 
-    def propose(self, motion: Motion, near: Proposed | None) -> Proposed:
+    def propose(self, motion: Motion) -> Proposed:
         problem, system = self._problem, self._problem.system
         linear = Linearised(problem.equations, system, problem.task, motion)
+        self.response, tol = self.response or _gain(linear), PENALTY_SHARE * problem.goal.limit_tol
         sweep = linear.sweep(system)
-        self.response = self.response or _gain(linear)
-        guess = self._guess if near is None else near.control.proposal
-        iterate, count = semismooth_newton(linear, sweep, gain=self.response, guess=guess)
+        found, count = limited.optimum(
+            linear, sweep, gain=self.response, guess=self._guess, tol=tol
+        )
         problem.report.counts["iterations"] += count
-        found = Optimum.of(linear, iterate)
+        self._guess = Guess(found.discrete_control.proposal, found.multipliers)
         return Proposed(linear, found.discrete_control, lambda: found)
 
 

@@ -110,9 +110,9 @@ class GrowingBasis:
         """The adjoint's load."""
         matrices, loads = self.problem.operators.matrices, self.problem.operators.loads
         state = snapshots.at.fields[0, :, -len(self.rows) :] @ self.rows
-        assert snapshots.impulse is not None
+        assert snapshots.impulse is not None and snapshots.pull is not None
         load = multiply(matrices.observation, state) - snapshots.target @ loads.target
-        load += snapshots.pull @ loads.outputs
+        load += snapshots.pull @ loads.outputs[: snapshots.pull.shape[1]]
         final = matrices.weigh_final(state[-1]) - loads.terminal_target[0]
         return load + np.outer(snapshots.impulse, final)
 

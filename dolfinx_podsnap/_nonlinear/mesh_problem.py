@@ -46,8 +46,6 @@ class MeshProblem:
     def __init__(self, problem: Statement, work: Workspace, data_tol: float) -> None:
         self.problem, self.work, self.comm = problem, work, problem.comm
         self.operators = assemble(fixed_statement(problem), work, data_tol)
-        if self.operators.task.limits or self.operators.problem.state_bounds:
-            raise ValueError("Limits cannot be kept yet in a problem that is nonlinear.")
         self.embedding, self.assembler = self.operators.embedding, self.operators.assembler
         with work.report.stage("assemble"):
             self.split = split(problem, self.assembler, self.operators.matrices.forms)

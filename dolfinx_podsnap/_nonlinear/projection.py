@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -33,7 +33,6 @@ class Projection:
     """
 
     untrimmed: ReducedEquations
-    system: DenseSystem
     complete: list[bool]
     energy: np.ndarray
     at: Instants
@@ -69,16 +68,10 @@ def project(
 ) -> Projection:
     """Collective."""
     problem, rows, basis = space.problem, space.rows, space.whole
-    operators, comm, walls = problem.operators, problem.comm, len(problem.embedding.walls)
+    comm, walls = problem.comm, len(problem.embedding.walls)
 
-    def tested(vectors: np.ndarray) -> np.ndarray:
-        """With the modes, after a column of zeros for each wall."""
-        return np.pad(total(comm, vectors @ rows.T), [(0, 0), (walls, 0)])
-
-    def of_cost(products: np.ndarray) -> np.ndarray:
-        return np.pad(tested(products), [(walls, 0), (0, 0)])
-
-    free, matrices = problem.embedding.free, operators.matrices
+    tested = partial(_tested, space)
+    free = problem.embedding.free
     mass, stiffness = (
         tested(problem.times(name, basis)[:, free]).T
         if name in problem.fixed
@@ -88,16 +81,11 @@ def project(
     stiffness[:walls, :walls] = np.eye(walls)
     loads = tested(problem.loads[:, free])
     loads[:, :walls] = problem.wall_loads
-    initial = tested(space.product(operators.initial[None]))[0]
-    initial[:walls] = problem.initial_walls
+    initial = _initial(space)
     columns = problem.with_ghosts([*basis, problem.lift])
     terms = [candidates.term(comm, columns) for candidates in problem.candidates]
     lengths, level = np.append(problem.lengths[:-1], np.ones(len(rows))), problem.lengths[-1]
     equations = ReducedEquations(walls, mass, stiffness, loads, terms, initial, lengths, level)
-
-    forms = of_cost(multiply(matrices.observation, rows)), of_cost(matrices.weigh_final(rows))
-    cost = Loads(*map(tested, vars(operators.loads).values()))
-    system = DenseSystem(stiffness, *forms, cost, initial, False)
 
     energy = total(comm, space.frozen.apply(rows) @ rows.T)
     complete = [candidates.complete for candidates in problem.candidates]
@@ -105,7 +93,32 @@ def project(
         at = problem.at_rest()
         fields = np.zeros((2, len(at.times), len(basis)))
         fields[0] = initial
-        return Projection(equations, system, complete, energy, replace(at, fields=fields), [])
+        return Projection(equations, complete, energy, replace(at, fields=fields), [])
     at, root = snapshots.at.padded(len(basis)), np.sqrt(snapshots.spans)
     known = [Integrals(at, r.adjoint, tested(r.terms), root / r.size) for r in residuals if r.size]
-    return Projection(equations, system, complete, energy, at, known)
+    return Projection(equations, complete, energy, at, known)
+
+
+def project_cost(space: GrowingBasis, known: DenseSystem | None = None) -> DenseSystem:
+    """With no stiffness. Of a system that is ``known``, only the loads are renewed. Collective."""
+    operators, walls = space.problem.operators, len(space.problem.embedding.walls)
+    loads = Loads(*(_tested(space, rows) for rows in vars(operators.loads).values()))
+    if known is not None:
+        return replace(known, loads=loads)
+    matrices = operators.matrices
+    products = multiply(matrices.observation, space.rows), matrices.weigh_final(space.rows)
+    observation, terminal = (np.pad(_tested(space, p), [(walls, 0), (0, 0)]) for p in products)
+    return DenseSystem(0 * terminal, observation, terminal, loads, _initial(space), False)
+
+
+def _tested(space: GrowingBasis, vectors: np.ndarray) -> np.ndarray:
+    """With the modes, after a column of zeros for each wall."""
+    walls = len(space.problem.embedding.walls)
+    return np.pad(total(space.problem.comm, vectors @ space.rows.T), [(0, 0), (walls, 0)])
+
+
+def _initial(space: GrowingBasis) -> np.ndarray:
+    problem = space.problem
+    initial = _tested(space, space.product(problem.operators.initial[None]))[0]
+    initial[: len(problem.initial_walls)] = problem.initial_walls
+    return initial

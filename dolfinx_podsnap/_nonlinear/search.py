@@ -2,156 +2,177 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Protocol, TypeVar
 
 import numpy as np
 
+from .._assembly.operators import Operators
 from .._constraints.bounds import Bounded
-from .._hyper import estimate
 from .._hyper.collocation import Breakdown, Motion
 from .._hyper.equations import negative_material
-from .._hyper.estimate import Change
+from .._hyper.estimate import starting_grid
+from .._hyper.keeping import with_compliance
 from .._hyper.problem import Duals, Found, NonlinearProblem
 from .._hyper.snapshots import take
+from .._hyper.verdict import Verdict, judge
+from .._optimise.optimum import Optimum
 from .._parallel.ranks import on_root
 from .._refine.goal import Goal
 from .._refine.refinement import Round
 from .._time.piecewise import Piecewise
 from .frozen import Frozen
 from .growth import GrowingBasis
-from .projection import project
+from .projection import project, project_cost
+
+T = TypeVar("T")
 
 _GROWTH, _FEWEST_NEW = 0.4, 8  # enough that each basis is clearly better than the last
 _SNAPSHOTS_PER_MODE, _FEWEST_SNAPSHOTS = 0.6, 16
-_MOST_MODES = 600
+_FROZEN_AT = np.array([0.3, 0.8])  # of the horizon
+_MOST_MODES = 400
 _PATIENCE = 4  # rounds that do not improve on the best
-_RETRIES = 4  # richer bases that a breakdown is given
-_TIME_SHARE = 0.6  # of the tolerance
-_SETTLED = 1.3  # a grid that has grown by more may have layers that the basis has not seen
-_UNKNOWN = Change(np.inf, np.inf)
+_RETRIES = 3  # richer bases that a breakdown is given
+_EXCHANGES = 8  # solves in one round that only add dofs to watch
 
 
-@dataclass(frozen=True)
-class Verdict:
-    """A solution with the estimates of its error.
+class Watcher(Protocol):
+    """Keeps ``state_bounds`` by readings at the dofs that would pass them. See `Watch`."""
 
-    Attributes:
-        basis: The change from the solution on the last basis and quadrature.
-        obstacle: The cause that keeps it from the tolerance, or None.
-    """
+    def extended(self, operators: Operators) -> Operators: ...
 
-    found: Found
-    basis: Change
-    time: Change
-    allowed: Change
-    obstacle: str | None = None
-
-    @property
-    def shares(self) -> dict[str, Change]:
-        return {
-            "time": self.time,
-            "basis": self.basis,
-            "optimiser": Change(self.found.remainder, 0),
-        }
-
-    @property
-    def excess(self) -> float:
-        return sum(self.shares.values(), Change(0, 0)).over(self.allowed)
-
-    @property
-    def by_cause(self) -> dict[str, float]:
-        """For the control or, in a simulation, for the state."""
-        simulated = self.found.duals is None
-        return {cause: x.state if simulated else x.control for cause, x in self.shares.items()}
+    def check(
+        self, operators: Operators, found: Optimum, basis: np.ndarray, rows: np.ndarray
+    ) -> tuple[Optimum, bool]: ...
 
 
 class Search:
     """Collective. The reduced problem is solved on the first rank.
 
+    Args:
+        given, guess: As for `NonlinearProblem`.
+
     Attributes:
-        projection, snapshot_times: Those of the last round.
+        projection, system, snapshot_times: Those of the last round.
     """
 
     def __init__(
-        self, space: GrowingBasis, goal: Goal, given: Bounded | None, guess: Piecewise | None
+        self,
+        space: GrowingBasis,
+        goal: Goal,
+        given: Bounded | None = None,
+        guess: Piecewise | None = None,
+        watch: Watcher | None = None,
     ) -> None:
         self._space, self._goal, self._given, self._guess = space, goal, given, guess
-        self._problem, self._report = space.problem, space.problem.work.report
-        self._rng, self._growths = np.random.default_rng(0), 0
-        self.snapshot_times, self.rounds = np.zeros(0), []  # type: ignore[var-annotated]
+        self._problem, self._report, self._watch = space.problem, space.problem.work.report, watch
+        self._rng, self._growths, self.snapshot_times = np.random.default_rng(0), 0, np.zeros(0)
+        self.rounds: list[Round] = []
+        if watch:
+            self._problem.operators = watch.extended(self._problem.operators)
+        with self._report.stage("snapshots"):
+            space.seed()
+        with self._report.stage("reduce"):
+            self.projection, self.system = project(space, None, []), project_cost(space)
 
     def run(self) -> Verdict:
-        problem, comm, retries = self._problem, self._problem.comm, 0
         control = [] if self._given is None else [self._given.function]
-        grid = estimate.starting_grid(
-            problem.operators.task, problem.forcing, control, self._goal.max_points
-        )
-        with self._report.stage("snapshots"):
-            self._space.seed()
-        with self._report.stage("reduce"):
-            self.projection = project(self._space, None, [])
-        last: Verdict | None = None
-        best, idle = None, 0
+        task, forcing = self._problem.operators.task, self._problem.forcing
+        grid = starting_grid(task, forcing, control, self._goal.max_points)
+        last, best, idle, retries = None, None, 0, 0
         while True:
             try:
-                last, self._report.counts["iterations"] = on_root(
-                    comm,
-                    lambda: self._round(grid, last),  # noqa: B023
-                )
+                last = self._round(grid, last)
             except Breakdown as breakdown:
                 if (retries := retries + 1) > _RETRIES or not len(breakdown.motion.stages):
                     raise breakdown.error from None
-                self._grow(breakdown.motion, None)
+                if not self._grow(breakdown.motion, None) and self._is_exact:
+                    raise breakdown.error from None
                 continue
             self._record(last)
             if last.obstacle != "basis":
                 return last
-            if best is None or last.excess < best.excess or np.isinf(best.excess):
-                idle, best = idle * (best is not None and last.excess > 0.8 * best.excess), last
-            idle, grid = idle + 1, last.found.optimum.grid
-            if idle > _PATIENCE or len(self._space.rows) >= _MOST_MODES:
+            idle = 0 if best is None or not last.excess > 0.8 * best.excess else idle + 1
+            best = last if best is None or last.excess <= best.excess else best
+            if idle >= _PATIENCE or len(self._space.rows) >= _MOST_MODES:
                 return best
+            grid = last.found.optimum.grid
             self._grow(last.found.motion, last.found.duals)
 
-    def _round(self, grid: np.ndarray, last: Verdict | None) -> tuple[Verdict, int]:
+    @property
+    def _is_exact(self) -> bool:
+        return len(self._space.rows) == self._problem.operators.size
+
+    def _reduced(self, work: Callable[[NonlinearProblem], T]) -> T:
         mesh, report = self._problem, self._report
-        with report.stage("quadrature"):
-            parts = self.projection.equations, self.projection.system, mesh.operators.task
-        problem = NonlinearProblem(
-            *parts, mesh.forcing, self._goal, report, self._given, self._guess
-        )
+
+        def compute() -> tuple[T, int]:
+            with report.stage("quadrature"):
+                parts = self.projection.equations, self.system, mesh.operators.task, mesh.forcing
+            problem = NonlinearProblem(*parts, self._goal, report, self._given, self._guess)
+            return work(problem), report.counts["iterations"]
+
         with report.stage("optimise" if self._given is None else "respond"):
-            found = problem.solve(grid, last.found if last else None)
-            basis = _UNKNOWN if last is None else estimate.change(problem, found, last.found)
-            time = _UNKNOWN if last is None else last.time
-            verdict = Verdict(found, basis, time, estimate.allowed(problem, found), "basis")
-            if last is not None:
-                verdict = _in_time(problem, verdict)
-            if verdict.obstacle is None:
-                self._check_signs(verdict.found.motion)
-        return verdict, report.counts["iterations"]
+            result, report.counts["iterations"] = on_root(mesh.comm, compute)
+        return result
+
+    def _solve(self, grid: np.ndarray, near: Found | None) -> Found:
+        return self._reduced(lambda problem: problem.solve(grid, near))
+
+    def _round(self, grid: np.ndarray, last: Verdict | None) -> Verdict:
+        first = found = self._solve(grid, last.found if last else None)
+        for _ in range(_EXCHANGES if self._watch else 0):
+            kept = self._reduced(lambda problem: with_compliance(problem, found.optimum))  # noqa: B023
+            if not self._at_all_dofs(kept)[1]:
+                break
+            found = self._solve(found.optimum.grid, found)
+        verdict = self._reduced(lambda problem: judge(problem, found, first, last))
+        if self._watch:
+            shown, offends = self._at_all_dofs(verdict.shown)
+            obstacle = "basis" if offends and verdict.obstacle is None else verdict.obstacle
+            verdict = replace(verdict, shown=shown, obstacle=obstacle)
+        if verdict.obstacle is None:
+            self._reduced(lambda _: self._check_signs(verdict.found.motion))
+        return verdict
+
+    def _at_all_dofs(self, found: Optimum) -> tuple[Optimum, bool]:
+        """With the excess at every dof; and whether more dofs had to be watched."""
+        assert self._watch is not None
+        problem, rows = self._problem, self._space.rows
+        basis = np.eye(found.state.size)[:, len(problem.embedding.walls) :]
+        with self._report.stage("limits"):
+            found, offends = self._watch.check(problem.operators, found, basis, rows)
+            problem.operators = self._watch.extended(problem.operators)
+            self.system = project_cost(self._space, self.system)
+        return found, offends
 
     def _check_signs(self, motion: Motion) -> None:
         """On all the candidates, of which the steps have seen only some."""
-        for step in range(len(motion.stages)):
-            if error := negative_material(self.projection.untrimmed.terms, motion.step(step)[-1:]):
+        stages = motion.stages.shape[1]
+        ends = motion.instants[stages - 1 :: stages]
+        for first in range(0, len(ends.times), 16):
+            if error := negative_material(
+                self.projection.untrimmed.terms, ends[first : first + 16]
+            ):
                 raise error
 
-    def _grow(self, motion: Motion, duals: Duals | None) -> None:
+    def _grow(self, motion: Motion, duals: Duals | None) -> bool:
+        """Returns whether there are new modes."""
         space, size = self._space, len(self._space.rows)
         with self._report.stage("snapshots"):
             count = max(int(_SNAPSHOTS_PER_MODE * size), _FEWEST_SNAPSHOTS)
             snapshots = take(motion, duals, count, self._rng)
-            if self._growths == 1:
-                thirds = np.searchsorted(
-                    np.cumsum(snapshots.spans), snapshots.spans.sum() * np.array([0.3, 0.8])
-                )
-                space.frozen = Frozen(self._problem, snapshots.at[thirds], space.whole)
+            if self._growths == 1:  # by now the state is roughly right
+                ends = np.cumsum(snapshots.spans)
+                typical = snapshots.at[np.searchsorted(ends, ends[-1] * _FROZEN_AT)]
+                space.frozen = Frozen(self._problem, typical, space.whole)
             residuals = space.residuals(snapshots)
             space.grow(snapshots, residuals, max(int(_GROWTH * size), _FEWEST_NEW))
         with self._report.stage("reduce"):
-            self.projection = project(space, snapshots, residuals)
+            self.projection, self.system = project(space, snapshots, residuals), project_cost(space)
         self.snapshot_times, self._growths = snapshots.at.times, self._growths + 1
+        return len(space.rows) > size
 
     def _record(self, verdict: Verdict) -> None:
         shares, points = verdict.by_cause, len(verdict.found.optimum.grid)
@@ -162,27 +183,3 @@ class Search:
                 f"{points} points, {modes} modes: estimate {error:.2e}, {verdict.excess:.2g} "
                 f"times what is allowed, mostly {max(shares, key=shares.__getitem__)}"
             )
-
-
-def _in_time(problem: NonlinearProblem, verdict: Verdict) -> Verdict:
-    """Refine the grid as far as the basis makes it worth while, and say what is in the way."""
-    basis, first = verdict.basis.over(verdict.allowed), len(verdict.found.optimum.grid)
-    wanted = max(_TIME_SHARE, basis / 30)
-    if basis > 1 and verdict.time.over(verdict.allowed) <= wanted:
-        return verdict
-    while True:
-        found, grid = verdict.found, verdict.found.optimum.grid
-        error, squares = estimate.time_error(problem, found)
-        verdict = replace(verdict, time=error, allowed=estimate.allowed(problem, found))
-        if verdict.excess <= 1:
-            return replace(verdict, obstacle=None if len(grid) <= _SETTLED * first else "basis")
-        if (time := error.over(verdict.allowed)) <= wanted:
-            stuck = found.remainder > 0.3 * verdict.allowed.control and basis < 1
-            return replace(verdict, obstacle="optimiser" if stuck else "basis")
-        finer = estimate.refined(problem, grid, squares, 0.6 * wanted / time)
-        if len(finer) == len(grid):
-            return replace(verdict, obstacle="time" if basis < time else "basis")
-        verdict = replace(verdict, found=problem.solve(finer, found))
-        if basis > 3 or len(finer) > 4 * first:
-            # The next round checks the grid. It has to change the basis in any case.
-            return verdict

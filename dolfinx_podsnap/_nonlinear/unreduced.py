@@ -23,7 +23,7 @@ from .._system.system import Loads
 from .._time.piecewise import Piecewise
 from .._time.schemes import Galerkin, Path
 from .growth import GrowingBasis
-from .projection import Projection
+from .projection import Projection, project_cost
 from .stepping import MeshEquations
 
 
@@ -72,6 +72,7 @@ class Unreduced:
     ) -> None:
         self._problem, self._projection, self._near = space.problem, projection, near
         self._steps, self._rtol, self._task = steps, rtol, space.problem.operators.task
+        self._reduced_cost, self._control = project_cost(space), near.optimum.control
         self._equations = MeshEquations(space.problem)
         self._system = _WithWalls(self._equations)
         self._stages = padded(near.optimum.state, projection.untrimmed.size)(steps.times)
@@ -80,7 +81,7 @@ class Unreduced:
 
     def optimum(self) -> Optimum:
         """With the state and the adjoint on the free dofs."""
-        control = self._near.optimum.control.function
+        control = self._control.function
         try:
             motion = march(
                 self._equations, self._steps, control, self._step_rtol, guess=self._guess
@@ -98,7 +99,7 @@ class Unreduced:
 
     @cached_property
     def _reduced(self) -> tuple[Linearised, Riccati]:
-        equations, system = self._projection.equations, self._projection.system
+        equations, system = self._projection.equations, self._reduced_cost
         motion = Motion(self._steps, self._near.motion.control, equations.initial, self._stages)
         linear = Linearised(equations, system, self._task, motion)
         return linear, linear.sweep(system)
@@ -114,10 +115,10 @@ class Unreduced:
         )
         return old - new, noise
 
-    def propose(self, motion: Motion, near: Proposed | None) -> Proposed:
+    def propose(self, motion: Motion) -> Proposed:
         linear = Linearised(self._equations, self._system, self._task, motion)
         gradient = linear.gradient(motion.path, linear.centre)
-        guess = (self._near.optimum.control if near is None else near.control).proposal
+        guess = self._control.proposal
 
         def solve() -> tuple[Piecewise, Path]:
             reduced, sweep = self._reduced
@@ -131,5 +132,5 @@ class Unreduced:
         report = self._problem.work.report
         report.counts["iterations"] += 1
         report.say(f"Step on the mesh of size {(iterate.moments - linear.centre).norm():.2e}")
-        control = Bounded(iterate.proposal, linear.bounds)
-        return Proposed(linear, control, lambda: Optimum.of(linear, iterate))
+        self._control = Bounded(iterate.proposal, linear.bounds)
+        return Proposed(linear, self._control, lambda: Optimum.of(linear, iterate))

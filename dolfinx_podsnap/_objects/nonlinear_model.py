@@ -11,7 +11,10 @@ import numpy as np
 from .._basics import checks
 from .._constraints.bounds import Bounded, read_bounds
 from .._parallel.ranks import agreed, together
+from .._problem.inputs import Reader
+from .._problem.limits import read_state_bounds
 from .._problem.statement import Statement
+from .._reduced.limits import with_limits
 from .._reduced.profiles import read_pairs, read_sensors
 from .._refine.goal import Goal
 from .._system.task import Task
@@ -63,6 +66,7 @@ class NonlinearModel(Model):
         *,
         tol: float | None = 1e-4,
         atol: float | None = 0.0,
+        limit_tol: float | None = None,
         scheme: str | None = None,
         max_points: int | None = None,
         progress: bool | None = None,
@@ -70,7 +74,10 @@ class NonlinearModel(Model):
     ) -> Solution:
         """As `Model.solve`, with ``error_estimate`` for the bound and with no later ``start``."""
         with together(self._problem.comm):
-            goal, problem = Goal.read(tol, atol, scheme, max_points), self._changed(**changes)
+            goal, problem = (
+                Goal.read(tol, atol, scheme, max_points, limit_tol),
+                self._changed(**changes),
+            )
             if problem.alpha is None or not problem.controls:
                 lack = "needs alpha" if problem.controls else "has no controls"
                 raise ValueError(f"The model's problem was only simulated, and {lack}.")
@@ -105,6 +112,9 @@ class NonlinearModel(Model):
         target: Any = None,
         bcs: Any = None,
         sensors: Any = None,
+        state_bounds: Any = None,
+        sensor_bounds: Any = None,
+        budget: Any = None,
         start: Any = None,
         initial: Any = None,
     ) -> Statement:
@@ -130,7 +140,12 @@ class NonlinearModel(Model):
         for s in read_sensors(sensors, task):
             key = probes[s].name if isinstance(sensors, Mapping) else s
             probes[s] = replace(probes[s], target=sensors[key])
-        return replace(problem, walls=walls, sensors=probes)
+        if state_bounds is not None:
+            read = Reader(problem.V, problem.time, problem.breaks)
+            problem = replace(problem, state_bounds=read_state_bounds(read, state_bounds))
+        task = replace(task, limits=problem.limits)
+        task = with_limits(task, state_bounds=None, sensor_bounds=sensor_bounds, budget=budget)
+        return replace(problem, walls=walls, sensors=probes, limits=task.limits)
 
 
 def free_control(problem: Statement, control: Any) -> Bounded:

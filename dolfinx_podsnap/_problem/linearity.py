@@ -59,6 +59,8 @@ def _mentions(item: Any, state: fem.Function) -> bool:
         return getattr(item.bc.g, "_cpp_object", item.bc.g) is state._cpp_object
     if isinstance(item, StatedSensor):
         return holds(item.where, state)
+    if isinstance(item, dict):
+        item = list(item.values())
     if isinstance(item, list | tuple):
         return any(_mentions(entry, state) for entry in item)
     return holds(item, state)
