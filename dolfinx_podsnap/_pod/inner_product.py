@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from .._assembly.matrices import symmetric_part
 from .._basics.errors import ConvergenceError
-from .._parallel.blocks import as_vectors, diagonal
+from .._parallel.blocks import as_vectors, diagonal, multiply
 from .._parallel.ranks import largest
 from .._parallel.solvers import DIRECT_LIMIT, Solver, is_positive_definite, iterative_options
 from .._parallel.workspace import Workspace
@@ -38,12 +38,13 @@ def _is_definite(work: Workspace, matrix: PETSc.Mat, dimension: int) -> bool:
         with as_vectors(matrix, -_ROUND_OFF * entries) as (shift,):
             shifted.setDiagonal(shift, PETSc.InsertMode.ADD_VALUES)
         return is_positive_definite(work, shifted, dimension)
-    # Too large to factorise. Conjugate gradients fail on a random load unless it is definite.
+    # Too large to factorise. On a random load, conjugate gradients fail or find the null space.
     options = iterative_options(True, "jacobi") | {"ksp_max_it": 20_000}
     solve = Solver(work, shifted, "inner_product", symmetric=True, dimension=1, fixed=options)
     load = np.sqrt(entries) * np.random.default_rng(comm.rank).normal(size=len(entries))
     try:
-        solve(load[None], rtol=_RESIDUAL)
+        response = solve(load[None], rtol=_RESIDUAL)[0]
     except ConvergenceError:
         return False
-    return True
+    margin = response @ (multiply(matrix, response) - _ROUND_OFF * entries * response)
+    return bool(comm.allreduce(margin) > 0)
