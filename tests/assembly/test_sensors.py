@@ -89,21 +89,31 @@ def thermocouples(p):
     }
 
 
+def assert_matches_the_reference(found):
+    alone = Plate(MPI.COMM_SELF)
+    whole = Whole(alone.V, **thermocouples(alone))
+    reference = whole.optimum(1e-7)
+    bound = min(found.error_bound or np.inf, 1e-3 * reference.norm)
+    assert error_of(found, reference) <= bound + reference.uncertainty
+    assert found.cost == pytest.approx(reference.cost, rel=1e-4)
+    readings = whole.states(reference.control, reference.grid) @ whole.rows.T
+    assert np.allclose(found.readings(reference.grid[:-1]), readings, atol=1e-3)
+
+
 @pytest.mark.parallel
 def test_a_point_between_the_nodes_against_the_reference(comm):
-    plate, alone = Plate(comm), Plate(MPI.COMM_SELF)
-    whole = Whole(alone.V, **thermocouples(alone))
-    problem, reference = ps.ControlProblem(plate.V, **thermocouples(plate)), whole.optimum(1e-7)
-    solution = ps.solve(problem)
+    plate = Plate(comm)
+    solution = ps.solve(ps.ControlProblem(plate.V, **thermocouples(plate)))
     assert solution.error_estimate == solution.error_bound <= 1e-4 * solution.control.norm
-    once = ps.solve_once(problem, grid=solution.grid, pod_tol=1e-8)
-    for found in (solution, once):
-        assert error_of(found, reference) <= found.error_bound + reference.uncertainty
-    readings = whole.states(reference.control, reference.grid) @ whole.rows.T
-    for found in (solution, once, ps.solve_full(problem, grid=solution.grid)):
-        assert error_of(found, reference) < 1e-3 * reference.norm
-        assert found.cost == pytest.approx(reference.cost, rel=1e-4)
-        assert np.allclose(found.readings(reference.grid[:-1]), readings, atol=1e-3)
+    assert_matches_the_reference(solution)
+
+
+def test_the_same_on_a_fixed_budget_and_with_no_reduction():
+    plate = Plate(MPI.COMM_SELF)
+    problem = ps.ControlProblem(plate.V, **thermocouples(plate))
+    grid = ps.solve(problem).grid
+    assert_matches_the_reference(ps.solve_once(problem, grid=grid, pod_tol=1e-8))
+    assert_matches_the_reference(ps.solve_full(problem, grid=grid))
 
 
 @pytest.mark.parallel

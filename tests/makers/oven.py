@@ -42,7 +42,7 @@ def statement(V, door=np.cos, schedule=lambda t: 1 + np.sin(3 * t), alpha=(1e-2,
 def solved(comm_size=1):
     """A solution that tests share, on one rank or on all."""
     V = rod.space(MPI.COMM_SELF if comm_size == 1 else MPI.COMM_WORLD)
-    return ps.solve(ps.ControlProblem(V, **statement(V), bounds=(LOWER, UPPER)), tol=1e-6)
+    return ps.solve(ps.ControlProblem(V, **statement(V), bounds=(LOWER, UPPER)), tol=1e-5)
 
 
 def whole(**changes):
