@@ -77,7 +77,7 @@ def step_mould(V: fem.FunctionSpace, stated: dict) -> None:
         item.destroy()
 
 
-def mould(size: str = "0.0032") -> None:
+def mould(size: str = "0.0034") -> None:
     from mould import state_problem  # it needs Gmsh
 
     for V, stated in map(state_problem, (0.02, float(size))):  # the first compiles the forms

@@ -144,6 +144,8 @@ def _initial_level(problem: Statement, assembler: Assembler) -> float:
     """The initial state's mean, if that is most of it."""
     if (initial := _less(problem, problem.initial, 0.0, None)) is None:
         return 0.0
+    if isinstance(initial, fem.Constant) and np.isfinite(initial.value):
+        return assembler.comm.bcast(float(initial.value))
     integral = assembler.scalar("initial", assembler.for_data(initial * assembler.dx))
     magnitude = ufl.max_value(initial, -initial)  # UFL's abs of an abs never returns
     size = assembler.scalar("initial", assembler.for_data(magnitude * assembler.dx))
