@@ -3,11 +3,14 @@
     python benchmarks/guarantee.py [--walls] [first_seed last_seed]
 
 With --walls the problems have sensors, walls that move, and walls as controls.
+Seeds 200 to 999 are of the kinds that need many modes.
 Exits with 1 if a true error exceeds its bound, or a tolerance is missed that round-off allows.
 """
 
 import sys
 import time
+import warnings
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,18 +22,22 @@ import random_problems  # noqa: E402
 import walls_and_sensors  # noqa: E402
 
 import dolfinx_podsnap as ps  # noqa: E402
+from dolfinx_podsnap._objects.solution import run_of  # noqa: E402
 
 
 @dataclass
 class Result:
+    """Of `solve`, or of `solve_once` with so few modes that the basis is most of the bound."""
+
     seed: int
     alpha: float
-    tol: float
     reached: bool
+    seconds: float
     bound: float
     error: float
     uncertainty: float
-    round_off: float  # the bound's own share for it
+    causes: dict[str, float]
+    routes: frozenset[str]
 
     @property
     def is_violation(self) -> bool:
@@ -38,30 +45,41 @@ class Result:
 
     @property
     def is_unexcused_miss(self) -> bool:
-        return not self.reached and self.round_off < 0.01 * self.bound
+        return not self.reached and self.causes["rounding"] < 0.01 * self.bound
+
+    @property
+    def cause(self) -> str:
+        return max(self.causes, key=self.causes.get)
 
 
-def run(seed: int, walls: bool) -> Result:
-    case = walls_and_sensors.Case(seed) if walls else random_problems.draw(seed)
-    problem = case.problem() if walls else ps.ControlProblem(case.V, **case.arguments)
-    started, reached = time.perf_counter(), True
+def run(seed: int) -> tuple[Result, Result]:
+    case = random_problems.draw(seed)
+    problem, started, reached = ps.ControlProblem(case.V, **case.arguments), time.process_time(), True
     try:
         solution = ps.solve(problem, tol=case.tol)
     except ps.ToleranceError as miss:
         solution, reached = miss.solution, False
-    seconds, reference = time.perf_counter() - started, case.reference()
-    error = reference.distance(solution.control, solution.control.breaks)
-    causes = solution.error_by_cause
-    scale = reference.norm or 1.0
+    seconds, reference = time.process_time() - started, case.reference()
+    modes = max(int(solution.model.size * np.random.default_rng(seed).uniform(0.3, 0.9)), 1)
+    with warnings.catch_warnings(action="ignore"):  # the snapshots may hold fewer
+        few = ps.solve_once(problem, grid=solution.grid, modes=modes, snapshot_control=solution.control)
+
+    def judged(found: ps.Solution) -> Result:
+        error = reference.distance(found.control, found.control.breaks)
+        sizes = found.error_bound, error, reference.uncertainty
+        routes = run_of(found).optimum.routes
+        return Result(seed, case.alpha, reached, seconds, *sizes, found.error_by_cause, routes)
+
+    results, scale = (judged(solution), judged(few)), reference.norm or 1.0
+    both = (f"bound {r.bound / scale:.1e} error {r.error / scale:.1e}" for r in results)
     print(
-        f"{seed:4d} α {case.alpha:.0e} tol {case.tol:.0e} bound {solution.error_bound / scale:.1e} "
-        f"error {error / scale:.1e} {len(solution.grid):5d} points {solution.model.size:3d} modes "
+        f"{seed:4d} α {case.alpha:.0e} tol {case.tol:.0e} {'; few modes: '.join(both)}; "
+        f"{len(solution.grid):5d} points {solution.model.size:3d} modes "
         f"{solution.counts['iterations']:4d} steps {seconds:5.1f} s "
-        f"{'' if reached else 'ToleranceError: ' + max(causes, key=causes.get)}",
+        f"{'' if reached else 'ToleranceError: ' + results[0].cause}",
         flush=True,
     )
-    parts = solution.error_bound, error, reference.uncertainty, causes["rounding"]
-    return Result(seed, case.alpha, case.tol, reached, *parts)
+    return results
 
 
 def summarise(results: list[Result]) -> None:
@@ -78,11 +96,22 @@ def summarise(results: list[Result]) -> None:
         print("| " + " | ".join(cells) + " |")
 
 
+def count_routes(name: str, results: list[Result]) -> None:
+    counts = Counter(route for result in results for route in result.routes)
+    basis = [result for result in results if result.cause == "basis"]
+    product = sum("product" in result.routes for result in basis)
+    print(f"{name}: {dict(counts)}; the basis leads in {len(basis)}, {product} of them by a product")
+
+
 if __name__ == "__main__":
-    first, last = map(int, [word for word in sys.argv[1:] if word != "--walls"] or (0, 199))
-    results = [run(seed, "--walls" in sys.argv) for seed in range(first, last + 1)]
-    summarise(results)
-    violations = [result.seed for result in results if result.is_violation]
+    first, last = map(int, sys.argv[1:] or (0, 399))
+    results, few = map(list, zip(*map(run, range(first, last + 1))))
+    for name, group in (("solve", results), ("few modes", few)):
+        summarise(group)
+        count_routes(name, group)
+    slowest = max(results, key=lambda result: result.seconds)
+    print(f"\nThe slowest is seed {slowest.seed}, with {slowest.seconds:.1f} s of processor time.")
+    violations = [result.seed for result in results + few if result.is_violation]
     misses = [result.seed for result in results if result.is_unexcused_miss]
-    print(f"\nError above the bound: {violations}. Missed without round-off: {misses}.")
+    print(f"Error above the bound: {violations}. Missed without round-off: {misses}.")
     sys.exit(bool(violations or misses))

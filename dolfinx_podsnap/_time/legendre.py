@@ -6,6 +6,9 @@ from functools import cache
 
 import numpy as np
 from numpy.polynomial import legendre
+from scipy import special
+
+_WORTH_NEWTON = 1000  # polynomials times their squared degree, from which eigenvalues are slower
 
 
 @cache
@@ -74,14 +77,52 @@ def roots(coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     degree = coefficients.shape[1] - 1
     reach = np.abs(coefficients[:, 1:]) @ end_values(degree)[1:]
     rows = np.flatnonzero(np.abs(coefficients[:, 0]) < reach)
-    if len(rows) == 0:
-        return rows, np.zeros(0)
     scaled = coefficients[rows] / reach[rows, None]
+    # There are no more roots than changes of sign among the Bernstein coefficients.
+    changes = np.count_nonzero(np.diff(scaled @ _to_bernstein(degree) > 0), axis=1)
+    single, points = np.flatnonzero(changes == 1), np.zeros(0)
+    if len(single) * degree**2 > _WORTH_NEWTON:
+        points, settled = _single_roots(scaled[single])
+        single, points = single[settled], points[settled]
+        changes[single] = 0
+    several = np.flatnonzero(changes)
+    which, others = _all_roots(scaled[several])
+    rows = rows[np.concatenate([single[: len(points)], several[which]])]
+    points = np.concatenate([points, others])
+    inside = (points > 0) & (points < 1)
+    return rows[inside], points[inside]
+
+
+@cache
+def _to_bernstein(degree: int) -> np.ndarray:
+    nodes, k = gauss(degree)[0][:, None], np.arange(degree + 1)
+    bernstein = special.comb(degree, k) * nodes**k * (1 - nodes) ** (degree - k)
+    return np.linalg.solve(bernstein, values(nodes[:, 0], degree)).T
+
+
+def _single_roots(coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """By Newton's method from the nearest of some samples; and where that has converged."""
+    degree, samples = coefficients.shape[1] - 1, np.linspace(0, 1, 65)
+    points = samples[np.abs(coefficients @ values(samples, degree).T).argmin(axis=1)]
+    slopes = coefficients @ differentiation(degree).T
+    with np.errstate(all="ignore"):
+        for _ in range(4):
+            basis = values(points, degree)
+            step = np.vecdot(basis, coefficients) / np.vecdot(basis, slopes)
+            points = points - step
+    return points, (np.abs(step) < 1e-9) & (points > 0) & (points < 1)
+
+
+def _all_roots(scaled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As eigenvalues of the comrade matrix."""
+    degree = scaled.shape[1] - 1
+    if len(scaled) == 0:
+        return np.zeros(0, dtype=int), np.zeros(0)
     leading = np.where(np.abs(scaled[:, -1]) < 1e-12, 1e-12, scaled[:, -1])
     order = np.arange(1.0, degree + 1)
     recurrence = order / np.sqrt(4 * order**2 - 1)
     jacobi = np.diag(recurrence[:-1], 1) + np.diag(recurrence[:-1], -1)
-    comrade = np.tile(jacobi, (len(rows), 1, 1))
+    comrade = np.tile(jacobi, (len(scaled), 1, 1))
     comrade[:, -1] -= recurrence[-1] * scaled[:, :-1] / leading[:, None]
     eigenvalues = np.linalg.eigvals(comrade)
     near = (np.abs(eigenvalues.imag) < 1e-5) & (np.abs(eigenvalues.real) < 1.001)
@@ -94,5 +135,4 @@ def roots(coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     slope = np.sum((basis @ differentiation(degree)) * scaled, axis=1)
     safe = np.abs(value) < 1e-3 * np.abs(slope)
     points[safe] -= value[safe] / slope[safe]
-    inside = (points > 0) & (points < 1)
-    return rows[which[inside]], points[inside]
+    return which, points

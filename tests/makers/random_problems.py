@@ -11,9 +11,12 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
+from hard_problems import HardCase
 from random_data import Datum, Timeline
 from reference import solve_reference
 from reference_assembly import assemble_system
+
+import dolfinx_podsnap as ps
 
 # Cells along each axis, for P1 and for P2, by dimension.
 DIVISIONS = {
@@ -25,11 +28,12 @@ DIMENSIONS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3
 # Length, duration, capacity, temperature and intensity.
 UNITS = {"steel": (0.2, 7200.0, 3.6e6, 100.0, 1e3), "chip": (1e-4, 5e-5, 1.6e6, 20.0, 1e-2)}
 LEFT, RIGHT, SIDES = 1, 2, 3  # facet tags; the cells of the two halves are LEFT and RIGHT too
+HARD_SEEDS = range(200, 1000)
 
 
 def draw(seed, comm=MPI.COMM_SELF):
     """The case of this seed. It is the same problem on any number of ranks. Collective."""
-    return Case(seed, comm)
+    return HardCase(seed, comm) if seed in HARD_SEEDS else Case(seed, comm)
 
 
 class Case:
@@ -81,8 +85,6 @@ class Case:
 
     @cached_property
     def arguments(self):
-        import dolfinx_podsnap as ps  # here, so that the reference runs without the library
-
         data = {name: datum.state(ps) for name, datum in self._data.items()}
         return self._shared | self._stated | data
 
