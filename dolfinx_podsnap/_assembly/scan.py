@@ -42,7 +42,8 @@ class Plan:
     """Pieces on which the load is expected to be a polynomial of some degree.
 
     Attributes:
-        tol: Relative to the load's size; lower than asked if most of the load stands still.
+        tol: Relative to the load's size; lower than asked if most of the load stands still, and
+            higher if there is no room for the pieces, since finer work would then be wasted.
         misfit: What the scan saw on each piece, relative to the load's size.
         inset: How far inside a piece the samples at its ends are taken.
     """
@@ -86,7 +87,9 @@ class Scan:
         if (saved := len(fit.function.breaks) - len(evened)) > 0:
             other = approximate(self._sample, evened, tol, scan=self._scan, max_pieces=saved)
             fit = other if len(other.deviation) < len(fit.deviation) else fit
-        return Plan(fit.function.breaks, DEGREE, tol, self._misfit(fit), inset)
+        misfit = self._misfit(fit)
+        reached = float(fit.function.widths @ misfit / breaks[-1])
+        return Plan(fit.function.breaks, DEGREE, max(tol, reached), misfit, inset)
 
     def _by_switches(self, breaks: np.ndarray, tol: float, inset: float) -> Plan:
         """The pieces are short, so that a low degree will often do."""
