@@ -19,7 +19,6 @@ import numpy as np
 TESTS = Path(__file__).resolve().parents[1] / "tests"
 sys.path[:0] = [str(TESTS / "makers"), str(TESTS / "references")]
 import random_problems  # noqa: E402
-import walls_and_sensors  # noqa: E402
 
 import dolfinx_podsnap as ps  # noqa: E402
 from dolfinx_podsnap._objects.solution import run_of  # noqa: E402
@@ -54,7 +53,11 @@ class Result:
 
 def run(seed: int) -> tuple[Result, Result]:
     case = random_problems.draw(seed)
-    problem, started, reached = ps.ControlProblem(case.V, **case.arguments), time.process_time(), True
+    problem, started, reached = (
+        ps.ControlProblem(case.V, **case.arguments),
+        time.process_time(),
+        True,
+    )
     try:
         solution = ps.solve(problem, tol=case.tol)
     except ps.ToleranceError as miss:
@@ -62,7 +65,9 @@ def run(seed: int) -> tuple[Result, Result]:
     seconds, reference = time.process_time() - started, case.reference()
     modes = max(int(solution.model.size * np.random.default_rng(seed).uniform(0.3, 0.9)), 1)
     with warnings.catch_warnings(action="ignore"):  # the snapshots may hold fewer
-        few = ps.solve_once(problem, grid=solution.grid, modes=modes, snapshot_control=solution.control)
+        few = ps.solve_once(
+            problem, grid=solution.grid, modes=modes, snapshot_control=solution.control
+        )
 
     def judged(found: ps.Solution) -> Result:
         error = reference.distance(found.control, found.control.breaks)
@@ -100,7 +105,9 @@ def count_routes(name: str, results: list[Result]) -> None:
     counts = Counter(route for result in results for route in result.routes)
     basis = [result for result in results if result.cause == "basis"]
     product = sum("product" in result.routes for result in basis)
-    print(f"{name}: {dict(counts)}; the basis leads in {len(basis)}, {product} of them by a product")
+    print(
+        f"{name}: {dict(counts)}; the basis leads in {len(basis)}, {product} of them by a product"
+    )
 
 
 if __name__ == "__main__":
