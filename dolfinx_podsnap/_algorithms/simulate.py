@@ -67,8 +67,8 @@ def simulate(
 
     Args:
         problem: It needs no ``controls`` and no ``alpha``. Its bounds and limits are not applied.
-        control: A function of t, a `TimeSeries`, numbers, or a solution's ``control``. None if
-            there are no controls.
+        control: A function of t, a `TimeSeries`, numbers, or a solution's ``control``; or
+            a profile for each control, in a list or by name. None if there are no controls.
         tol, atol: The relative and the absolute tolerance.
         progress: See `solve`.
         petsc_options, petsc_options_prefix, form_compiler_options, jit_options: As in DOLFINx.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -90,8 +90,20 @@ def name(label: str, value: Any) -> str:
     return str(value)
 
 
-def weights(name: str, value: Any, size: int) -> float | np.ndarray:
-    """One positive number, or one for each of ``size`` controls."""
+def in_order(label: str, value: Any, names: tuple[str, ...]) -> Any:
+    """A dictionary by the controls' names as a list. Anything else is returned as it is."""
+    if not isinstance(value, Mapping):
+        return value
+    if not names:
+        raise TypeError(f"{label} can be a dictionary only if controls was one.")
+    if set(value) != set(names):
+        raise ValueError(f"{label} must have the keys {list(names)}, but has {list(value)}.")
+    return [value[key] for key in names]
+
+
+def weights(name: str, value: Any, size: int, names: tuple[str, ...]) -> float | np.ndarray:
+    """One positive number, or one for each of ``size`` controls, which may have ``names``."""
+    value = in_order(name, value, names)
     if not isinstance(value, list | tuple | np.ndarray) or is_number(value):
         return positive(name, value)
     if real_array(name, value).shape != (size,):

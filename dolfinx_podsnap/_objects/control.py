@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._basics import checks
 from .._constraints.bounds import Bounded
 from .._time.grids import read_times
 from .._time.piecewise import Piecewise, merge
@@ -52,14 +53,22 @@ def bounded_of(control: Control) -> Bounded:
     return control._record  # noqa: SLF001  the one way from this face to its record
 
 
-def read_control(name: str, control: Any, breaks: np.ndarray, size: int) -> Piecewise:
+def read_control(
+    name: str, control: Any, breaks: np.ndarray, size: int, names: tuple[str, ...] = ()
+) -> Piecewise:
     """Any control that the user hands over, on the interval of ``breaks``."""
+    control = checks.in_order(name, control, names)
     if size == 0:
         if not isinstance(control, Control | None) and (callable(control) or np.size(control)):
             raise ValueError(f"{name} must be left out, since the problem has no controls.")
         return Piecewise.constant(breaks, [])
     if control is None:
         raise TypeError(f"{name} must be given: {size} intensities, as numbers or a function of t.")
+    if isinstance(control, list | tuple) and any(map(callable, control)):
+        if len(control) != size:
+            raise ValueError(f"{name} must be a list of {size} profiles, one for each control.")
+        parts = (as_piecewise(f"{name}[{i}]", part, breaks) for i, part in enumerate(control))
+        return Piecewise.stack([part.function for part in parts])
     if not isinstance(control, Control):
         return as_piecewise(name, control, breaks, size).function
     function = bounded_of(control).function

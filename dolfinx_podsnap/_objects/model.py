@@ -141,14 +141,16 @@ class Model(OnMesh):
         It warns unless its ``state_error_bound`` is within 1 % of the state's change.
 
         Args:
-            control: A function of t, a `TimeSeries`, numbers, or a solution's ``control``.
-                None if there are no controls.
+            control: A function of t, a `TimeSeries`, numbers, or a solution's ``control``; or
+                a profile for each control, in a list or by name. None if there are no controls.
             source, bcs, sensors, start, initial: As for `solve`.
         """
         data = {"source": source, "bcs": bcs, "sensors": sensors}
         record = self._record.changed(start=start, initial=initial, **data)
         task = record.reduced.task
-        function = read_control("control", control, task.breaks, task.bounds.size)
+        function = read_control(
+            "control", control, task.breaks, task.bounds.size, task.layout.controls
+        )
         report = Report(progress=False)
         with one_blas_thread(), report.stage("simulate"):
             response = respond(record.reduced, function)

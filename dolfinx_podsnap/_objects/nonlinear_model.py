@@ -125,7 +125,7 @@ class NonlinearModel(Model):
                 "problem on the mesh. State a new problem, with initial=solution.state(t)."
             )
         if alpha is not None:
-            problem = replace(problem, alpha=checks.weights("alpha", alpha, count))
+            problem = replace(problem, alpha=checks.weights("alpha", alpha, count, problem.names))
         if bounds is not None:
             problem = replace(problem, bounds=read_bounds(bounds, problem.breaks, count))
         for name, given in (("source", source), ("target", target)):
@@ -151,5 +151,5 @@ class NonlinearModel(Model):
 def free_control(problem: Statement, control: Any) -> Bounded:
     """The user's control, with no bounds. Collective."""
     span = problem.breaks, len(problem.controls)
-    function = agreed(problem.comm, lambda: read_control("control", control, *span))
+    function = agreed(problem.comm, lambda: read_control("control", control, *span, problem.names))
     return Bounded(function, read_bounds(None, *span))

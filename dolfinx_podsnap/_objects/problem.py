@@ -103,7 +103,9 @@ class ControlProblem:
             if quadrature_degree is not None:
                 quadrature_degree = checks.count("quadrature_degree", quadrature_degree, 0, 60)
             names, shapes = _read_controls(read, controls)
-            self.alpha = None if alpha is None else checks.weights("alpha", alpha, len(shapes))
+            if alpha is not None:
+                alpha = checks.weights("alpha", alpha, len(shapes), names)
+            self.alpha = alpha
             probes = _read_sensors(read, sensors)
             if target is observation is None and any(s.target is not None for s in probes):
                 observation = ufl.Form([])
@@ -162,7 +164,7 @@ def statement_of(
         raise ValueError(f"{name} has no {missing}, so it can be simulated but not optimised.")
     alpha = problem.alpha
     if alpha is not None:
-        alpha = checks.weights("alpha", alpha, len(stated.controls))
+        alpha = checks.weights("alpha", alpha, len(stated.controls), stated.names)
     stated = replace(stated, alpha=alpha, terminal_weight=problem.terminal_weight)
     if (plain := as_linear(stated) if linear else stated) is None:
         raise ValueError(

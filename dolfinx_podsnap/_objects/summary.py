@@ -24,11 +24,11 @@ def by_name(run: Readout) -> list[Row]:
     """A row for each control that has a name, and for each sensor."""
     layout, rows = run.task.layout, []
     if layout.controls:
-        rows.append(("controls", "range; time on the lower and the upper bound"))
-        parts = layout.controls, _ranges(run.control.function), Control(run.control).active
-        rows += [
-            (f"  {name}", f"{span}; {on[0]:.0%}, {on[1]:.0%}") for name, span, on in zip(*parts)
-        ]
+        has_bounds = bool(run.control.bounds.present.any())
+        rows.append(("controls", "range" + has_bounds * "; time on the lower and the upper bound"))
+        shares = [has_bounds * f"; {a:.0%}, {b:.0%}" for a, b in Control(run.control).active]
+        lines = zip(layout.controls, _ranges(run.control.function), shares)
+        rows += [(f"  {name}", span + share) for name, span, share in lines]
     if layout.sensors:
         legend = "; root mean square distance from the target" if any(layout.tracked) else ""
         rows.append(("sensors", f"range{legend}"))

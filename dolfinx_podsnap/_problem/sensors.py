@@ -66,7 +66,10 @@ def placed(space: fem.FunctionSpace, sensors: list[StatedSensor]) -> list[Stated
     for index, value in found.items():
         if value is None:
             point = ", ".join(f"{coordinate:.10g}" for coordinate in points[index])
-            raise ValueError(f"The point ({point}) of {sensors[index].label} is outside the mesh.")
+            raise ValueError(
+                f"The point ({point}) of {sensors[index].label} is outside the mesh. If it is on a "
+                "curved wall, which flat facets cut short, move it a little inwards."
+            )
     return [replace(s, where=found.get(i, s.where)) for i, s in enumerate(sensors)]
 
 

@@ -75,7 +75,8 @@ class ModelRecord:
                 terms["initial"] = system.initial[None] @ terms["mass"]
             certificate = replace(certificate, images=images)
         if alpha is not None:
-            task = task.with_alpha(checks.weights("alpha", alpha, task.bounds.size))
+            controls = task.bounds.size, task.layout.controls
+            task = task.with_alpha(checks.weights("alpha", alpha, *controls))
         if bounds is not None:
             task = replace(task, bounds=read_bounds(bounds, task.breaks, task.bounds.size))
         task = with_profiles(task, source=source, target=target, bcs=bcs, sensors=sensors)

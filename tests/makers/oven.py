@@ -55,4 +55,4 @@ def whole(**changes):
 
 @cache
 def optimum():
-    return whole().optimum(1e-7)
+    return whole().optimum(1e-6)

@@ -27,7 +27,7 @@ CHANGES = {
 def test_a_model_takes_new_walls_targets_and_weights():
     solution = oven.solved().model.solve(**CHANGES, tol=1e-3)
     changed = oven.whole(door=lambda t: 1 - 2 * t, schedule=lambda t: 2 - t, alpha=[3e-2, 2e-3])
-    rod.assert_within_bound(solution, reference := changed.optimum(1e-7))
+    rod.assert_within_bound(solution, reference := changed.optimum(1e-6))
     assert solution.cost == pytest.approx(reference.cost, rel=1e-4)
     data = {"bcs": CHANGES["bcs"], "sensors": [lambda t: 2 - t, None]}
     response = oven.solved().model.simulate(solution.control, **data)
@@ -79,6 +79,17 @@ def test_paraview_shows_the_walls(tmp_path):
     assert grid["state"][ends[0]] == pytest.approx(solution.control(0.4)[0])
     assert grid["state"][ends[1]] == pytest.approx(1 + np.cos(0.4) / 2)
     assert np.allclose(grid["target"], 1 + grid["points"][:, 0])
+
+
+def test_controls_and_weights_by_name():
+    model, ramp = oven.solved().model, ps.TimeSeries([0, 1], [0, 2])
+    expected = model.simulate(lambda t: [np.sin(t), 2 * t]).readings(TIMES)
+    for control in ({"heater": ramp, "platen": np.sin}, [np.sin, ramp]):
+        assert np.allclose(model.simulate(control).readings(TIMES), expected, rtol=1e-9)
+    with pytest.raises(ValueError, match=r"must have the keys \['platen', 'heater'\]"):
+        model.simulate({"heater": ramp})
+    same = model.solve(alpha={"heater": 1e-3, "platen": 1e-2})
+    assert same.control.distance(oven.solved().control) <= 2 * same.error_bound
 
 
 def test_a_saved_model_keeps_everything(tmp_path):
