@@ -122,7 +122,6 @@ def test_a_region_may_be_a_tag_or_a_conditional(plate):
         assert load[0] == pytest.approx(plain, abs=1e-15)
 
 
-@pytest.mark.parallel
 def test_unequal_walls_do_not_change_the_rule(comm):
     plate = Plate(comm)
     walls = {"bcs": [plate.wall(LEFT, 300.0), plate.wall(RIGHT, 350.0)], "initial": 300}
