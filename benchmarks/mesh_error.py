@@ -1,18 +1,19 @@
 """Hold `mesh_error` against true errors, and time it.
 
-    python benchmarks/mesh_error.py [exact | richer | cost]
+    python benchmarks/mesh_error.py [exact | richer | features | cost]
 
-``exact`` uses manufactured optima, and ``richer`` spaces of a far higher degree on graded meshes.
-Both exit with 1 if an estimate is not between 0.8 and 1.5 times the true error.
+``exact`` uses manufactured optima, and the next two use spaces of a far higher degree. They
+exit with 1 if an estimate is not between 0.8 and 1.5 times the true error.
 """
 
 import sys
+from functools import partial
 from pathlib import Path
 
 from heaters import Heaters, timed
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests" / "makers"))
-from corners import Manufactured, heated, sector, steel_and_copper
+from corners import Manufactured, heated, held_by_a_control, sector, steel_and_copper
 
 import dolfinx_podsnap as ps
 
@@ -76,6 +77,20 @@ def richer():
             yield ratio(name, make, mesh, optimum, angle=angle)
 
 
+def features():
+    schedule = ps.TimeSeries([0, 2e4, 4e4], [293, 360, 330])
+    probes = [ps.Sensor(point, target=schedule) for point in [(0.61, 0.23), (-0.4, -0.33)]]
+    for name, make in {
+        "point sensors": partial(steel_and_copper, target=None, sensors=probes),
+        "state_bounds": partial(steel_and_copper, state_bounds=(None, 400)),
+        "budget": partial(steel_and_copper, budget=1.5e4),
+        "a wall as the control": held_by_a_control,
+    }.items():
+        optimum = ps.solve(make(sector("quadrilateral", 24, 4)), tol=1e-4).control
+        for mesh in [("triangle", 16, 1), ("quadrilateral", 12, 1)]:
+            yield ratio(name, make, mesh, optimum)
+
+
 def cost():
     ps.mesh_error(Heaters(256).solve())  # compiles the forms
     solving, solution = timed(Heaters(256).solve)
@@ -86,7 +101,7 @@ def cost():
 
 
 if __name__ == "__main__":
-    parts = [globals()[name] for name in sys.argv[1:]] or [exact, richer, cost]
+    parts = [globals()[name] for name in sys.argv[1:]] or [exact, richer, features, cost]
     if ratios := [each for part in parts for each in part()]:
         print(f"{len(ratios)} estimates, {min(ratios):.2f} to {max(ratios):.2f} times the error")
     sys.exit(not all(0.8 <= each <= 1.5 for each in ratios))

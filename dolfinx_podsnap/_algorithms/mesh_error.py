@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 from dolfinx import fem
 
-from .._basics.errors import ToleranceError
+from .._basics.errors import InfeasibleError, ToleranceError
 from .._objects.fields import fields_of
 from .._objects.mesh_error import MeshError
 from .._objects.problem import problem_of
@@ -58,6 +58,9 @@ def mesh_error(
         progress, petsc_options, petsc_options_prefix, form_compiler_options, jit_options: As for
             `solve`.
 
+    Raises:
+        InfeasibleError: No control keeps the limits on one of the two spaces.
+
     Warns:
         UserWarning: The two controls could not be found accurately enough to tell them apart.
     """
@@ -102,6 +105,11 @@ def _compare(
             except ToleranceError as error:
                 pair.append(error.solution)
                 is_stuck = True
+            except InfeasibleError as error:
+                if problem is stated:
+                    raise
+                cause = "The limits can be kept on this mesh, but not one degree up."
+                raise InfeasibleError(f"{cause} {error}", error.solution) from None
         distance = pair[0].control.distance(pair[1].control)
         noise = max(each.error_estimate or 0.0 for each in pair)
         if noise <= _NOISE * distance or tol <= floor or distance == 0:

@@ -27,6 +27,9 @@ from .walls import outer_dofs
 _JUMP_WEIGHT = 6.5
 # Times what a cell's surplus shows. Larger jumps are the data's, as from a source on a seam.
 _MOST_LEFT = 4.0
+# A controlled wall starts and ends with a layer that no mesh resolves, and that is too brief to be
+# looked at. The next degree removes 70 to 90 % of the error that it causes.
+_LEFT_BY_A_WALL = 0.25
 
 Field = Callable[[float], fem.Function]
 
@@ -47,11 +50,15 @@ def apportion(
         state, adjoint: Those of ``richer``, which are read midway between the ``times``.
     """
     meter = _Meter(richer, poor, work)
-    removed, left = np.prod([meter.sizes(field, times) for field in (state, adjoint)], axis=0)
+    looks = zip((times[:-1] + times[1:]) / 2, np.diff(times))
+    squares = sum(width * meter.look(t, state(t), adjoint(t)) for t, width in looks)
+    removed, left = np.prod([meter.sizes(each) for each in squares], axis=0)
     if not richer.comm.allreduce(removed.sum()):  # the poorer space holds one of the fields
         removed, left = np.ones_like(removed), np.zeros_like(left)
     shares = removed + np.minimum(_JUMP_WEIGHT * left, _MOST_LEFT * removed)
     shares *= distance / richer.comm.allreduce(removed.sum())
+    if richer.controlled_walls and distance:
+        shares *= max(1, (1 + _LEFT_BY_A_WALL) * distance / richer.comm.allreduce(shares.sum()))
     return float(richer.comm.allreduce(shares.sum())), meter.cells.field(shares, "mesh_error")
 
 
@@ -63,21 +70,30 @@ class _Meter:
         by_dof = Assembler(work, Embedding(space))
         self.cells = Embedding(fem.functionspace(space.mesh, ("DG", 0)))
         by_cell = Assembler(work, self.cells)
-        self._field, self._surplus = (by_dof.embedding.lift.copy() for _ in range(2))
+        self._field, self._surplus, self._state = (by_dof.embedding.lift.copy() for _ in range(3))
+        self._clock = fem.Constant(space.mesh, 0.0)
         self._dofs = space.dofmap.list[: self.cells.owned]
         self._outer = outer_dofs(space)
         y, v, dx = by_dof.trial, by_dof.test, by_dof.dx
         defaults = {"mass": y * v * dx, "stiffness": ufl.dot(ufl.grad(y), ufl.grad(v)) * dx}
-        mass, stiffness = (lowered(problem.forms.get(n, form)) for n, form in defaults.items())
+        symbols = [(problem.state, self._state), (problem.time, self._clock)]
+        now = {symbol: value for symbol, value in symbols if symbol is not None}
+        mass, stiffness = (
+            ufl.replace(lowered(problem.forms.get(name, form)), now)
+            for name, form in defaults.items()
+        )
         energy = substitute(stiffness + 1 / problem.T * mass, self._surplus, self._surplus)
         self._energies = by_cell.vectors("stiffness", _in_cells(energy, lambda e: e * by_cell.test))
         flux = substitute(stiffness, self._field)
         self._jumps = by_dof.vectors("stiffness", _in_cells(flux, lambda f: _outflow(f, v)))
 
-    def sizes(self, field: Field, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """By cell, the norms in L²(0, T; energy) of the surplus and of what the jumps drive."""
-        looks = zip((times[:-1] + times[1:]) / 2, np.diff(times))
-        squares = sum(width * self._squares(field(t)) for t, width in looks)
+    def look(self, t: float, state: fem.Function, adjoint: fem.Function) -> np.ndarray:
+        """A row of squares for each field, in the forms as they are at this time and state."""
+        self._clock.value, self._state.x.array[:] = t, state.x.array
+        return np.array([self._squares(state), self._squares(adjoint)])
+
+    def sizes(self, squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """By cell, the energy norms of a field's surplus and of what its jumps would drive."""
         energy, values, jumps = np.split(squares, [len(self._dofs), 2 * len(self._dofs)])
         # A load r at a dof drives the energy r² / A_ii. The surplus tells the size of A_ii.
         diagonal = self._summed(_ratio(energy, values))

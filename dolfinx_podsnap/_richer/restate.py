@@ -9,6 +9,7 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms.analysis import extract_coefficients
 
+from .._problem.linearity import holds
 from .._problem.points import PointValue, locate_points
 from .._problem.statement import Statement
 from .walls import wall_on
@@ -29,6 +30,8 @@ def restated(problem: Statement) -> Statement:
     """The same data, with whatever stands for the state or tests it one degree up. Collective."""
     space = fem.functionspace(problem.V.mesh, ("Lagrange", degree_of(problem.V) + 1))
     unknowns = {make(problem.V): make(space) for make in (ufl.TestFunction, ufl.TrialFunction)}
+    if problem.state is not None:
+        unknowns[problem.state] = fem.Function(space)
 
     def moved(item: Any) -> Any:
         if item is problem.V:
@@ -36,6 +39,8 @@ def restated(problem: Statement) -> Statement:
         if isinstance(item, ufl.Form):
             parts = [_with_rule_for(space, part) for part in item.integrals()]
             return ufl.replace(ufl.Form(parts), unknowns) if parts else item
+        if isinstance(item, ufl.core.expr.Expr) and holds(item, problem.state):
+            return ufl.replace(item, unknowns)
         if isinstance(item, fem.DirichletBC):
             return wall_on(space, item, problem.V)
         if isinstance(item, PointValue):

@@ -120,6 +120,15 @@ def heated(V, **changes):
     return ps.ControlProblem(V, **stated | changes)
 
 
+def held_by_a_control(V, **changes):
+    """The control is the left wall's temperature, and the other walls are insulated."""
+    left = fem.dirichletbc(1.0, wall_dofs(V, lambda x: np.isclose(x[0], -1)), V)
+    x = ufl.SpatialCoordinate(V.mesh)
+    target = [(lambda t: np.sin(4 * t), 0.1 * (1.5 + x[0]))]
+    stated = {"T": 1.0, "alpha": 1e-2, "controls": [left], "bounds": (0, 1), "target": target}
+    return ps.ControlProblem(V, **stated | changes)
+
+
 def steel_and_copper(V, **changes):
     """In SI units: a copper quarter in steel, heated through two walls and cooled by air."""
     y, v, dx = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.dx

@@ -8,7 +8,15 @@ import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from corners import Manufactured, heated, measure, sector, steel_and_copper, wall_dofs
+from corners import (
+    Manufactured,
+    heated,
+    held_by_a_control,
+    measure,
+    sector,
+    steel_and_copper,
+    wall_dofs,
+)
 from dolfinx import fem, mesh
 from launch import ROOT, mpirun
 from problems import heaters, space
@@ -72,6 +80,44 @@ def test_lumping_is_part_of_the_error():
     solution = ps.solve(heaters(V, mass=ufl.TrialFunction(V) * ufl.TestFunction(V) * lumped))
     true = solution.control.distance(ps.solve(heaters(rich), tol=1e-5).control)
     assert ps.mesh_error(solution).estimate == pytest.approx(true, rel=0.05)
+
+
+def test_forms_that_follow_the_state_and_time():
+    def rod(cells):
+        V = space("interval", cells)
+        state, y, v = fem.Function(V), ufl.TrialFunction(V), ufl.TestFunction(V)
+        return heaters(
+            V,
+            state=state,
+            bounds=None,
+            stiffness=lambda x, t: (1 + t + 20 * state) * y.dx(0) * v.dx(0) * ufl.dx,
+            source=-100 * state**2,
+            target=lambda x, t: 0.1 * t,
+        )
+
+    solution = ps.solve(rod(6), tol=1e-2)
+    true = solution.control.distance(ps.solve(rod(96), tol=1e-3).control)
+    assert 0.9 < ps.mesh_error(solution).estimate / true < 1.2
+
+
+def test_a_wall_as_the_control_under_a_limit():
+    def rod(cells, degree):
+        V = space("interval", cells, degree, corners=(-1.0, 1.0))
+        return held_by_a_control(V, sensors=[ps.Sensor(0.3, upper=0.02)])
+
+    solution = ps.solve(rod(12, 1), tol=1e-3)
+    true = solution.control.distance(ps.solve(rod(96, 2), tol=1e-3).control)
+    assert solution.readings(np.linspace(0, 1, 50)).max() == pytest.approx(0.02, rel=0.01)
+    assert 0.8 < ps.mesh_error(solution).estimate / true < 1.5
+
+
+def test_a_limit_that_only_the_coarse_mesh_keeps():
+    # The source holds the state at 4x(1 - x), and its peak lies between two nodes.
+    V = space("interval", 3)
+    problem = heaters(V, source=8, T=2, target=0, state_bounds=(None, 0.95))
+    solution = ps.solve(problem, tol=1e-2)
+    with pytest.raises(ps.InfeasibleError, match="kept on this mesh, but not one degree up"):
+        ps.mesh_error(solution)
 
 
 def test_a_state_that_the_mesh_holds_exactly_has_no_error():
@@ -153,12 +199,13 @@ def test_restating_equals_stating_on_the_richer_space():
             initial=data,
             bcs=[
                 fem.dirichletbc(293.0, top, V),
-                (lambda t: t / 1e3, fem.dirichletbc(1.0, floor, V)),
+                (lambda t: t / 1e3, fem.dirichletbc(1.0, top, V)),
             ],
             controls={
+                "floor": fem.dirichletbc(1.0, floor, V),
                 "side": ufl.TestFunction(V) * measure(domain, "ds", lambda x: np.isclose(x[0], 1)),
             },
-            sensors=[ps.Sensor((0.1, 0.2)), ps.Sensor(ufl.ds(domain))],
+            sensors=[ps.Sensor((0.1, 0.2), target=340), ps.Sensor(ufl.ds(domain), target=320)],
         )
 
     grid = np.linspace(0, 4e4, 6)
