@@ -13,6 +13,7 @@ from dolfinx import fem
 from .._parallel.ranks import total
 from .._problem.clocked import Clocked
 from .._problem.regions import Listed, by_cell, tags_of
+from .._releases import cell_nodes
 from .assembler import Assembler
 
 Selection = Sequence[np.ndarray | slice]
@@ -78,7 +79,7 @@ class MovingForm:
 
     def nodes(self, region: Region) -> np.ndarray:
         """The geometry's nodes of each entity's cell."""
-        return self.assembler.mesh.geometry.dofmaps[0][region.cells]
+        return cell_nodes(self.assembler.mesh)[region.cells]
 
     def touched(self, selection: Selection) -> np.ndarray:
         """The dofs, ghosts included, to which assembly on this rank may add."""

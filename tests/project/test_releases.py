@@ -1,9 +1,12 @@
 """Other releases of DOLFINx than the installed one, as far as they can be imitated."""
 
+import re
+
 from mpi4py import MPI  # noqa: F401
 
 import dolfinx
 import pytest
+from launch import ROOT
 from problems import heaters, space
 
 import dolfinx_podsnap as ps
@@ -38,3 +41,10 @@ def test_a_basis_is_saved_without_the_geometry_of_0_11(monkeypatch, tmp_path):
     basis.save(tmp_path / "basis.npz")
     loaded = ps.load_basis(tmp_path / "basis.npz", V)
     assert loaded.modes[0].x.array == pytest.approx(basis.modes[0].x.array)
+
+
+def test_what_differs_between_releases_is_used_in_one_file():
+    differs = r"\.dofmaps|\.cmaps|\.interpolation_points|compute_integration_domains|dag_traverser"
+    sources = (ROOT / "dolfinx_podsnap").rglob("*.py")
+    users = [path.name for path in sources if re.search(differs, path.read_text(encoding="utf-8"))]
+    assert users == ["_releases.py"]
