@@ -18,6 +18,7 @@ from .._parallel.blocks import extend
 from .._parallel.ranks import agreed, largest, total
 from .._problem.clocked import clocked, interpolated
 from .._problem.statement import Statement
+from .._releases import interpolation_points
 from .._time.approximate import Approximation, approximate, approximate_profile, interpolate
 from .._time.piecewise import Piecewise, merge
 from .._time.series import TimeSeries, as_piecewise, series_breaks
@@ -106,7 +107,7 @@ class _Side:
             return sign * np.minimum(sign * shape.x.array[:owned], FAR)
         topology = space.mesh.topology
         cells = np.arange(topology.index_map(topology.dim).size_local, dtype=np.int32)
-        points = space.element.interpolation_points
+        points = interpolation_points(space)
         by_cell = fem.Expression(
             shape, points, self.problem.comm, jit_options=self.embedding.jit_options
         ).eval(space.mesh, cells)

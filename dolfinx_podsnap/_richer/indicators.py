@@ -8,6 +8,7 @@ interpolant. For the richer space it shows in the jumps of the flux, which matte
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import ufl
@@ -51,8 +52,8 @@ def apportion(
     """
     meter = _Meter(richer, poor, work)
     looks = zip((times[:-1] + times[1:]) / 2, np.diff(times))
-    squares = sum(width * meter.look(t, state(t), adjoint(t)) for t, width in looks)
-    removed, left = np.prod([meter.sizes(each) for each in squares], axis=0)
+    squares: Any = sum(width * meter.look(t, state(t), adjoint(t)) for t, width in looks)
+    removed, left = meter.sizes(squares[0]) * meter.sizes(squares[1])
     if not richer.comm.allreduce(removed.sum()):  # the poorer space holds one of the fields
         removed, left = np.ones_like(removed), np.zeros_like(left)
     shares = removed + np.minimum(_JUMP_WEIGHT * left, _MOST_LEFT * removed)
@@ -92,7 +93,7 @@ class _Meter:
         self._clock.value, self._state.x.array[:] = t, state.x.array
         return np.array([self._squares(state), self._squares(adjoint)])
 
-    def sizes(self, squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def sizes(self, squares: np.ndarray) -> np.ndarray:
         """By cell, the energy norms of a field's surplus and of what its jumps would drive."""
         energy, values, jumps = np.split(squares, [len(self._dofs), 2 * len(self._dofs)])
         # A load r at a dof drives the energy r² / A_ii. The surplus tells the size of A_ii.
@@ -102,7 +103,7 @@ class _Meter:
         loads.scatter_forward()
         loads.array[self._outer] = 0  # there the flux need not be zero
         driven = _ratio(loads.array, diagonal * self._summed(np.ones(len(energy))))
-        return np.sqrt(energy), np.sqrt(driven[self._dofs].sum(axis=1))
+        return np.sqrt([energy, driven[self._dofs].sum(axis=1)])
 
     def _squares(self, field: fem.Function) -> np.ndarray:
         """By cell, the surplus's energy and the squares of its dofs; then by dof, the jumps'."""
