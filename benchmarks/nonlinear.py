@@ -1,0 +1,143 @@
+"""The speed of nonlinear solves, on a radiating steel billet, at tol=1e-3. Use one rank.
+
+    python benchmarks/nonlinear.py simulations [CELLS]    # against one plain simulation
+    python benchmarks/nonlinear.py peer [CELLS]           # against a full-order adjoint loop
+    python benchmarks/nonlinear.py scaling [CELLS]        # against ten times the dofs
+    python benchmarks/nonlinear.py times [CELLS]          # located snapshots against equal steps
+
+CELLS counts across the billet's height. Times are of the processor, with the forms compiled.
+"""
+
+import sys
+from pathlib import Path
+from time import process_time
+from unittest.mock import patch
+
+from mpi4py import MPI  # noqa: F401
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.fem import petsc
+from petsc4py import PETSc
+
+import dolfinx_podsnap as ps
+
+sys.path[:0] = [str(Path(__file__).parents[1] / "tests" / name) for name in ("makers", "references")]
+from hot_parts import billet, stated
+from reference_nonlinear import AdjointLoop
+
+TOL, STEPS = 1e-3, 100
+PEER_SECONDS = 120
+REDUCED_STAGES = ("optimise", "quadrature")
+
+
+def timed(work, *arguments, **keywords):
+    start = process_time()
+    result = work(*arguments, **keywords)
+    return process_time() - start, result
+
+
+def solve(keywords, tol=TOL):
+    return ps.solve(stated(keywords), tol=tol)
+
+
+def plain_simulation(keywords):
+    """Implicit Euler at half power. A step that takes over five iterations factorises anew."""
+    V, new = keywords["V"], keywords["state"]
+    old, y, v = fem.Function(V), ufl.TrialFunction(V), ufl.TestFunction(V)
+    old.x.array[:] = new.x.array[:] = keywords["initial"]
+    power = keywords["bounds"][1] / 2 * sum(keywords["controls"])
+    load = petsc.assemble_vector(fem.form(power * v * ufl.dx(degree=4)))
+    balance = ufl.replace(keywords["mass"], {y: (new - old) * STEPS / keywords["T"]})
+    balance += ufl.action(keywords["stiffness"], new) - keywords["source"]
+    residual, jacobian = fem.form([balance, ufl.derivative(balance, new)])
+    lu, update = PETSc.KSP().create(V.mesh.comm), load.copy()
+    lu.setType("preonly")
+    lu.getPC().setType("lu")
+    lu.getPC().setFactorSolverType("mumps")
+    for step in range(STEPS):
+        for iteration in range(1, 50):
+            if iteration % 6 == 0 or (step, iteration) == (0, 1):
+                (matrix := petsc.assemble_matrix(jacobian)).assemble()
+                lu.setOperators(matrix)
+            lu.solve(petsc.assemble_vector(residual) - load, update)
+            new.x.array[:] -= update.array
+            if np.abs(update.array).max() < 1e-3:
+                break
+        old.x.array[:] = new.x.array
+
+
+def simulations(cells=128):
+    plain_simulation(billet(4))
+    yardstick, _ = timed(plain_simulation, billet(cells))
+    seconds, solution = timed(solve, billet(cells))
+    print(solution)
+    print(f"simulation {yardstick:.1f} s, solve {seconds:.1f} s: {seconds / yardstick:.2f} simulations")
+
+
+def peer(cells=16):
+    """The loop runs until it is as near to the optimum as its steps allow, or out of time."""
+    keywords = billet(cells)
+    seconds, solution = timed(solve, keywords)
+    truth = solve(keywords, TOL / 10).control
+    own = solution.control.distance(truth) / truth.norm
+    print(f"{keywords['V'].dofmap.index_map.size_global} dofs; solve: {seconds:.1f} s, error {own:.1e}")
+
+    loop = AdjointLoop(keywords, keywords["target"], STEPS, rtol=1e-7)
+    edges, history, start = np.linspace(0, keywords["T"], STEPS + 1), [], process_time()
+
+    def watch(control):
+        steps = ps.TimeSeries(edges, np.vstack([control, control[-1:]]), kind="constant")
+        history.append((process_time() - start, truth.distance(steps) / truth.norm, loop.gradients))
+        if history[-1][0] > PEER_SECONDS:
+            raise StopIteration
+
+    loop.optimise(most=5000, watch=watch)
+    least = min(error for _, error, _ in history)
+    taken, error, gradients = next(row for row in history if row[1] <= 1.1 * least)
+    ending = "out of time" if history[-1][0] > PEER_SECONDS else "converged"
+    print(
+        f"adjoint loop ({ending}; {loop.factorisations} factorisations for {loop.gradients} "
+        f"gradients): {taken:.1f} s and {gradients} gradients to an error of {error:.1e}, within a "
+        f"tenth of its least; {taken / seconds:.1f} times as long"
+    )
+
+
+def scaling(cells=90):
+    rows = []
+    for count in (cells, round(cells * 10**0.5)):
+        seconds, solution = timed(solve, keywords := billet(count))
+        share = sum(solution.timings[s] for s in REDUCED_STAGES) / sum(solution.timings.values())
+        rows.append([keywords["V"].dofmap.index_map.size_global, seconds, share * seconds])
+        print("{} dofs: {:.1f} s, of which reduced solves {:.1f} s;".format(*rows[-1]), solution.model)
+    print("ratios: dofs {:.1f}, time {:.2f}, reduced solves {:.2f}".format(*np.divide(*rows[::-1])))
+
+
+def times(cells=48):
+    """The same solve, with each round's snapshots spread evenly over time."""
+
+    def equal(weights, count, rng):
+        ends = np.cumsum(weights)
+        marks = (np.arange(count) + rng.uniform(size=count)) * ends[-1] / count
+        chosen, repeats = np.unique(np.searchsorted(ends, marks), return_counts=True)
+        return chosen, repeats * ends[-1] / count
+
+    ramp = billet(cells)
+    jump = ramp | {"target": ps.TimeSeries([0, 1200, 3600], [293, 700, 700], kind="constant")}
+    for name, keywords in (("ramp", ramp), ("jump", jump)):
+        runs = {"located": timed(solve, keywords)}
+        with patch("dolfinx_podsnap._hyper.snapshots.located", equal):
+            runs["equal"] = timed(solve, keywords)
+        for label, (seconds, solution) in runs.items():
+            counts = solution.counts
+            print(
+                f"{name}, {label}: {solution.model.size} modes, {counts['assemblies']} assemblies, "
+                f"{counts['solves']} solves, {seconds:.1f} s"
+            )
+
+
+if __name__ == "__main__":
+    solve(billet(4), 1e-1)
+    cases = {case.__name__: case for case in (simulations, peer, scaling, times)}
+    cases[sys.argv[1]](*map(int, sys.argv[2:]))
