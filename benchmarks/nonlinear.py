@@ -23,7 +23,8 @@ from petsc4py import PETSc
 
 import dolfinx_podsnap as ps
 
-sys.path[:0] = [str(Path(__file__).parents[1] / "tests" / name) for name in ("makers", "references")]
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests/makers"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests/references"))
 from hot_parts import billet, stated
 from reference_nonlinear import AdjointLoop
 
@@ -73,7 +74,7 @@ def simulations(cells=128):
     yardstick, _ = timed(plain_simulation, billet(cells))
     seconds, solution = timed(solve, billet(cells))
     print(solution)
-    print(f"simulation {yardstick:.1f} s, solve {seconds:.1f} s: {seconds / yardstick:.2f} simulations")
+    print(f"simulation {yardstick:.1f} s, solve {seconds:.1f} s: {seconds / yardstick:.2f} times")
 
 
 def peer(cells=16):
@@ -82,7 +83,7 @@ def peer(cells=16):
     seconds, solution = timed(solve, keywords)
     truth = solve(keywords, TOL / 10).control
     own = solution.control.distance(truth) / truth.norm
-    print(f"{keywords['V'].dofmap.index_map.size_global} dofs; solve: {seconds:.1f} s, error {own:.1e}")
+    print(f"{keywords['V'].dofmap.index_map.size_global} dofs: {seconds:.1f} s, error {own:.1e}")
 
     loop = AdjointLoop(keywords, keywords["target"], STEPS, rtol=1e-7)
     edges, history, start = np.linspace(0, keywords["T"], STEPS + 1), [], process_time()
@@ -110,7 +111,9 @@ def scaling(cells=90):
         seconds, solution = timed(solve, keywords := billet(count))
         share = sum(solution.timings[s] for s in REDUCED_STAGES) / sum(solution.timings.values())
         rows.append([keywords["V"].dofmap.index_map.size_global, seconds, share * seconds])
-        print("{} dofs: {:.1f} s, of which reduced solves {:.1f} s;".format(*rows[-1]), solution.model)
+        print(
+            "{} dofs: {:.1f} s, of which reduced solves {:.1f} s;".format(*rows[-1]), solution.model
+        )
     print("ratios: dofs {:.1f}, time {:.2f}, reduced solves {:.2f}".format(*np.divide(*rows[::-1])))
 
 

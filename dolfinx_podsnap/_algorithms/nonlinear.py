@@ -87,9 +87,9 @@ def run_nonlinear(
     if verdict.obstacle:
         sizes = {"points": len(result.grid), "modes": result.model.size}
         raise ToleranceError(
-            f"The error estimate is {verdict.excess:.2g} times what the tolerances allow. The cause "
-            f"is {_ADVICE[verdict.obstacle].format(**sizes)}. This error's .solution is the best "
-            "found.",
+            f"The error estimate is {verdict.excess:.2g} times what the tolerances allow. The "
+            f"cause is {_ADVICE[verdict.obstacle].format(**sizes)}. This error's .solution is "
+            "the best found.",
             result,
         )
     return result

@@ -99,26 +99,39 @@ class Term:
     """An integrand on its points.
 
     Attributes:
+        typical: By feature and point, the usual size of its flux's slope by itself.
         fields: What varies in space alone, of shape (fields, points).
         basis: The features of each basis function, of shape (features, points, size).
+        tests: Those of each test function, which may be corrected for the choice of points.
         level: Those of the lift.
     """
 
     integrand: Integrand
     weights: np.ndarray
+    typical: np.ndarray
     fields: np.ndarray
     basis: np.ndarray
+    tests: np.ndarray
     level: np.ndarray
 
     def on(self, points: np.ndarray, weights: np.ndarray) -> Term:
         """On some of the points, with new weights."""
         basis = np.ascontiguousarray(self.basis[:, points])
-        return Term(self.integrand, weights, self.fields[:, points], basis, self.level[:, points])
+        typical, fields, level = (x[:, points] for x in (self.typical, self.fields, self.level))
+        return Term(self.integrand, weights, typical, fields, basis, basis, level)
 
-    def _arguments(self, at: Instants) -> list[Any]:
+    def gram(self) -> np.ndarray:
+        """The matrix of ``typical``."""
+        size, weights = self.basis.shape[2], (self.typical * self.weights).ravel()
+        return self.basis.reshape(-1, size).T * weights @ self.basis.reshape(-1, size)
+
+    def _arguments(self, at: Instants, adjoint: bool = False) -> list[Any]:
         features, points, size = self.basis.shape
-        values = at.fields.reshape(-1, size) @ self.basis.reshape(-1, size).T
-        values = values.reshape(*at.fields.shape[:2], features, points).swapaxes(1, 2)
+        values = at.fields[:2].reshape(-1, size) @ self.basis.reshape(-1, size).T
+        if adjoint:
+            duals = at.fields[2:].reshape(-1, size) @ self.tests.reshape(-1, size).T
+            values = np.concatenate([values, duals])
+        values = values.reshape(-1, len(at.times), features, points).swapaxes(1, 2)
         values[0] += self.level[:, None]
         moving = [feature for field in values for feature in field]
         return [at.times[:, None], *at.drives.T[..., None], *self.fields, *moving]
@@ -129,7 +142,7 @@ class Term:
             return (at.factors[:, None] @ self._enthalpies(at.path, at)) * self.weights  # type: ignore[index]
         formula = self.integrand.adjoint_fluxes if adjoint else self.integrand.fluxes
         weighted = np.empty((len(at.times), *self.basis.shape[:2]))
-        for feature, flux in enumerate(formula(self._arguments(at))):
+        for feature, flux in enumerate(formula(self._arguments(at, adjoint))):
             np.multiply(flux, self.weights, out=weighted[:, feature])
         return weighted
 
@@ -142,9 +155,10 @@ class Term:
         (gains,) = self.integrand.fluxes([0, *at.drives[0], *self.fields, states, legs])
         return weights @ np.broadcast_to(gains, states.shape)
 
-    def tested(self, fluxes: np.ndarray) -> np.ndarray:
-        """The integral with each basis function, a row for each time."""
-        return fluxes.reshape(len(fluxes), -1) @ self.basis.reshape(-1, self.basis.shape[2])
+    def tested(self, fluxes: np.ndarray, adjoint: bool = False) -> np.ndarray:
+        """The integral with each test function, a row for each time."""
+        tests = self.basis if adjoint else self.tests
+        return fluxes.reshape(len(fluxes), -1) @ tests.reshape(-1, tests.shape[2])
 
     def slopes(self, at: Instants) -> list[np.ndarray]:
         """The value of each of the integrand's slopes, by time and point."""
@@ -158,13 +172,13 @@ class Term:
         for (by, flux, feature), values in zip(self.integrand.slopes, self.slopes(at)):
             weighted = values * self.weights
             if by == DRIVE:
-                jacobians[by][..., feature] += weighted @ self.basis[flux]
+                jacobians[by][..., feature] += weighted @ self.tests[flux]
             elif (by, flux) in trials:
                 trials[by, flux] += weighted[..., None] * self.basis[feature]
             else:
                 trials[by, flux] = weighted[..., None] * self.basis[feature]
         for (by, flux), trial in trials.items():
-            jacobians[by][:] += self.basis[flux].T @ trial
+            jacobians[by][:] += self.tests[flux].T @ trial
 
     def first_negative(self, at: Instants) -> int | None:
         """The first of the instants at which the material's coefficient is negative somewhere."""

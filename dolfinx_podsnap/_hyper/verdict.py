@@ -103,5 +103,5 @@ def _in_time(problem: NonlinearProblem, verdict: Verdict) -> Verdict:
         if len(finer) == len(grid):
             return replace(verdict, obstacle="time" if basis < time else "basis")
         verdict = _unjudged(problem, problem.solve(finer, found), verdict.basis, error)
-        if basis > 3 or len(finer) > 4 * first:
+        if basis > max(1, time / 3) or len(finer) > 4 * first:
             return verdict  # the next round has to change the basis anyway, and checks the grid

@@ -1,13 +1,15 @@
 """Empirical quadrature: a few points, whose positive weights reproduce known integrals.
 
-Points are drawn in proportion to what they add to the Jacobian. That alone keeps the reduced
-matrices definite and roughly right. Non-negative least squares then moves the weights as little
-as it must to match the mesh's integrals along the present state and adjoint.
+Points are drawn in proportion to what they add to the Jacobian. On them the flux is fitted by the
+basis, and the fit is integrated exactly, so that a coefficient that is the same everywhere has no
+error at all. Non-negative least squares then moves the weights as little as it must to match the
+mesh's integrals along the present state and adjoint.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -17,8 +19,9 @@ from .terms import DRIVE, Instants, Term
 
 _EVEN_SHARE = 0.15  # of the points ignore the present state, since the next may differ
 _SURVEYED = 12  # instants at which all candidates are looked at
-_RIDGES = (1e-1, 1e-3, 3e-5, 1e-6, 3e-8)
-_MOST_DROPPED = 0.12
+_RIDGES = (1e-1, 3e-3, 1e-4)
+_SEEN = 1e-8  # a combination of the basis with less than this on the points is left alone
+_MOST_DROPPED = 0.05  # of the points
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,39 @@ def draw(density: np.ndarray, count: int, rng: np.random.Generator) -> tuple[np.
     return chosen, chances[chosen] / repeats
 
 
+@dataclass(frozen=True)
+class Thinned:
+    """A term on some of its points, and its `Term.gram` on the whole mesh."""
+
+    term: Term
+    gram: np.ndarray
+
+    @cached_property
+    def _inverse(self) -> np.ndarray:
+        """Of the same matrix from these points, where they see the basis at all."""
+        own = self.term.gram()
+        scale = 1 / np.sqrt(np.where(np.diag(own) > 0, np.diag(own), np.inf))
+        values, vectors = np.linalg.eigh(own * scale * scale[:, None])
+        vectors = (vectors * scale[:, None])[:, values > _SEEN]
+        return vectors / values[values > _SEEN] @ vectors.T
+
+    @cached_property
+    def corrected(self) -> Term:
+        """With the tests that fit the flux by the basis, and integrate that fit exactly."""
+        change = self._inverse @ (self.gram - self.term.gram())
+        return replace(self.term, tests=self.term.basis + self.term.basis @ change)
+
+    def unfitted(self, fluxes: np.ndarray) -> np.ndarray:
+        """The part of weighted fluxes through which a change of weights can still act."""
+        fit = self.term.basis @ (self.term.tested(fluxes) @ self._inverse).T
+        return fluxes - np.moveaxis(fit, 2, 0) * self.term.typical * self.term.weights
+
+    def reweighted(self, factors: np.ndarray) -> Thinned:
+        kept = np.flatnonzero(factors > 0)
+        term = self.term.on(kept, (self.term.weights * factors)[kept])
+        return Thinned(term, self.gram)
+
+
 def thinned(
     term: Term, at: Instants, whiten: np.ndarray, count: int, rng: np.random.Generator
 ) -> Term:
@@ -67,8 +103,8 @@ def thinned(
     parts = np.zeros((4, len(weights)))
     with np.errstate(all="ignore"):
         for (by, flux, feature), values in zip(term.integrand.slopes, term.slopes(at)):
-            trial = 1 if by == DRIVE else reach[feature]
-            parts[by] += np.sqrt(np.mean(values**2, axis=0)) * reach[flux] * trial * weights
+            size = np.nan_to_num(np.sqrt(np.mean(values**2, axis=0)), posinf=0)
+            parts[by] += size * reach[flux] * (1 if by == DRIVE else reach[feature]) * weights
         parts[-1] = np.sum(np.sqrt(np.mean(term.fluxes(at) ** 2, axis=0)) * reach, axis=0)
     parts = np.nan_to_num(parts, posinf=0) * (weights > 0)
     shares = [part / part.sum() for part in parts if part.any()]
@@ -79,37 +115,45 @@ def thinned(
     return term.on(points, weights[points] / chances * term.weights.sum() / weights.sum())
 
 
-def calibrated(
-    terms: list[Term], exact: list[Term], known: list[Integrals], whiten: np.ndarray
-) -> list[Term]:
-    """``terms`` with the weights at which they, and the ``exact`` ones, give the known integrals.
+def misfit(terms: list[Term], known: Integrals, whiten: np.ndarray) -> np.ndarray:
+    """What the terms lack of the known integrals.
 
     ``whiten`` takes a residual to coordinates in which its length is its effect on the solution.
     """
-    misfits, fluxes = [], []
-    for part in known:
-        own = [term.fluxes(part.at, part.adjoint) for term in terms + exact]
-        total = sum(term.tested(flux) for term, flux in zip(terms + exact, own))
-        misfits.append(part.importance[:, None] * (part.values - total) @ whiten)
-        fluxes.append([part.importance[:, None, None] * flux for flux in own[: len(terms)]])
-    misfit = np.concatenate(misfits)
-    flux = [np.concatenate(parts).swapaxes(0, 1) for parts in zip(*fluxes)]
-    tests = [term.basis @ whiten for term in terms]
+    own = sum(term.tested(term.fluxes(known.at, known.adjoint), known.adjoint) for term in terms)
+    return known.importance[:, None] * (known.values - own) @ whiten
+
+
+def calibrated(
+    drawn: list[Thinned], exact: list[Term], known: list[Integrals], whiten: np.ndarray
+) -> list[Thinned]:
+    """With the weights at which these terms, and the ``exact`` ones, give the known integrals."""
+    misfits = [misfit([each.corrected for each in drawn] + exact, k, whiten) for k in known]
+    # Each equation gets an equal say: a rough adjoint would drown the state.
+    scales = [1 / (np.linalg.norm(rows) or np.inf) for rows in misfits]
+    known = [replace(k, importance=k.importance * scale) for k, scale in zip(known, scales)]
+    lacking = np.concatenate([rows * scale for rows, scale in zip(misfits, scales)])
+
+    def fluxes(each: Thinned, part: Integrals) -> np.ndarray:
+        unfitted = each.unfitted(each.corrected.fluxes(part.at, part.adjoint))
+        return part.importance[:, None, None] * unfitted
+
+    flux = [np.concatenate([fluxes(each, part) for part in known]).swapaxes(0, 1) for each in drawn]
+    tests = [each.corrected.tests @ whiten for each in drawn]
 
     # A point's column is a sum of outer products, in time and over the basis, so the normal
     # equations need no matrix with a row for each pair.
-    edges = np.cumsum([0] + [len(term.weights) for term in terms])
+    edges = np.cumsum([0] + [len(each.term.weights) for each in drawn])
     spans = [slice(*pair) for pair in pairwise(edges)]
     pieces = [(span, g, v) for span, *both in zip(spans, flux, tests) for g, v in zip(*both)]
     gram, right = np.zeros((edges[-1],) * 2), np.zeros(edges[-1])
     for rows, g, v in pieces:
-        right[rows] += np.sum((g.T @ misfit) * v, axis=1)
+        right[rows] += np.sum((g.T @ lacking) * v, axis=1)
         for columns, h, w in pieces:
             if columns.start <= rows.start:
                 gram[rows, columns] += (g.T @ h) * (v @ w.T)
     factors = _nonnegative(gram, right)
-    kept = [np.flatnonzero(factors[span] > 0) for span in spans]
-    return [t.on(k, (t.weights * factors[span])[k]) for t, k, span in zip(terms, kept, spans)]
+    return [each.reweighted(factors[span]) for each, span in zip(drawn, spans)]
 
 
 def _nonnegative(lower: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -58,6 +58,12 @@ class Frozen:
         """Multiply by the matrix of the lowest σ."""
         return multiply(self.stiffness, rows) + self.shift(0) * multiply(self.mass, rows)
 
+    def energies(self, rows: np.ndarray, widths: np.ndarray) -> np.ndarray:
+        """Of each row, with the σ of its step."""
+        shifts = np.array([self.shift(rung) for rung in self.rungs(widths)])[:, None]
+        loads = multiply(self.stiffness, rows) + shifts * multiply(self.mass, rows)
+        return np.abs(total(self._problem.comm, np.sum(rows * loads, axis=1)))
+
     def solve(
         self, rung: int, rows: np.ndarray, rtol: float, transposed: bool = False
     ) -> np.ndarray:

@@ -15,6 +15,7 @@ from .mesh_problem import MeshProblem
 
 _SOLVE_RTOL = 1e-4  # a correction only has to point the right way
 _NEGLIGIBLE = 1e-12  # a correction, relative to what it corrects
+_FAIR = 0.3  # a power: the two errors act on the control in ways that differ, so neither is starved
 _SEEDS = 6  # directions from each datum
 
 
@@ -24,7 +25,7 @@ class Residuals:
 
     Attributes:
         terms: What the varying terms add to ``whole``.
-        size: The norm in L²(0, T; L²) of the equation's unknown.
+        size: The norm of the equation's unknown, in L² over time and in the frozen energy.
     """
 
     adjoint: bool
@@ -88,22 +89,22 @@ class GrowingBasis:
                 return 0.0
             return problem.times(name, at.fields[field] @ basis, transposed)[:, free]
 
-        def size(field: int, scale: np.ndarray) -> float:
-            return float(np.sqrt(snapshots.spans @ at.fields[field] ** 2 @ scale**2))
+        def size(field: int) -> float:
+            rows = at.fields[field, :, -len(self.rows) :] @ self.rows
+            return float(np.sqrt(snapshots.spans @ self.frozen.energies(rows, snapshots.widths)))
 
-        scale = np.concatenate([problem.lengths[:-1], np.ones(len(self.rows))])
         whole = (
             terms[0]
             + fixed("mass", 1)
             + fixed("stiffness", 0)
             - at.amounts @ problem.loads[:, free]
         )
-        found = [Residuals(False, whole, terms[0], size(0, scale))]
+        found = [Residuals(False, whole, terms[0], size(0))]
         if len(terms) > 1:
             whole = (
                 terms[1] - fixed("mass", 3) + fixed("stiffness", 2, True) - self._pull(snapshots)
             )
-            found.append(Residuals(True, whole, terms[1], size(2, scale)))
+            found.append(Residuals(True, whole, terms[1], size(2)))
         return found
 
     def _pull(self, snapshots: Snapshots) -> np.ndarray:
@@ -116,38 +117,38 @@ class GrowingBasis:
         final = matrices.weigh_final(state[-1]) - loads.terminal_target[0]
         return load + np.outer(snapshots.impulse, final)
 
-    def grow(self, snapshots: Snapshots, residuals: list[Residuals], count: int) -> None:
-        """Add up to ``count`` main directions of the corrections."""
+    def corrections(
+        self, snapshots: Snapshots, residuals: list[Residuals], count: int
+    ) -> tuple[np.ndarray, dict[bool, float]]:
+        """Their main directions outside the basis, and for each equation their relative size."""
         rungs, loaded = self.frozen.rungs(snapshots.widths), self.product(self.rows)
-        blocks, errors = [], []
+        blocks, errors = [], {}
         for each in residuals:
             # What the basis sees of a residual is the error of the steps or of the quadrature.
             outside = each.whole - total(self._comm, each.whole @ self.rows.T) @ loaded
             outside *= np.sqrt(snapshots.spans)[:, None]
             parts = [
-                self._corrections(r, outside[rungs == r], each.adjoint, count)
-                for r in np.unique(rungs)
+                self._solved(r, outside[rungs == r], each.adjoint, count) for r in np.unique(rungs)
             ]
             fields, energies = map(np.concatenate, zip(*parts))
             energy = float(np.linalg.norm(energies))
-            error = energy / (np.sqrt(self.frozen.shift(0)) * each.size or energy or 1.0)
+            error = energy / (each.size or energy or 1.0)
+            errors[each.adjoint] = error
             if error > _NEGLIGIBLE:
-                # Their errors weigh on the control in ways that differ, so neither is starved.
-                blocks.append(fields * (energies / energy * np.sqrt(error))[:, None])
-                errors.append(np.sqrt(error))
+                blocks.append(fields * (energies / energy * error**_FAIR)[:, None])
         if not blocks:
-            return
-        floor = 1e-7 * max(errors)
+            return self.rows[:0], errors
+        floor = 1e-7 * max(errors.values()) ** _FAIR
         longer, coordinates = extend(
             self._comm, self.rows, np.concatenate(blocks), self.product, floor
         )
         new, coordinates = longer[len(self.rows) :], coordinates[:, len(self.rows) :]
         keep = Truncation(modes=min(count, len(new)))
         if len(new):
-            directions = decompose(self.problem.work, self._comm, coordinates, -1.0, keep)[0]
-            self.rows = np.concatenate([self.rows, directions @ new])
+            new = decompose(self.problem.work, self._comm, coordinates, -1.0, keep)[0] @ new
+        return new, errors
 
-    def _corrections(
+    def _solved(
         self, rung: int, residuals: np.ndarray, adjoint: bool, count: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """Unit fields outside the basis, and the root of the energy that each stands for."""

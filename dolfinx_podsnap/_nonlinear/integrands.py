@@ -16,6 +16,8 @@ from .._hyper.terms import DRIVE, RATE, STATE, Formula, Integrand, Slope
 from .._problem.lowering import lowered
 from .forms import Part, Symbols
 
+_FINITE = 1e200
+
 Feature = tuple[int, ...]
 """The axes along which a function is differentiated; none for its value."""
 
@@ -26,16 +28,28 @@ class Pointwise:
 
     Attributes:
         leaves: What DOLFINx has to evaluate: coordinates, normals and fixed ``Function``s.
-        fields: From the leaves to the integrand's fields.
+        typical: For each feature, the size of its flux's slope by itself, at a usual state.
+        fields: From the leaves to ``typical`` and then the integrand's own fields.
     """
 
     integrand: Integrand
     features: list[Feature]
     leaves: list[classes.Expr]
+    typical: list[classes.Expr]
     fields: Formula
 
 
-def pointwise(part: Part, symbols: Symbols) -> Pointwise:
+@dataclass(frozen=True)
+class Usual:
+    """``Constant``s for a uniform state, a time, a drive, and every other feature."""
+
+    state: Any
+    time: Any
+    drive: Any
+    other: Any
+
+
+def pointwise(part: Part, symbols: Symbols, usual: Usual) -> Pointwise:
     domain, (test,) = part.form.ufl_domain(), part.form.arguments()
     functions = (test, *symbols.fields)
     scalars = [
@@ -76,7 +90,15 @@ def pointwise(part: Part, symbols: Symbols) -> Pointwise:
     inputs, unknowns = bare([clock, *drives]), bare([each for field in moving for each in field])
     outputs = [*fluxes, *adjoint_fluxes, *slopes.values()]
     fields = _fields(part.name, outputs, {*inputs, *unknowns})
-    leaves = list(dict.fromkeys(n for field in fields for n in _leaves(field) if _on_mesh(n)))
+    values = dict.fromkeys(unknowns, usual.other) | dict.fromkeys(inputs, usual.drive)
+    values |= {inputs[0]: usual.time} | ({unknowns[0]: usual.state} if features[0] == () else {})
+    typical = []
+    for a in range(len(features)):
+        slope = slopes.get(Slope(RATE, a, a), slopes.get(Slope(STATE, a, a), usual.other))
+        size = abs(_replaced(slope, values.get))
+        typical.append(ufl.conditional(size < _FINITE, size, usual.other))
+    spatial = [*typical, *fields]
+    leaves = list(dict.fromkeys(n for field in spatial for n in _leaves(field) if _on_mesh(n)))
     arguments = [*inputs, *fields, *unknowns]
     material, positive = "", []
     if part.alone:
@@ -88,7 +110,7 @@ def pointwise(part: Part, symbols: Symbols) -> Pointwise:
     integrand = Integrand(
         part.name, *formulas, derivatives, list(slopes), material, positive, part.nodes
     )
-    return Pointwise(integrand, features, leaves, formula(fields, leaves))
+    return Pointwise(integrand, features, leaves, typical, formula(spatial, leaves))
 
 
 def _slope(scalar: classes.Expr, *variables: Any) -> classes.Expr:

@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from petsc4py import PETSc
 
 from .._assembly.assembler import Assembler, NotFinite
@@ -28,6 +29,7 @@ from .._time.approximate import approximate_profile
 from .._time.piecewise import Piecewise
 from .._time.series import as_piecewise
 from .forms import fixed_statement, gained, split
+from .integrands import Usual
 from .points import candidates
 
 _NUDGE = 1e-4  # of a wall's field, small enough to leave no formula's range
@@ -50,13 +52,18 @@ class MeshProblem:
         with work.report.stage("assemble"):
             self.split = split(problem, self.assembler, self.operators.matrices.forms)
             symbols = self.split.symbols
-            self.candidates = [candidates(p, symbols, self.assembler) for p in self.split.parts]
+            parts = symbols, self._usual(), self.assembler
+            self.candidates = [candidates(part, *parts) for part in self.split.parts]
             self.whole = Assembler(work, Embedding(problem.V))
             self.fixed: dict[str, PETSc.Mat] = {
                 name: self.whole.matrix(name, form)
                 for name, form in self.split.fixed.items()
                 if not form.empty()
             }
+            self.grams = [
+                None if c.gram is None else self.whole.matrix(c.integrand.name, c.gram)
+                for c in self.candidates
+            ]
         with work.report.stage("data"):
             self.loads, self.wall_loads, self.forcing = self._loads(data_tol)
 
@@ -183,6 +190,13 @@ class MeshProblem:
         names = " or ".join(dict.fromkeys(part.name for part in self.split.parts))
         integrals = [integral for form in forms for integral in form.integrals()]
         return self.assembler.vectors(names, ufl.Form(integrals))
+
+    def _usual(self) -> Usual:
+        """Any values would do. These are where a slope such as that of y³ is not zero."""
+        values = self.lift[self.embedding.free] + self.operators.initial
+        amount, count = total(self.comm, np.array([values.sum(), len(values)]))
+        numbers = amount / count + 1, 0.4 * self.problem.T, 1.0, 0.0
+        return Usual(*(fem.Constant(self.assembler.mesh, float(number)) for number in numbers))
 
     def _timing(self) -> list[Piecewise]:
         clock, breaks = self.split.symbols.clock, self.problem.breaks

@@ -21,7 +21,7 @@ from .._parallel.ranks import total
 from .._problem.regions import entities, tags_of
 from .._releases import evaluate, outer_facets
 from .forms import Part, Symbols
-from .integrands import Pointwise, pointwise
+from .integrands import Pointwise, Usual, pointwise
 
 CANDIDATES = 24_000  # several times the most that are kept, however fine the mesh
 _CHUNK = 10_000  # entities evaluated at once
@@ -33,14 +33,15 @@ class Candidates:
 
     Attributes:
         features: From the values at this rank's dofs, ghosts included, to each feature in turn.
-        complete: Whether the points are all that the integral has.
+        fields: `Term.typical`, and then `Term.fields`.
+        gram: If the points are only a sample, the bilinear form of ``typical``.
     """
 
     integrand: Integrand
     weights: np.ndarray
     fields: np.ndarray
     features: list[sparse.csr_array]
-    complete: bool
+    gram: ufl.Form | None
 
     def term(self, comm: MPI.Comm, columns: np.ndarray) -> Term:
         """On the first rank, the term for a basis whose last column is the lift. Collective."""
@@ -50,12 +51,14 @@ class Candidates:
             (np.concatenate(p, axis=1) for p in zip(*shares)) if shares else own
         )
         basis = np.ascontiguousarray(values[..., :-1])
-        return Term(self.integrand, weights[0], fields, basis, values[..., -1].copy())
+        typical, fields = np.split(fields, [len(basis)])
+        level = values[..., -1].copy()
+        return Term(self.integrand, weights[0], typical, fields, basis, basis, level)
 
 
-def candidates(part: Part, symbols: Symbols, assembler: Assembler) -> Candidates:
+def candidates(part: Part, symbols: Symbols, usual: Usual, assembler: Assembler) -> Candidates:
     """Collective."""
-    compiled, integral = pointwise(part, symbols), part.form.integrals()[0]
+    compiled, integral = pointwise(part, symbols, usual), part.form.integrals()[0]
     domain, comm = assembler.mesh, assembler.comm
     places, (points, rule) = _places(integral, domain), _rule(part.name, integral, domain)
 
@@ -96,7 +99,10 @@ def candidates(part: Part, symbols: Symbols, assembler: Assembler) -> Candidates
         sparse.csr_array((table.ravel(), dofs.ravel(), starts), shape=shape)
         for table in tables.swapaxes(0, 1)
     ]
-    return Candidates(compiled.integrand, data[0], data[1:], features, complete)
+    trials = [assembler.trial.dx(*axes) if axes else assembler.trial for axes in compiled.features]
+    products = [size * y * v for size, y, v in zip(compiled.typical, trials, tests)]
+    gram = None if complete else ufl.Form([integral.reconstruct(integrand=sum(products))])
+    return Candidates(compiled.integrand, data[0], data[1:], features, gram)
 
 
 def _weights_and_fields(compiled: Pointwise, values: np.ndarray, rule: np.ndarray) -> np.ndarray:

@@ -10,63 +10,92 @@ import numpy as np
 from .._hyper.equations import ReducedEquations
 from .._hyper.snapshots import Snapshots
 from .._hyper.terms import Instants, Term
-from .._hyper.weights import Integrals, calibrated, thinned
+from .._hyper.weights import Integrals, Thinned, calibrated, misfit, thinned
 from .._parallel.blocks import multiply
 from .._parallel.ranks import total
 from .._system.dense import DenseSystem
 from .._system.system import Loads
 from .growth import GrowingBasis, Residuals
 
-_POINTS_PER_MODE = 30
-_FEWEST_POINTS, _MOST_POINTS = 600, 5000
+_POINTS_PER_MODE = 25
+_FEWEST_POINTS, _MOST_POINTS = 1000, 16_000
+_MOST_CALIBRATED = (
+    3500  # points; the weights' cost is the cube of their number, and their gain small
+)
 _PROBES = 8  # random combinations, which tell where the basis is large
 
 
 @dataclass(frozen=True, eq=False)
 class Projection:
-    """Only the first rank has all the terms' points, so only it may ask for `equations`.
+    """Only the first rank has all the terms' points, so only it may use more than the fields.
 
     Attributes:
         untrimmed: The equations on every candidate point.
+        grams: Each term's `Term.gram` on the mesh, or None if it has all the mesh's points.
         energy: The frozen equation's matrix.
         at, known: Where the quadrature has to be good, and what it has to give.
+        points: About how many to keep.
     """
 
     untrimmed: ReducedEquations
-    complete: list[bool]
+    grams: list[np.ndarray | None]
     energy: np.ndarray
     at: Instants
     known: list[Integrals]
+    points: int
+
+    @cached_property
+    def _whiten(self) -> np.ndarray:
+        values, vectors = np.linalg.eigh((self.energy + self.energy.T) / 2)
+        values = np.maximum(np.abs(values), 1e-14 * np.abs(values).max())
+        return np.pad(vectors / np.sqrt(values), [(self.untrimmed.walls, 0), (0, 0)])
 
     @cached_property
     def equations(self) -> ReducedEquations:
-        equations, terms = self.untrimmed, self.untrimmed.terms
-        rng = np.random.default_rng(equations.size)
-        values, vectors = np.linalg.eigh((self.energy + self.energy.T) / 2)
-        values = np.maximum(np.abs(values), 1e-14 * np.abs(values).max())
-        whiten = np.pad(vectors / np.sqrt(values), [(equations.walls, 0), (0, 0)])
-        probes = whiten @ rng.normal(size=(len(values), _PROBES))
+        terms, modes, budget = self.untrimmed.terms, len(self.energy), self.points
+        rng = np.random.default_rng([modes, budget])
+        probes = self._whiten @ rng.normal(size=(modes, _PROBES))
 
         # Each term gets an equal share of what the smaller ones leave.
-        budget = int(np.clip(_POINTS_PER_MODE * len(values), _FEWEST_POINTS, _MOST_POINTS))
         exact: list[Term] = []
-        drawn: list[Term] = []
+        drawn: list[Thinned] = []
         for done, index in enumerate(np.argsort([len(term.weights) for term in terms])):
-            term, count = terms[index], max(budget // (len(terms) - done), 2 * len(values))
-            if self.complete[index] and len(term.weights) <= 1.5 * count:
+            term, gram = terms[index], self.grams[index]
+            count = max(budget // (len(terms) - done), 4 * modes)
+            if gram is None and len(term.weights) <= 1.5 * count:
                 exact.append(term)
             else:
-                drawn.append(term := thinned(term, self.at, probes, count, rng))
+                kept = thinned(term, self.at, probes, count, rng)
+                drawn.append(Thinned(kept, term.gram() if gram is None else gram))
             budget -= min(len(term.weights), count)
-        if drawn and self.known:
-            drawn = calibrated(drawn, exact, self.known, whiten)
-        return replace(equations, terms=[term for term in exact + drawn if len(term.weights)])
+        if self.known and 0 < sum(len(each.term.weights) for each in drawn) <= _MOST_CALIBRATED:
+            drawn = calibrated(drawn, exact, self.known, self._whiten)
+        terms = [term for term in exact + [each.corrected for each in drawn] if len(term.weights)]
+        return replace(self.untrimmed, terms=terms)
+
+    def errors(self, known: list[Integrals]) -> dict[bool, float]:
+        """The quadrature's in each equation, relative and in the energy norm."""
+        terms = self.equations.terms
+        return {k.adjoint: float(np.linalg.norm(misfit(terms, k, self._whiten))) for k in known}
+
+
+def integrals(
+    space: GrowingBasis, snapshots: Snapshots, residuals: list[Residuals]
+) -> list[Integrals]:
+    """Those of the terms with the present basis. Collective."""
+    at = snapshots.at.padded(len(space.problem.embedding.walls) + len(space.rows))
+    root = np.sqrt(snapshots.spans)
+    return [
+        Integrals(at, r.adjoint, _tested(space, r.terms), root / r.size)
+        for r in residuals
+        if r.size
+    ]
 
 
 def project(
-    space: GrowingBasis, snapshots: Snapshots | None, residuals: list[Residuals]
+    space: GrowingBasis, at: Instants | None, known: list[Integrals], points: int = 0
 ) -> Projection:
-    """Collective."""
+    """With at least so many points, drawn for these instants or else for the start. Collective."""
     problem, rows, basis = space.problem, space.rows, space.whole
     comm, walls = problem.comm, len(problem.embedding.walls)
 
@@ -88,15 +117,14 @@ def project(
     equations = ReducedEquations(walls, mass, stiffness, loads, terms, initial, lengths, level)
 
     energy = total(comm, space.frozen.apply(rows) @ rows.T)
-    complete = [candidates.complete for candidates in problem.candidates]
-    if snapshots is None:
-        at = problem.at_rest()
-        fields = np.zeros((2, len(at.times), len(basis)))
-        fields[0] = initial
-        return Projection(equations, complete, energy, replace(at, fields=fields), [])
-    at, root = snapshots.at.padded(len(basis)), np.sqrt(snapshots.spans)
-    known = [Integrals(at, r.adjoint, tested(r.terms), root / r.size) for r in residuals if r.size]
-    return Projection(equations, complete, energy, at, known)
+    grams = [
+        None if m is None else total(comm, multiply(m, basis) @ basis.T) for m in problem.grams
+    ]
+    if at is None:
+        fields = np.array([[initial], [0 * initial]])
+        at = replace(problem.at_rest(), fields=fields)
+    points = int(np.clip(max(points, _POINTS_PER_MODE * len(rows)), _FEWEST_POINTS, _MOST_POINTS))
+    return Projection(equations, grams, energy, at.padded(len(basis)), known, points)
 
 
 def project_cost(space: GrowingBasis, known: DenseSystem | None = None) -> DenseSystem:

@@ -24,12 +24,14 @@ from .._refine.refinement import Round
 from .._time.piecewise import Piecewise
 from .frozen import Frozen
 from .growth import GrowingBasis
-from .projection import project, project_cost
+from .projection import integrals, project, project_cost
 
 T = TypeVar("T")
 
 _GROWTH, _FEWEST_NEW = 0.4, 8  # enough that each basis is clearly better than the last
 _SNAPSHOTS_PER_MODE, _FEWEST_SNAPSHOTS = 0.6, 16
+_ROUND_OFF = 1e-12
+_MORE_POINTS = 0.5  # an error inside the basis acts on the control more than one outside
 _FROZEN_AT = np.array([0.3, 0.8])  # of the horizon
 _MOST_MODES = 400
 _PATIENCE = 4  # rounds that do not improve on the best
@@ -98,7 +100,7 @@ class Search:
             if idle >= _PATIENCE or len(self._space.rows) >= _MOST_MODES:
                 return best
             grid = last.found.optimum.grid
-            self._grow(last.found.motion, last.found.duals)
+            self._grow(last.found.motion, last.found.duals, last.basis.over(last.allowed) < 0.5)
 
     @property
     def _is_exact(self) -> bool:
@@ -157,8 +159,8 @@ class Search:
             ):
                 raise error
 
-    def _grow(self, motion: Motion, duals: Duals | None) -> bool:
-        """Returns whether there are new modes."""
+    def _grow(self, motion: Motion, duals: Duals | None, is_good: bool = False) -> bool:
+        """Returns whether there are new modes. A model that ``is_good`` gets no more points."""
         space, size = self._space, len(self._space.rows)
         with self._report.stage("snapshots"):
             count = max(int(_SNAPSHOTS_PER_MODE * size), _FEWEST_SNAPSHOTS)
@@ -168,9 +170,20 @@ class Search:
                 typical = snapshots.at[np.searchsorted(ends, ends[-1] * _FROZEN_AT)]
                 space.frozen = Frozen(self._problem, typical, space.whole)
             residuals = space.residuals(snapshots)
-            space.grow(snapshots, residuals, max(int(_GROWTH * size), _FEWEST_NEW))
+            wanted = max(int(_GROWTH * size), _FEWEST_NEW)
+            new, left_out = space.corrections(snapshots, residuals, wanted)
         with self._report.stage("reduce"):
-            self.projection, self.system = project(space, snapshots, residuals), project_cost(space)
+            # Modes and points are each added only if their error matters beside the other's.
+            known, old = integrals(space, snapshots, residuals), self.projection
+            missed = on_root(self._problem.comm, lambda: old.errors(known))
+            ratios = [error / max(left_out[kind], _ROUND_OFF) for kind, error in missed.items()]
+            points = old.points * (1 if is_good or max(ratios, default=0) <= _MORE_POINTS else 2)
+            new = new[: wanted // 3] if min(ratios, default=0) > 1 else new
+            space.rows = np.concatenate([space.rows, new])
+            self.projection = project(
+                space, snapshots.at, integrals(space, snapshots, residuals), points
+            )
+            self.system = project_cost(space)
         self.snapshot_times, self._growths = snapshots.at.times, self._growths + 1
         return len(space.rows) > size
 

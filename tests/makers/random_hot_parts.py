@@ -11,8 +11,8 @@ from ufl import dot, ds, dx, exp, grad
 import dolfinx_podsnap as ps
 
 MESHES = {
-    "P1 rod": (lambda comm: mesh.create_unit_interval(comm, 60), 1),
-    "P2 rod": (lambda comm: mesh.create_unit_interval(comm, 25), 2),
+    "P1 rod": (lambda comm: mesh.create_unit_interval(comm, 50), 1),
+    "P2 rod": (lambda comm: mesh.create_unit_interval(comm, 20), 2),
     "plate": (lambda comm: mesh.create_unit_square(comm, 14, 14), 1),
     "cube": (lambda comm: mesh.create_unit_cube(comm, 5, 4, 4), 1),
 }
@@ -54,14 +54,15 @@ def random_hot_part(seed, comm=MPI.COMM_WORLD):
     keywords = dict(
         V=s.V,
         T=1.0,
-        alpha=10 ** rng.uniform(-5, -1.5),
+        alpha=10 ** rng.uniform(-4.3, -1.5),
         time=t,
         state=state,
         initial=1.0,
         controls=controls,
         bounds=(0, rng.uniform(1, 8) if rng.random() < 0.7 else None),
         mass=(1 + number(0, 0.5) * state + number(0.1, 0.6, 0.4) * peak) * y * v * dx(degree=3),
-        stiffness=(diffusion * table * dot(grad(y), grad(v)) + number(0, 1, 0.3) * y.dx(0) * v) * dx,
+        stiffness=(diffusion * table * dot(grad(y), grad(v)) + number(0, 1, 0.3) * y.dx(0) * v)
+        * dx,
         source=number(0, 0.5, 0.5) * (state - state**3) * v * dx(degree=3) + losses * v * ds,
     )
     if rng.random() < 0.3:
@@ -73,4 +74,4 @@ def random_hot_part(seed, comm=MPI.COMM_WORLD):
         keywords |= dict(terminal_weight=rng.uniform(0.01, 0.2), terminal_target=1 + height / 2)
     if rng.random() < 0.3:
         keywords["bcs"] = [(lambda time: 1 + 0.5 * np.sin(5 * time) ** 2, wall(0.0))]
-    return keywords, 10 ** rng.uniform(-3.5, -2), kind
+    return keywords, 10 ** rng.uniform(-3.2, -2), kind

@@ -35,17 +35,23 @@ class AdjointLoop:
         meaning = {keywords["state"]: between, keywords["time"]: self.clock}
         heaters = [b if isinstance(b, ufl.Form) else b * v * ufl.dx for b in keywords["controls"]]
         varies = [bool(b.coefficients() or b.constants()) for b in heaters]
-        self.fixed = np.array([self._vector(fem.form(b)) * (not x) for b, x in zip(heaters, varies)])
+        self.fixed = np.array(
+            [self._vector(fem.form(b)) * (not x) for b, x in zip(heaters, varies)]
+        )
         moving = {i: ufl.replace(b, meaning) for i, b in enumerate(heaters) if varies[i]}
         rate = (self.new - self.old) / fem.Constant(V.mesh, self.dt)
         step = ufl.replace(keywords["mass"], meaning | {y: rate})
         step += ufl.replace(keywords["stiffness"], meaning | {y: between})
         step -= ufl.replace(keywords["source"], meaning)
         for index, heater in moving.items():
-            step -= ufl.Form([i.reconstruct(self.u[index] * i.integrand()) for i in heater.integrals()])
+            step -= ufl.Form(
+                [i.reconstruct(self.u[index] * i.integrand()) for i in heater.integrals()]
+            )
         tested = ufl.replace(step, {v: self.multiplier})
         self.residual, self.jacobian = fem.form(step), fem.form(ufl.derivative(step, self.new))
-        self.by_new, self.by_old = (fem.form(ufl.derivative(tested, w, v)) for w in (self.new, self.old))
+        self.by_new, self.by_old = (
+            fem.form(ufl.derivative(tested, w, v)) for w in (self.new, self.old)
+        )
         self.moving = {index: fem.form(heater) for index, heater in moving.items()}
         self.product = fem.assemble_matrix(fem.form(y * v * ufl.dx)).to_scipy()
 
@@ -99,7 +105,7 @@ class AdjointLoop:
         return cost, self.dt * gradient
 
     def optimise(self, most=500, watch=None):
-        """The control on each step, from zero. ``watch`` sees each iterate, and may stop the run."""
+        """The control on each step, from zero. ``watch`` sees each iterate, and may stop it."""
         lower, upper = (np.broadcast_to(side, self.count) for side in self.keywords["bounds"])
         shape = len(self.times), self.count
         unit = self.cost_and_gradient(np.zeros(shape))[0] / len(self.times)
