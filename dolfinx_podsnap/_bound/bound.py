@@ -55,6 +55,10 @@ class _Candidate:
     time_error: TimeError
     routes: frozenset[str]
 
+    @property
+    def bound(self) -> float:
+        return sum(self.shares.values())
+
 
 class ErrorBound:
     """The bound for one control, given any continuous reduced state and adjoint.
@@ -110,10 +114,17 @@ class ErrorBound:
             sensed = sensor_error(self._residuals, task, error, task.sensor_scales)
             leftover = {cause: float(np.hypot(x, sensed[cause])) for cause, x in leftover.items()}
 
+        self._state_defect = leftover["time"]
+
         # The adjoint may be driven by either state. The accurate one removes the state's time
         # error from a and moves it to b, which pays unless α is small.
-        candidates = [self._finish(leftover, state, adjoint, exact) for exact in (True, False)]
-        best = min(candidates, key=lambda candidate: sum(candidate.shares.values()))
+        best, change = self._finish(leftover, self.state, adjoint, True), forward.correction
+        square = change.dot(change @ system.observed(task.sensor_scales))
+        distance = np.sqrt(max(square + _quadratic(change.ends[-1], system.terminal), 0))
+        if distance / (2 * np.sqrt(task.alpha)) < best.bound:
+            a = leftover | {"time": leftover["time"] + distance}
+            other = self._finish(a, self._on(state), adjoint, False)
+            best = other if other.bound < best.bound else best
         self.shares, self.time_error, self.routes = best.shares, best.time_error, best.routes
 
     def _on(self, function: Piecewise) -> Piecewise:
@@ -132,17 +143,10 @@ class ErrorBound:
         return _Corrected(residual, correction, self._on(rough) + correction, defect)
 
     def _finish(
-        self, leftover: dict[str, float], rough: Piecewise, adjoint: Piecewise, exact: bool
+        self, a: dict[str, float], state: Piecewise, adjoint: Piecewise, exact: bool
     ) -> _Candidate:
-        system, task = self._system, self._task
-        loads, a = system.loads, dict(leftover)
-        state = self.state if exact else self._on(rough)
-        if not exact:
-            error = self._forward.correction
-            square = error.dot(error @ system.observed(task.sensor_scales))
-            square += _quadratic(error.ends[-1], system.terminal)
-            a["time"] += np.sqrt(max(square, 0))
-
+        """With the adjoint driven by ``state``, which is the accurate one if ``exact``."""
+        system, task, loads = self._system, self._task, self._system.loads
         last = state.ends[-1]
         pull, direct = self._through_readings(state)
         load = system.observe(state) - self._target @ loads.target
@@ -168,7 +172,7 @@ class ErrorBound:
 
         b["data"] += data_errors(self._residuals, task)[1]
         b["rounding"] += self._direct_rounding()
-        state_defect = leftover["time"] / (2 * np.sqrt(task.alpha))
+        state_defect = self._state_defect / (2 * np.sqrt(task.alpha))
         found = TimeError(
             self._forward.residual,
             self._forward.correction if exact else None,

@@ -19,6 +19,8 @@ from .._time.grids import step_classes
 from .._time.piecewise import Piecewise
 from .._time.schemes import Galerkin
 
+_FEW_CONTROLS = 12  # with more, it pays to leave out of each step those that are on their bounds
+
 
 class Step(NamedTuple):
     """One step of length h, acting on ``s = (y_in, 1, x)``, with x by control and then moment.
@@ -68,7 +70,9 @@ class Riccati:
         controls, solution = right.size - len(limited), right.coefficients.mT.copy()
         moments, responsive = controls * terms, jacobian.responsive.copy()
         idle = ~responsive.any(axis=1)
-        responsive[:, :controls] = True
+        # With many controls, most are often on their bounds, and so are known too.
+        if not (many := controls > _FEW_CONTROLS and not len(limited)):
+            responsive[:, :controls] = True
         # The multipliers that N leaves alone are known, and only load the adjoint.
         loads = (right.coefficients * ~responsive[:, None])[..., controls:] @ limited
 
@@ -78,6 +82,9 @@ class Riccati:
         feedbacks = []
         for j in reversed(range(len(widths))):
             advance, retreat, local, response = self.steps[j]
+            if many:
+                which = np.flatnonzero(responsive[j])
+                advance, retreat, local = _with_known(self.steps[j], which, solution[j])
             joint = retreat @ (value @ advance) + local
             if len(limited):
                 which = np.flatnonzero(responsive[j])
@@ -98,9 +105,26 @@ class Riccati:
         both[size] = 1
         for j, (which, feedback) in enumerate(reversed(feedbacks)):
             found = feedback @ both[: size + 1]
-            solution[j, which], both[size + 1 :] = found.reshape(-1, terms), found[:moments]
+            solution[j, which] = found.reshape(-1, terms)
+            both[size + 1 :] = solution[j, :controls].ravel()
             both[: size + 1] = self.steps[j].advance @ both
         return right.like(solution.mT)
+
+
+def _with_known(step: Step, free: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, ...]:
+    """``advance``, ``retreat`` and ``local`` in the ``free`` controls, with the rest at ``values``."""
+    size, terms, known = len(step.advance) - 1, values.shape[1], values.copy()
+    known[free] = 0
+    own = (terms * free[:, None] + np.arange(terms)).ravel()
+    rows, columns = (
+        np.append(np.arange(size), size + own),
+        np.append(np.arange(size + 1), size + 1 + own),
+    )
+    kept = []
+    for matrix in (step.advance, step.local[rows]):
+        kept.append(matrix.take(columns, axis=1))
+        kept[-1][:, size] += matrix[:, size + 1 :] @ known.ravel()
+    return kept[0], step.retreat[rows], kept[1]
 
 
 def _bordered(

@@ -25,7 +25,12 @@ def parity(degree: int) -> np.ndarray:
 
 def values(points: np.ndarray, degree: int) -> np.ndarray:
     """All polynomials at ``points``, along a new last axis."""
-    return legendre.legvander(2 * points - 1, degree) * end_values(degree)
+    x, result = 2 * points - 1, np.empty((degree + 1, *np.shape(points)))
+    result[0] = 1
+    result[1:2] = x
+    for k in range(2, degree + 1):  # legvander does the same, with twice the overhead
+        result[k] = (2 - 1 / k) * x * result[k - 1] - (1 - 1 / k) * result[k - 2]
+    return result.transpose(*range(1, result.ndim), 0) * end_values(degree)
 
 
 @cache
@@ -46,9 +51,16 @@ def lobatto(degree: int) -> tuple[np.ndarray, np.ndarray]:
 def restriction(left: np.ndarray, right: np.ndarray, degree: int) -> np.ndarray:
     """Matrices that re-expand a polynomial on the subintervals ``[left, right]``."""
     nodes, fit = gauss(degree)
-    matrices = fit @ values(left[:, None] + (right - left)[:, None] * nodes, degree)
-    matrices[(left == 0) & (right == 1)] = np.eye(degree + 1)
-    return np.triu(matrices)
+    matrices, cut = np.empty((len(left), degree + 1, degree + 1)), (left != 0) | (right != 1)
+    matrices[:] = _upper(degree) * _upper(degree).T
+    local = left[cut, None] + (right - left)[cut, None] * nodes
+    matrices[cut] = fit @ values(local, degree) * _upper(degree)
+    return matrices
+
+
+@cache
+def _upper(degree: int) -> np.ndarray:
+    return np.triu(np.ones((degree + 1, degree + 1)))
 
 
 @cache
@@ -77,6 +89,8 @@ def roots(coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     degree = coefficients.shape[1] - 1
     reach = np.abs(coefficients[:, 1:]) @ end_values(degree)[1:]
     rows = np.flatnonzero(np.abs(coefficients[:, 0]) < reach)
+    if len(rows) == 0:
+        return rows, np.zeros(0)
     scaled = coefficients[rows] / reach[rows, None]
     # There are no more roots than changes of sign among the Bernstein coefficients.
     changes = np.count_nonzero(np.diff(scaled @ _to_bernstein(degree) > 0), axis=1)

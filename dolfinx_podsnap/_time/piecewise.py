@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -15,19 +14,21 @@ from . import legendre
 def merge(*partitions: np.ndarray) -> np.ndarray:
     """The common refinement of partitions, on the interval of the first."""
     first = partitions[0]
-    times = reduce(np.union1d, partitions)
-    return times[(times >= first[0]) & (times <= first[-1])]
+    times = np.sort(np.concatenate(partitions))
+    times = times[times.searchsorted(first[0]) : times.searchsorted(first[-1], side="right")]
+    return times[np.concatenate([[True], times[1:] != times[:-1]])]
 
 
 def containing(coarse: np.ndarray, times: np.ndarray) -> np.ndarray:
     """The piece of ``coarse`` that holds each time. A break belongs to the piece after it."""
-    return np.searchsorted(coarse[1:-1], times, side="right")
+    return coarse[1:-1].searchsorted(times, side="right")
 
 
 def restrictions(coarse: np.ndarray, fine: np.ndarray, degree: int) -> tuple[np.ndarray, ...]:
     """For each piece of ``fine``: its parent in ``coarse``, and the re-expansion matrix."""
     parent = containing(coarse, fine[:-1])
-    start, width = coarse[parent], np.diff(coarse)[parent]
+    start = coarse[parent]
+    width = coarse[parent + 1] - start
     left, right = (fine[:-1] - start) / width, (fine[1:] - start) / width
     return parent, legendre.restriction(left, right, degree)
 
@@ -77,7 +78,7 @@ class Piecewise:
 
     @property
     def widths(self) -> np.ndarray:
-        return np.diff(self.breaks)
+        return self.breaks[1:] - self.breaks[:-1]
 
     @property
     def starts(self) -> np.ndarray:
@@ -110,7 +111,7 @@ class Piecewise:
         coefficients = self.coefficients
         if self.degree == 0:
             coefficients = coefficients[containing(self.breaks, breaks[:-1])]
-        elif not np.array_equal(breaks, self.breaks):
+        elif breaks is not self.breaks and not np.array_equal(breaks, self.breaks):
             parent, matrices = restrictions(self.breaks, breaks, self.degree)
             coefficients = matrices @ coefficients[parent]
         if degree > self.degree:
@@ -141,14 +142,17 @@ class Piecewise:
         return Piecewise(grid, sum_by_step(grid, fine.breaks, (share * matrices).mT @ low))
 
     def __add__(self, other: Piecewise) -> Piecewise:
-        same = other.breaks is self.breaks
-        breaks = self.breaks if same else merge(self.breaks, other.breaks)
-        degree = max(self.degree, other.degree)
-        total = self.on(breaks, degree).coefficients + other.on(breaks, degree).coefficients
-        return Piecewise(breaks, total)
+        return self._combined(other, np.add)
 
     def __sub__(self, other: Piecewise) -> Piecewise:
-        return self + other * -1.0
+        return self._combined(other, np.subtract)
+
+    def _combined(self, other: Piecewise, operation: np.ufunc) -> Piecewise:
+        same = other.breaks is self.breaks or np.array_equal(other.breaks, self.breaks)
+        breaks = self.breaks if same else merge(self.breaks, other.breaks)
+        degree = max(self.degree, other.degree)
+        both = self.on(breaks, degree).coefficients, other.on(breaks, degree).coefficients
+        return Piecewise(breaks, operation(*both))
 
     def __mul__(self, factor: float | np.ndarray) -> Piecewise:
         return self.like(self.coefficients * factor)

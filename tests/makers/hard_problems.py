@@ -94,7 +94,9 @@ class HardCase:
             self.V,
             **self._shared,
             **{name: [(self._series[name], shape)] for name, shape in self._shapes.items()},
-            bounds=lambda t: np.multiply.outer([self._lower, self._upper], np.ones((len(t), count))),
+            bounds=lambda t: np.multiply.outer(
+                [self._lower, self._upper], np.ones((len(t), count))
+            ),
             breakpoints=[t for series in self._series.values() for t in series.times],
         )
         return solve_reference(system, rtol=self.tol / 100)
