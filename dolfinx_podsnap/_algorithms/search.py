@@ -17,7 +17,7 @@ from .._parallel.ranks import on_root
 from .._parallel.workspace import Workspace
 from .._problem.statement import Statement
 from .._refine.goal import Goal
-from .._refine.refinement import Outcome, Round, limits_obstacle, refine_in_time
+from .._refine.refinement import CHATTER, Outcome, Round, limits_obstacle, refine_in_time
 from .._snapshots.growth import Growth
 from .._snapshots.needs import Importance
 from .._snapshots.snapshots import Drive
@@ -36,17 +36,13 @@ _LOCATED_ALPHA = 1e-3  # of the cost's curvature: a smaller α shows the same ti
 _SNAPSHOT_DEGREE = 4  # above the scheme's, so that snapshots see what the bound will
 _BASIS_SHARE = 0.15  # of the tolerance, for the state's residual and again for the adjoint's
 _ROOM = 0.8  # of the tolerance: with more than this taken, refining in time cannot succeed
-_CHEAP_MODES, _MOST_SPARE = (
-    70,
-    30,
-)  # a small basis is made better than asked, to serve other problems
+# A small basis is made better than asked, to serve other problems too.
+_CHEAP_MODES, _MOST_SPARE = 70, 30
 _RESPONSES = 4e-3  # relative error in an actuator's step response; `Model.simulate` promises 1 %
 _FIELDS = {"state": (10, 5e-3), "adjoint": (30, 3e-2)}  # relative errors: times tol, and at most
-_GAIN, _PATIENCE = (
-    0.7,
-    3,
-)  # it ends after so many rounds that leave more than this of the best bound
-_FIRST_TOL = 3e-2
+# The search ends after so many rounds that leave more than this share of the best bound.
+_GAIN, _PATIENCE = 0.7, 3
+_FIRST_TOL = 3e-2  # for the rounds that find the first dofs to watch
 _EXCHANGES = 30  # rounds that only add dofs to watch; each about halves the distance to a hot spot
 
 
@@ -62,11 +58,8 @@ class Search:
     """Mends the bound's largest cause, round by round. Collective."""
 
     def __init__(self, problem: Statement, work: Workspace, goal: Goal) -> None:
-        self._goal, self._report, self._data = (
-            goal,
-            work.report,
-            DataAccuracy.for_tolerance(goal.tol),
-        )
+        self._goal, self._report = goal, work.report
+        self._data = DataAccuracy.for_tolerance(goal.tol)
         operators = assemble(problem, work, self._data.tol)
         self._watch = Watch(operators, goal.limit_tol) if problem.state_bounds else None
         operators = self._watch.extended(operators) if self._watch else operators
@@ -78,6 +71,7 @@ class Search:
         self._last: Optimum | None = None
         self._offends, self._exchanges = False, 0
         self._rounds: list[Round] = []
+        self._verdict: str | None = None
 
     def locate(self, coarse: Statement | None) -> Location:
         """Start from step 1."""
@@ -111,12 +105,14 @@ class Search:
             failures += best is not None and outcome.miss > _GAIN * best.outcome.miss
             if best is None or outcome.miss < best.outcome.miss or outcome.obstacle is None:
                 best = _Pass(outcome, reduction, pod, snapshot_grid)
-            if not (failures < _PATIENCE and self._mend(outcome)):
+            if self._verdict or not (failures < _PATIENCE and self._mend(outcome)):
                 break
         with self._report.stage("pod"):
             run = Run(best.outcome.optimum, self._report, None, self._rounds, best.snapshot_grid)
             solution = wrap(self._space, best.reduction, best.pod, run, location)
-        return replace(best.outcome, obstacle=outcome.obstacle), solution
+        return replace(
+            best.outcome, obstacle=outcome.obstacle and (self._verdict or outcome.obstacle)
+        ), solution
 
     def _approach(self) -> float:
         """Find control and grid on a rough space, as if it were the mesh; give the error allowed.
@@ -139,6 +135,9 @@ class Search:
                 self._growth.grow(self._drive(), lambda _: rough)
                 reduction = on_root(space.comm, reduced)
             outcome = self._optimise(reduction, goal, provisional=True)
+            if outcome.obstacle == CHATTER:  # all that is left to do is to bound what was found
+                self._goal, self._verdict = replace(goal, max_points=len(self._grid)), CHATTER
+                return outcome.optimum.bound
             if outcome.optimum.is_relieved and not self._offends:
                 return np.inf
             if goal == self._goal and not self._offends:

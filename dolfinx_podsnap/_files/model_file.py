@@ -132,14 +132,17 @@ def _read_certificate(file: Archive, system: DenseSystem, to_modes: np.ndarray) 
 
 
 def _recovered_plain(file: Archive, system: DenseSystem, gram: np.ndarray) -> float:
-    """Version 1 lacks `Constants.plain`; ``gram`` is the L² product on its basis, or above it."""
+    """An estimate of `Constants.plain`, which version 1 lacks.
+
+    ``gram`` is the L² product on the basis, or above it. It cannot show the capacity where the
+    basis does not reach, but a cost that looks like that product has a constant for the whole mesh.
+    """
     if system.size == 0:
         return 1.0
     least, most = np.linalg.eigvalsh(gram)[[0, -1]]
-    if most - least < 1e-8 * most:  # one capacity throughout
-        return float(most * (1 + 1e-8))
+    found = [most * (1 + 1e-8)] if most - least < 1e-8 * most else []
     for name, matrix in (("observation", system.observation), ("terminal", system.terminal)):
         factor = np.trace(matrix) / np.trace(gram)
         if factor > 0 and np.abs(matrix / factor - gram).max() < 1e-8 * most:
-            return read_size(file, f"constant_{name}") / factor
-    return float(2 * most)  # an estimate, as docs/reuse.md says
+            found.append(read_size(file, f"constant_{name}") / factor)
+    return float(max(found, default=2 * most))

@@ -112,7 +112,7 @@ class Riccati:
 
 
 def _with_known(step: Step, free: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, ...]:
-    """``advance``, ``retreat`` and ``local`` in the ``free`` controls, with the rest at ``values``."""
+    """A step's first three matrices in the ``free`` controls, with the rest at ``values``."""
     size, terms, known = len(step.advance) - 1, values.shape[1], values.copy()
     known[free] = 0
     own = (terms * free[:, None] + np.arange(terms)).ravel()

@@ -12,10 +12,13 @@ from .._bound.certificate import NORMS
 from .._constraints.bounds import Bounded, read_bounds
 from .._system.readout import Readout
 from .._system.task import Task, cut
+from .._time.grids import bisect
 from .._time.piecewise import Piecewise, merge
 from .limits import with_limits
 from .problem import ReducedProblem
 from .profiles import with_profiles
+
+_FEW_POINTS = 30  # a new α moves the kinks, and twice so few steps cost less than a second round
 
 
 @dataclass(frozen=True)
@@ -75,6 +78,8 @@ class ModelRecord:
                 terms["initial"] = system.initial[None] @ terms["mass"]
             certificate = replace(certificate, images=images)
         if alpha is not None:
+            if len(grid) <= _FEW_POINTS:
+                grid = bisect(grid, np.arange(len(grid) - 1))
             controls = task.bounds.size, task.layout.controls
             task = task.with_alpha(checks.weights("alpha", alpha, *controls))
         if bounds is not None:

@@ -16,14 +16,17 @@ from .._time.grids import refine_towards
 from .._time.piecewise import merge
 from .goal import Goal
 
+BEYOND_REACH, CHATTER = "limits", "chatter"
 _ADVICE = {
     "time": "the time grid, at {points} points; raise max_points, or use the scheme 'dg2'",
     "basis": "the basis of {modes} modes; {more_modes}",
     "optimiser": "round-off in the optimiser; raise tol, atol or alpha",
     "data": "the approximation of the data in time; give smoother data, or raise tol or atol",
     "rounding": "round-off; raise tol, atol or alpha",
+    CHATTER: "controls that chatter between their bounds on every grid; raise alpha",
 }
-BEYOND_REACH = "limits"
+_WARM_STEPS = 40  # an optimiser that needs more has found the last grid's optimum of no use
+_FUTILE_WORK = 2e7  # steps times points times controls², some ten seconds, with no digit gained
 _IDLE_ROUNDS = 8  # of refinement for the limits, in which their δ must halve
 
 
@@ -112,7 +115,7 @@ class Outcome:
 
     def failure(self, modes: int, more_modes: str) -> str:
         cause, shares = self.obstacle or "rounding", self.optimum.shares or {}
-        if cause != "time" and shares[cause] < 100 * shares["rounding"]:
+        if cause not in ("time", CHATTER) and shares[cause] < 100 * shares["rounding"]:
             cause = "rounding"
         advice = _ADVICE[cause].format(
             points=len(self.optimum.grid), modes=modes, more_modes=more_modes
@@ -143,8 +146,9 @@ def refine_in_time(
     rounds: list[Round] = []
     best: Outcome | None = None
     last_gain = (np.inf, len(grid))
-    last_halved, idle = np.inf, 0
+    last_halved, idle, futile = np.inf, 0, 0.0
     while True:
+        before = report.counts["iterations"]
         attempt = problem.attempt(goal, grid, guess, report)
         found = attempt.optimum
         allowed, shares = goal.allowed(found, problem.normal_size), found.shares or {}
@@ -162,6 +166,12 @@ def refine_in_time(
             return replace(this, obstacle=BEYOND_REACH)
         if best is None or this.miss < best.miss or found.is_relieved != best.optimum.is_relieved:
             best = this
+
+        steps, size = report.counts["iterations"] - before, found.control.norm
+        if steps > _WARM_STEPS and found.bound > size and not found.limits:
+            futile += steps * len(grid) * found.control.function.size**2
+            if futile > _FUTILE_WORK and len(rounds) > 2:
+                return replace(best, obstacle=CHATTER)
 
         finer, obstacle = grid, limits_obstacle(found)
         if shares["time"] < last_gain[0] / 2:

@@ -124,7 +124,8 @@ def _single_roots(coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             basis = values(points, degree)
             step = np.vecdot(basis, coefficients) / np.vecdot(basis, slopes)
             points = points - step
-    return points, (np.abs(step) < 1e-9) & (points > 0) & (points < 1)
+    # A piece that was cut at a root has another at its end, which is not the one sought.
+    return points, (np.abs(step) < 1e-9) & (points > 1e-6) & (points < 1 - 1e-6)
 
 
 def _all_roots(scaled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

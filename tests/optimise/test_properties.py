@@ -9,7 +9,7 @@ from dolfinx_podsnap._constraints.bounds import read_bounds
 from dolfinx_podsnap._optimise.discrete import DiscreteProblem
 from dolfinx_podsnap._optimise.newton import semismooth_newton
 from dolfinx_podsnap._optimise.riccati import Riccati
-from dolfinx_podsnap._time import grids
+from dolfinx_podsnap._time import grids, legendre
 from dolfinx_podsnap._time.piecewise import Piecewise
 from dolfinx_podsnap._time.schemes import Euler, Galerkin
 
@@ -106,3 +106,10 @@ def test_iterations_do_not_grow_with_the_grid(scheme, alpha):
     found = [optimise(system, task, scheme, np.linspace(0, 1, n) ** 1.5) for n in (400, 3200)]
     assert found[1][1] <= found[0][1] + 2
     assert all(0.05 < np.mean(iterate.clipped.side != 0) < 1 for iterate, _ in found)
+
+
+def test_roots_inside_are_found_beside_a_root_at_the_end():
+    inner = np.random.default_rng(0).uniform(0.01, 0.99, (2000, 1))
+    nodes, fit = legendre.gauss(5)
+    rows, found = legendre.roots(nodes * (nodes - inner) * (2 + nodes) ** 3 @ fit.T)
+    assert set(rows[np.abs(found - inner[rows, 0]) < 1e-10]) == set(range(2000))
