@@ -70,6 +70,8 @@ def mesh_error(
             "other data than its problem's, so state those as a ControlProblem and solve that."
         )
     stated = fields_of(solution).problem
+    if (cell := stated.V.mesh.basix_cell().name) in ("prism", "pyramid"):
+        raise ValueError(f"mesh_error needs simplices, quadrilaterals or hexahedra, not {cell}s.")
     solver = partial(
         solve,
         progress=progress,

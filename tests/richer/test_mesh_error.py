@@ -225,6 +225,14 @@ def test_what_is_no_solution_of_a_stated_problem_is_refused():
         ps.mesh_error(solution.model.solve(alpha=1e-2, tol=1e-2))
 
 
+def test_prisms_are_refused_by_name():
+    domain = mesh.create_unit_cube(MPI.COMM_SELF, 1, 1, 1, mesh.CellType.prism)
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    problem = ps.ControlProblem(V, T=1, alpha=1, controls=[1], target=1)
+    with pytest.raises(ValueError, match="not prisms"):
+        ps.mesh_error(ps.solve_full(problem, grid=[0, 1]))
+
+
 def test_l_shape_demo_needs_a_third_of_the_dofs(tmp_path):
     printed = mpirun(2, ROOT / "demos/l_shape.py", cwd=tmp_path)
     uniform, adaptive = (
