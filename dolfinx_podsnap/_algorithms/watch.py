@@ -15,9 +15,9 @@ from .._assembly.operators import Operators
 from .._bound.limit_error import split
 from .._constraints.compliance import SURE, Compliance, tolerable
 from .._constraints.limits import STATE, Limit, check_order
-from .._optimise.limited import allowance
 from .._optimise.optimum import Optimum
 from .._optimise.penalised import key
+from .._optimise.stage import allowance
 from .._parallel.ranks import largest, on_root
 from .._sparse.envelope import Envelope
 from .._system.task import Outputs

@@ -9,9 +9,9 @@ import numpy as np
 
 from .._constraints.compliance import BASIS_SHARE, SURE, Compliance, tolerable
 from .._constraints.limits import Limit
-from .._optimise.limited import allowance
 from .._optimise.optimum import Optimum
 from .._optimise.penalised import key
+from .._optimise.stage import allowance
 from .._system.task import Task
 from .._time.extremes import peaks
 from .._time.grids import divisible, refine_towards
@@ -94,7 +94,7 @@ class LimitErrors:
             excess = excess.on(merge(excess.breaks, clipped.function.breaks))
             held = (clipped.side == 0) & clipped.function.coefficients.any(axis=1)
             held = held[containing(clipped.function.breaks, excess.breaks[:-1])]
-            moved = Piecewise.constant(excess.breaks, np.full(limit.size, penalty.relief))
+            moved = Piecewise.constant(excess.breaks, np.full(limit.size, penalty.moved))
             discrete = multiplier.proposal * penalty.softness + moved
         allowed = allowance(limit, quantity, penalty, self._tol)
         relief = penalty.relief if penalty else 0.0

@@ -22,7 +22,7 @@ class Compliance:
         excess, time, row: The reduced response's greatest excess, and when and where it is.
         doubt: The part of δ that is not due to the penalty.
         room: How large the state's error may be at any time, in the M norm.
-        relief: By how much the limit was moved because it cannot be kept.
+        relief: If the limit seems beyond reach, about the least excess of any control.
         binding: The intervals on which it holds the solution back, one in each row.
     """
 
@@ -48,7 +48,7 @@ class Compliance:
 
     @property
     def is_beyond_reach(self) -> bool:
-        return self.relief > 0 and self.ratio > 1 and self.doubt <= 4 * SURE * self.excess
+        return self.relief > 0 and self.ratio > 1 and self.doubt <= 3 * SURE * self.excess
 
     def refusal(self, start: float) -> str:
         where = f"at t = {self.time:.6g}{place(self.limit, self.row)}"

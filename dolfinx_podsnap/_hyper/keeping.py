@@ -8,9 +8,9 @@ import numpy as np
 
 from .._constraints.compliance import Compliance
 from .._constraints.limits import Limit
-from .._optimise.limited import allowance
 from .._optimise.optimum import Optimum
 from .._optimise.penalised import key
+from .._optimise.stage import allowance
 from .._time.extremes import peaks
 from .._time.piecewise import Piecewise, containing
 from .problem import NonlinearProblem, padded

@@ -2,34 +2,33 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
 
 from .._basics.report import logger
-from .._constraints.law import Jacobian
+from .._constraints.law import Jacobian, Law
 from .._constraints.limits import Limit
 from .._time.extremes import greatest, sweep
 from .._time.piecewise import Piecewise
-from .._time.schemes import Path
 from .discrete import DiscreteProblem
 from .iterate import Iterate
-from .newton import EXACT, ROUGH, converge, semismooth_newton, step_from
+from .newton import EXACT, ROUGH, WARM_STEPS, converge, semismooth_newton, step_from
 from .optimum import Optimum
 from .penalised import Guess, Key, Multiplier, Penalised, Penalty, key
+from .stage import Stage
 
 SOFT_SHARE = 0.5  # of a limit's tolerance, for its penalty; the rest is for time and basis
 _AIM = 0.3  # the share that a stiffening aims at, so that a finer grid seldom calls for another
 _STRIDE = 0.05  # the least factor on a softness from one stage to the next
-_NEWTON_STEPS = 60  # for one stage, after which a shorter stride is the cheaper way
-_MAX_STAGES = 60
-_COARSE = 2.0  # the allowance on a coarse grid, in jumps of the scheme's readings
-_PINNED = 0.01  # a quantity that its limit holds still counts this share of its free range
-_EXACTLY = 1e-9  # the softness, relative to the controls', of a limit on them alone
-_HOPELESS = 1e4  # a penalty this many times the cost, if the excess stays, cannot be paid off
-_NEARLY_LEAST = 1.02
+_NEWTON_STEPS = 80  # for one stage, after which a shorter stride is the cheaper way
+_FIRST_STEPS, _NEAR = 8, 0.03  # a guess must reach this residual in so many steps
+_RUNGS, _ON_RUNG = 4.0 ** np.arange(5, 0, -1), 0.12  # else: factors on the weights, and residuals
+_MAX_STAGES = 40
+_STAYS = 0.97  # an excess that stiffening leaves this much of has stopped falling
+_EXACTLY = 1e-12  # the softness, relative to the controls', of a limit on them alone
+_MOVES = 5  # of limits that cannot be kept; each takes about two thirds of what is left
 
 
 class Sweep(Protocol):
@@ -38,12 +37,6 @@ class Sweep(Protocol):
     def __call__(self, jacobian: Jacobian, right: Piecewise) -> Piecewise: ...
 
     def watching(self, pick: np.ndarray) -> Sweep: ...
-
-
-def allowance(limit: Limit, quantity: Piecewise, penalty: Penalty | None, tol: float) -> float:
-    """By how much the limit may be moved."""
-    reach = max(sweep(quantity), limit.sweep, _PINNED * penalty.reach if penalty else 0.0)
-    return tol * reach + 1e-13 * float(np.abs(quantity.coefficients).max(initial=0))
 
 
 def optimum(
@@ -58,149 +51,89 @@ def optimum(
         raise ValueError('Limits need an exact adjoint: use the scheme "dg0" in place of "euler".')
     search = _Search(problem, solve, gain, tol)
     stage = search.stiffened(search.first(guess))
-    return stage.optimum(), search.steps
-
-
-@dataclass(frozen=True)
-class _Stage:
-    """A solution for some penalties, or for none, and how it keeps the limits."""
-
-    problem: DiscreteProblem
-    penalised: Penalised | None
-    iterate: Iterate
-    tol: float
-    is_exact: bool
-
-    @property
-    def penalties(self) -> dict[Key, Penalty]:
-        return self.penalised.penalties if self.penalised else {}
-
-    @cached_property
-    def guess(self) -> Guess:
-        proposal, controls = self.iterate.proposal, slice(self.problem.bounds.size)
-        multipliers = self.penalised.multipliers(proposal) if self.penalised else {}
-        return Guess(proposal.part(controls), multipliers)
-
-    @cached_property
-    def _response(self) -> tuple[Path, Piecewise, float]:
-        problem, controls = self.problem, slice(self.problem.bounds.size)
-        state = problem.state(self.iterate.moments.part(controls))
-        control = self.iterate.clipped.function.part(controls)
-        cost = problem.tracking(state, control) + problem.task.control_cost(control)
-        return problem.seen(state), control, cost
-
-    @cached_property
-    def quantities(self) -> dict[Limit, Piecewise]:
-        task, (seen, control, _) = self.problem.task, self._response
-        readings = task.readings(seen.steps, control)
-        return {limit: limit.quantity(readings, control) for limit in task.limits if limit.size}
-
-    @cached_property
-    def allowed(self) -> dict[Key, float]:
-        return {
-            key(limit): allowance(limit, quantity, self.penalties.get(key(limit)), self.tol)
-            for limit, quantity in self.quantities.items()
-        }
-
-    @cached_property
-    def units(self) -> dict[Key, float]:
-        """The allowances or, on a grid that is too coarse for them, its own error.
-
-        A penalty that is stiffer than that only makes spikes of the multipliers, which are hard
-        to find and no guess for a finer grid.
-        """
-        units, seen = dict(self.allowed), self._response[0]
-        if self.penalised is not None:
-            jumps = np.abs((seen.incoming() - seen.steps.starts) @ self.penalised.pick)
-            held = self.iterate.moments.coefficients[:, 0] + self.iterate.gap.coefficients[:, 0]
-            jumps = np.pad(jumps, [(0, 0), (self.penalised.controls, 0)]) * (held > 0)
-            for name, at in self.penalised.columns.items():
-                units[name] = max(units[name], _COARSE * jumps[:, at].max())
-        return units
-
-    @cached_property
-    def passed(self) -> dict[Key, float]:
-        """Each limit's greatest excess beyond its relief, in allowances."""
-        found = {key(x): greatest(x.excess(quantity)) for x, quantity in self.quantities.items()}
-        for name, multiplier in self.guess.multipliers.items():
-            # The rest of the excess is the grid's, and no penalty mends that.
-            found[name] = greatest(multiplier.proposal) * multiplier.penalty.softness
-        return {name: x / max(self.units[name], np.finfo(float).tiny) for name, x in found.items()}
-
-    @property
-    def worst(self) -> float:
-        return max(self.passed.values(), default=0.0)
-
-    def forces(self) -> dict[Key, tuple[float, float]]:
-        """For each multiplier, its integral and twice its penalty."""
-        assert self.penalised is not None
-        found = {}
-        for name, at in self.penalised.columns.items():
-            part = self.iterate.clipped.function.part(at)
-            total = float(part.widths @ part.coefficients[:, 0].sum(axis=1))
-            found[name] = total, self.penalties[name].softness * part.norm() ** 2
-        return found
-
-    @property
-    def is_hopeless(self) -> bool:
-        """By duality, a control that keeps the limits costs at least twice the penalty."""
-        return sum(paid for _, paid in self.forces().values()) > _HOPELESS * self._response[2]
-
-    def optimum(self) -> Optimum:
-        if self.penalised is None:
-            return Optimum.of(self.problem, self.iterate)
-        return Optimum.under_limits(self.penalised, self.iterate)
+    return search.found(stage), search.steps
 
 
 class _Search:
     def __init__(self, problem: DiscreteProblem, solve: Sweep, gain: float, tol: float) -> None:
         self._problem, self._solve, self._gain, self._tol = problem, solve, gain, tol
         self.steps = 0
+        self._reliefs: dict[Key, float] = {}
 
-    def first(self, guess: Guess | None) -> _Stage:
+    def first(self, guess: Guess | None) -> Stage:
         """The solution for the guess's penalties, for softer ones, or for none."""
-        known = {} if guess is None else guess.multipliers
-        known = {key(x): known[key(x)] for x in self._problem.task.limits if key(x) in known}
-        penalties = {name: multiplier.penalty for name, multiplier in known.items()}
-        if guess and penalties and not any(penalty.relief for penalty in penalties.values()):
-            for factor in (1, _STRIDE**-1, _STRIDE**-3):
-                softer = {k: replace(p, softness=factor * p.softness) for k, p in penalties.items()}
-                if stage := self._solved(softer, guess, EXACT if factor == 1 else ROUGH):
-                    return stage
-        start = guess.control if guess and not penalties else None
-        iterate, steps = semismooth_newton(self._problem, self._solve, gain=self._gain, guess=start)
-        self.steps += steps
-        return _Stage(self._problem, None, iterate, self._tol, True)
-
-    def stiffened(self, stage: _Stage) -> _Stage:
-        stride, fallback = 1.0, stage  # as a power of the wanted change
-        for _ in range(_MAX_STAGES if self._problem.task.limits else 0):
-            fallback = stage if stage.is_exact else fallback
-            if stage.worst <= SOFT_SHARE and stage.is_exact:
+        known, penalties = {} if guess is None else guess.multipliers, {}
+        for limit in self._problem.task.limits:
+            if key(limit) in known:
+                old = known[key(limit)].penalty
+                if old.relief > 2 * (start := self._at_start(limit, self._tol * old.reach)):
+                    guess = None  # that the limit cannot be kept has to be shown afresh
+                penalties[key(limit)] = replace(old, relief=start, moved=start)
+        for factor in (1, _STRIDE**-2) if guess and penalties else ():
+            softer = {k: replace(p, softness=factor * p.softness) for k, p in penalties.items()}
+            if guess and (stage := self._solved(softer, guess, EXACT if factor == 1 else ROUGH)):
                 return stage
+        control = guess.control if guess and not penalties else None
+        iterate, steps = semismooth_newton(
+            self._problem, self._solve, gain=self._gain, guess=control
+        )
+        self.steps += steps
+        return Stage(self._problem, None, iterate, self._tol, True)
+
+    def stiffened(self, stage: Stage) -> Stage:
+        stride, softest = 1.0, stage  # a power of the wanted change; the first with this excess
+        for _ in range(_MAX_STAGES):
+            if stage.worst <= SOFT_SHARE and stage.is_exact:
+                break
             rtol = ROUGH if stage.worst > 3 * SOFT_SHARE else EXACT
-            found = self._solved(self._stiffer(stage, stride), stage.guess, rtol)
-            if found is None:
-                if (stride := stride / 2) < 0.05:
+            if (found := self._solved(self._stiffer(stage, stride), stage.guess, rtol)) is None:
+                if (stride := stride / 2) < 0.2 or stage.worst <= SOFT_SHARE:
                     break
                 continue
-            stays = stage.penalties and found.worst > max(0.95 * stage.worst, SOFT_SHARE)
+            stays = found.penalties.keys() == softest.penalties.keys()
+            stays = stays and found.worst > max(_STAYS * softest.worst, SOFT_SHARE)
             stage, stride = found, min(1.0, 1.5 * stride)
-            if stays and stage.is_hopeless:
-                return self._relieved(stage)
-        return stage if self._problem.task.limits else fallback
+            if not stays:
+                softest = stage
+            elif stage.is_hopeless:
+                return self._least(softest)
+        return stage
 
-    def _solved(self, penalties: dict[Key, Penalty], guess: Guess, rtol: float) -> _Stage | None:
-        penalised = Penalised(self._problem, penalties)
-        solve = self._solve.watching(penalised.pick)
-        start = step_from(penalised, solve, penalised.law, penalised.near(guess))
-        iterate, steps, done = converge(start, solve, rtol, _NEWTON_STEPS)
-        self.steps += steps + 1
-        stage = _Stage(self._problem, penalised, iterate, self._tol, rtol == EXACT)
-        logger.debug("%s: %d steps%s", penalties, steps + 1, "" if done else ", in vain")
-        return stage if done else None
+    def found(self, stage: Stage) -> Optimum:
+        optimum = stage.optimum()
+        multipliers = {
+            name: replace(old, penalty=replace(old.penalty, relief=self._reliefs[name]))
+            for name, old in optimum.multipliers.items()
+            if name in self._reliefs
+        }
+        return replace(optimum, multipliers=optimum.multipliers | multipliers)
 
-    def _stiffer(self, stage: _Stage, stride: float) -> dict[Key, Penalty]:
+    def _solved(self, penalties: dict[Key, Penalty], guess: Guess, rtol: float) -> Stage | None:
+        """Newton from the guess or, if that is slow, down a ladder of larger weights.
+
+        Multipliers can dwarf α, and then controls leave and meet their bounds in an instant.
+        """
+        penalised, before = Penalised(self._problem, penalties), self.steps
+        solve, near = self._solve.watching(penalised.pick), penalised.near(guess)
+
+        def run(start: Iterate | Law, rtol: float, most: int) -> tuple[Iterate, bool]:
+            if isinstance(start, Law):
+                start, self.steps = step_from(penalised, solve, start, near), self.steps + 1
+            iterate, steps, done = converge(start, solve, rtol, most)
+            self.steps += steps
+            return iterate, done
+
+        start: Iterate | Law
+        start, done = run(penalised.law, _NEAR, _FIRST_STEPS)
+        if not done and self._problem.bounds.present.any():
+            for factor in _RUNGS:
+                near = run(penalised.eased(factor, factor**0.25), _ON_RUNG, WARM_STEPS)[0].clipped
+            start = penalised.law
+        iterate, done = run(start, rtol, _NEWTON_STEPS)
+        logger.debug("%s: %d steps%s", penalties, self.steps - before, "" if done else ", in vain")
+        return Stage(self._problem, penalised, iterate, self._tol, rtol == EXACT) if done else None
+
+    def _stiffer(self, stage: Stage, stride: float) -> dict[Key, Penalty]:
         penalties = dict(stage.penalties)
         for limit, quantity in stage.quantities.items():
             if (passed := stage.passed[name := key(limit)]) <= SOFT_SHARE:
@@ -229,35 +162,45 @@ class _Search:
         felt = problem.gradient(problem.state(zero, data=False), zero, shape @ pick.T, data=False)
         push = (felt.steps + shape @ direct) * (problem.law.weights + self._gain**2) ** -0.5
         softness = (push.norm() / shape.norm()) ** 2 or 1.0
+        start = self._at_start(limit, allowed)
+        return Penalty(softness, reach, start, start)
 
-        # No control changes the start, but for the readings that it reaches directly.
-        first = problem.system.total(problem.system.initial @ problem.system.loads.outputs.T)
-        at_start = task.readings(Piecewise.constant(problem.grid, first), zero)
-        start = limit.excess(limit.quantity(at_start, zero)).starts[0]
-        start = float(start[np.abs(direct).max(axis=1) < 1e-9].max(initial=0))
-        return Penalty(softness, reach, start if start > _AIM * allowed else 0.0)
+    def _at_start(self, limit: Limit, allowed: float) -> float:
+        """The excess at the first instant, which no control changes, unless it is slight."""
+        system, task, grid = self._problem.system, self._problem.task, self._problem.grid
+        zero = Piecewise.constant(grid, np.zeros(task.bounds.size))
+        seen = Piecewise.constant(grid, system.total(system.initial @ system.loads.outputs.T))
+        excess = limit.excess(limit.quantity(task.readings(seen, zero), zero)).starts[0]
+        is_reached = np.abs(task.limited_rows([limit])[1]).max(axis=1) > 1e-9
+        most = float(excess[~is_reached].max(initial=0))
+        return most if most > _AIM * allowed else 0.0
 
-    def _relieved(self, stage: _Stage) -> _Stage:
-        """Move the limits in conflict, in proportion to their allowances, until they can be kept.
+    def _least(self, stage: Stage) -> Stage:
+        """Lower the greatest excess of the limits in conflict, in proportion to their allowances.
 
-        Every control has an excess of at least the mean of the present one under the multipliers,
-        so each move falls short of the least that is needed.
+        A penalty spreads the excess. Any control has at least its mean under the multipliers, so
+        the limits can be moved by that much, after which the penalty is on the peaks alone.
         """
-        units = {k: stage.allowed[k] for k, x in stage.passed.items() if x > SOFT_SHARE}
-        units, moved = {k: unit for k, unit in units.items() if k in stage.penalties}, 0.0
-        for _ in range(_MAX_STAGES // 4):
-            forces = stage.forces()
-            step = sum(forces[k][1] for k in units) / sum(forces[k][0] * units[k] for k in units)
-            moved, penalties = moved + step, dict(stage.penalties)
-            for name, unit in units.items():
-                penalties[name] = replace(old := penalties[name], relief=old.relief + step * unit)
-            left = max(stage.passed[k] * stage.units[k] / units[k] for k in units) - step
-            if (found := self._solved(penalties, stage.guess, ROUGH)) is None:
-                # The last solution still passes the limits little, and the moves are still needed.
-                assert stage.penalised is not None
-                stage.penalised.penalties = penalties
-                return stage
-            stage = found
-            if left <= (_NEARLY_LEAST - 1) * moved or not stage.is_hopeless:
+        names = [name for name in stage.penalties if stage.passed[name] > SOFT_SHARE]
+        units, best = {name: stage.allowed[name] for name in names}, stage
+
+        def highest(stage: Stage) -> float:
+            return max(stage.excess(name) / unit for name, unit in units.items())
+
+        for _ in range(_MOVES):
+            forces, penalties = stage.forces(), dict(stage.penalties)
+            paid, total = np.sum([np.multiply(forces[k], [units[k], 1]) for k in names], axis=0)[
+                ::-1
+            ]
+            left = max(stage.passed[name] * stage.units[name] / units[name] for name in names)
+            if total == 0 or left - paid / total <= (1 - _STAYS) * highest(stage):
                 break
-        return stage
+            for name, unit in units.items():
+                old = penalties[name]
+                moved = old.moved + unit * paid / total
+                penalties[name] = replace(old, softness=old.softness / 5, moved=moved)
+            if (found := self._solved(penalties, stage.guess, ROUGH)) is None:
+                break
+            stage, best = found, min(best, found, key=highest)
+        self._reliefs = {name: best.excess(name) for name in names}
+        return best

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,12 +23,14 @@ class Penalty:
     Attributes:
         softness: The excess for each unit of multiplier.
         reach: The range that the limited quantity swept before it was held.
-        relief: By how much the limit was moved because it cannot be kept.
+        relief: If the limit cannot be kept, about the least excess of any control.
+        moved: By how much of that it is moved.
     """
 
     softness: float
     reach: float
     relief: float = 0.0
+    moved: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -82,10 +84,8 @@ class Penalised:
         offsets, parts = task.offsets(), [problem.law.offset or zero]
         has_state = problem.system.total(np.abs(problem.system.loads.outputs).sum(axis=1)) > 0
         for limit in limits:
-            relief = Piecewise.constant(
-                self.grid, np.full(limit.size, penalties[key(limit)].relief)
-            )
-            slack = (relief - limit.excess(limit.quantity(offsets, zero))).simplified()
+            moved = Piecewise.constant(self.grid, [penalties[key(limit)].moved] * limit.size)
+            slack = (moved - limit.excess(limit.quantity(offsets, zero))).simplified()
             # A state can follow only the moments of its limit, but a control all of it.
             follows = np.zeros(1, bool) if limit.rows is None else has_state[limit.rows]
             moments = problem.moments(slack * follows)
@@ -106,6 +106,12 @@ class Penalised:
         slack = problem.seen(state) @ -self.pick
         steps = Piecewise.stack([gradient.steps, slack.steps])
         return Path(steps, np.concatenate([gradient.start, slack.final]), backward=True)
+
+    def eased(self, on_controls: float, on_multipliers: float) -> Law:
+        """The law with its weights raised by these factors."""
+        weights = self.law.weights
+        factors = np.where(np.arange(len(weights)) < self.controls, on_controls, on_multipliers)
+        return replace(self.law, matrix=self.law.matrix + np.diag(weights * (factors - 1)))
 
     def multipliers(self, proposal: Piecewise) -> dict[Key, Multiplier]:
         return {
