@@ -95,7 +95,7 @@ class LimitErrors:
             held = (clipped.side == 0) & clipped.function.coefficients.any(axis=1)
             held = held[containing(clipped.function.breaks, excess.breaks[:-1])]
             moved = Piecewise.constant(excess.breaks, np.full(limit.size, penalty.moved))
-            discrete = multiplier.proposal * penalty.softness + moved
+            discrete = multiplier.excess + moved
         allowed = allowance(limit, quantity, penalty, self._tol)
         relief = penalty.relief if penalty else 0.0
         return _Margin(limit, excess, allowed, relief, held, *peaks(excess), discrete)

@@ -52,7 +52,7 @@ class Compliance:
 
     def refusal(self, start: float) -> str:
         where = f"at t = {self.time:.6g}{place(self.limit, self.row)}"
-        if self.time == start:
+        if self.time == start and self.limit.rows is not None:
             return (
                 f"The start is outside the limits: it passes {self.limit.label} by "
                 f"{self.excess:.3g} {where}, which is the least excess of any control."

@@ -11,9 +11,15 @@ from functools import cached_property
 
 import numpy as np
 
-from .._time.piecewise import Piecewise, containing, restrictions, sum_by_step
+from .._time.piecewise import Piecewise, containing, merge, restrictions, sum_by_step
 from .bounds import Bounds, Clipped
 from .coupled import coupled_proposal, free_inverse
+
+
+def scaled(function: Piecewise, factors: Piecewise) -> Piecewise:
+    """The product with factors that are constant on their pieces."""
+    breaks = merge(function.breaks, factors.breaks)
+    return function.on(breaks) * factors.on(breaks).coefficients
 
 
 @dataclass(frozen=True)
@@ -63,11 +69,13 @@ class Law:
     Attributes:
         matrix: Q, whose symmetric part is positive definite.
         offset: The part of g that is known at every time, and not only by its moments.
+        factors: On g, by step of the grid. They are one for unknowns that are `coupled`.
     """
 
     bounds: Bounds
     matrix: np.ndarray
     offset: Piecewise | None = None
+    factors: Piecewise | None = None
 
     @cached_property
     def weights(self) -> np.ndarray:
@@ -109,6 +117,8 @@ class Law:
     def jacobian(self, near: Clipped, grid: np.ndarray, degree: int) -> Jacobian:
         """The derivative of "apply the law, then project on ``grid``"."""
         single, coupled = near.jacobian(grid, degree) / self.weights[:, None, None], self.coupled
+        if self.factors is not None:
+            single *= self.factors.coefficients.mT[..., None]
         if len(coupled) == 0:
             return Jacobian(single, coupled, np.zeros(0))
         single[:, coupled], breaks = 0, near.function.breaks
@@ -120,7 +130,8 @@ class Law:
         return Jacobian(single, coupled, joint.reshape(-1, size, size))
 
     def _whole(self, gradient: Piecewise) -> Piecewise:
-        return gradient if self.offset is None else gradient + self.offset
+        gradient = gradient if self.offset is None else gradient + self.offset
+        return gradient if self.factors is None else scaled(gradient, self.factors)
 
     def _inverses(self, free: np.ndarray) -> np.ndarray:
         return free_inverse(self.matrix[np.ix_(self.coupled, self.coupled)], free[:, self.coupled])

@@ -57,7 +57,8 @@ class Iterate:
 
     def size(self, function: Piecewise) -> float:
         """A norm in which unknowns of different units compare."""
-        return (function * np.sqrt(self.law.weights)).norm()
+        factors = 1 if self.law.factors is None else self.law.factors.coefficients
+        return (function * np.sqrt(self.law.weights / factors)).norm()
 
     def moved(self, step: Piecewise, change: Path, length: float) -> Iterate:
         # Bᵀp is updated, not recomputed: 1/α would blow its fresh round-off up at each step.

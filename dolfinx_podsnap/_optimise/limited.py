@@ -26,6 +26,7 @@ _NEWTON_STEPS = 80  # for one stage, after which a shorter stride is the cheaper
 _FIRST_STEPS, _NEAR = 8, 0.03  # a guess must reach this residual in so many steps
 _RUNGS, _ON_RUNG = 4.0 ** np.arange(5, 0, -1), 0.12  # else: factors on the weights, and residuals
 _MAX_STAGES = 40
+_BULK, _SPIKE = 0.7, 2.0  # a spike is this many times what a multiplier keeps below for that share
 _STAYS = 0.97  # an excess that stiffening leaves this much of has stopped falling
 _EXACTLY = 1e-12  # the softness, relative to the controls', of a limit on them alone
 _MOVES = 5  # of limits that cannot be kept; each takes about two thirds of what is left
@@ -54,6 +55,40 @@ def optimum(
     return search.found(stage), search.steps
 
 
+def _stiffened(stage: Stage, name: Key, stride: float) -> Penalty:
+    """As a whole for the bulk of the time, and further only where the multiplier has spikes.
+
+    A limit that is met for an instant has a multiplier like Dirac's, and a penalty that suits it
+    would be far too stiff for the rest.
+    """
+    assert stage.penalised is not None
+    old, passed = stage.penalties[name], stage.peaks[name] / stage.units[name]
+    # The excess falls more slowly than the softness, since a spike grows as it narrows.
+    factors = np.clip((np.maximum(passed, 0) / _AIM) ** 1.4, 1, 1 / _STRIDE) ** stride
+    at, spots = stage.penalised.columns[name], old.spots_on(stage.problem.grid, passed.shape[1])
+    if np.isin(np.arange(at.start, at.stop), stage.penalised.law.coupled).any():
+        return replace(old, softness=old.softness / factors.max())
+    wanted = spots.coefficients[:, 0] * factors
+    steps, rows = np.nonzero(passed > 0)
+    order = np.argsort(wanted[steps, rows])
+    time = np.cumsum(spots.widths[steps[order]])
+    bulk = wanted[steps, rows][order[np.searchsorted(time, _BULK * time[-1])]]
+    bulk = min(_SPIKE * bulk, factors.max()) if bulk > 1 else 1.0
+    # A spike that is held in one step moves to the next.
+    beside = np.pad(np.where(factors > bulk, wanted / _SPIKE, 1), [(1, 1), (0, 0)])
+    wanted = np.maximum.reduce([wanted, beside[2:], beside[:-2]])
+    spots = spots.like(np.maximum(wanted / bulk, 1)[:, None])
+    return replace(old, softness=old.softness / bulk, spots=spots)
+
+
+def _needed_spots(known: Multiplier, grid: np.ndarray) -> Piecewise:
+    """On a finer grid, a spike needs only some of the steps that it had."""
+    peaks = np.maximum(known.peaks(grid), 0)[:, None]
+    spots = known.penalty.spots_on(grid, known.proposal.size)
+    share = np.minimum(_SPIKE**2 * peaks / (peaks.max() or 1), 1)
+    return spots.like(np.maximum(spots.coefficients * share, 1))
+
+
 class _Search:
     def __init__(self, problem: DiscreteProblem, solve: Sweep, gain: float, tol: float) -> None:
         self._problem, self._solve, self._gain, self._tol = problem, solve, gain, tol
@@ -68,7 +103,8 @@ class _Search:
                 old = known[key(limit)].penalty
                 if old.relief > 2 * (start := self._at_start(limit, self._tol * old.reach)):
                     guess = None  # that the limit cannot be kept has to be shown afresh
-                penalties[key(limit)] = replace(old, relief=start, moved=start)
+                spots = _needed_spots(known[key(limit)], self._problem.grid)
+                penalties[key(limit)] = replace(old, relief=start, moved=start, spots=spots)
         for factor in (1, _STRIDE**-2) if guess and penalties else ():
             softer = {k: replace(p, softness=factor * p.softness) for k, p in penalties.items()}
             if guess and (stage := self._solved(softer, guess, EXACT if factor == 1 else ROUGH)):
@@ -136,12 +172,10 @@ class _Search:
     def _stiffer(self, stage: Stage, stride: float) -> dict[Key, Penalty]:
         penalties = dict(stage.penalties)
         for limit, quantity in stage.quantities.items():
-            if (passed := stage.passed[name := key(limit)]) <= SOFT_SHARE:
+            if stage.passed[name := key(limit)] <= SOFT_SHARE:
                 continue
             if name in penalties:
-                # The excess falls more slowly than the softness, since multipliers have spikes.
-                factor = max((_AIM / passed) ** 1.4, _STRIDE) ** stride
-                penalties[name] = replace(old := penalties[name], softness=factor * old.softness)
+                penalties[name] = _stiffened(stage, name, stride)
             else:
                 new = self._natural(limit, quantity, stage.allowed[name])
                 penalties[name] = replace(new, softness=new.softness / stride**8)
@@ -189,9 +223,7 @@ class _Search:
 
         for _ in range(_MOVES):
             forces, penalties = stage.forces(), dict(stage.penalties)
-            paid, total = np.sum([np.multiply(forces[k], [units[k], 1]) for k in names], axis=0)[
-                ::-1
-            ]
+            total, paid = np.sum([np.multiply(forces[k], [units[k], 1]) for k in names], axis=0)
             left = max(stage.passed[name] * stage.units[name] / units[name] for name in names)
             if total == 0 or left - paid / total <= (1 - _STAYS) * highest(stage):
                 break

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from .._constraints.bounds import Bounds, Clipped
-from .._constraints.law import Law
+from .._constraints.law import Law, scaled
 from .._constraints.limits import Limit
-from .._time.piecewise import Piecewise, merge
+from .._time.extremes import peaks
+from .._time.piecewise import Piecewise, merge, sum_by_step
 from .._time.schemes import Path
 from .discrete import DiscreteProblem
 
@@ -25,12 +27,21 @@ class Penalty:
         reach: The range that the limited quantity swept before it was held.
         relief: If the limit cannot be kept, about the least excess of any control.
         moved: By how much of that it is moved.
+        spots: By step and row, how much stiffer it is where the multiplier has a spike.
     """
 
     softness: float
     reach: float
     relief: float = 0.0
     moved: float = 0.0
+    spots: Piecewise | None = None
+
+    def spots_on(self, grid: np.ndarray, rows: int) -> Piecewise:
+        """On another grid, and with ones for new rows."""
+        factors = np.ones((len(grid) - 1, 1, rows))
+        if self.spots is not None:
+            factors[:, 0, : self.spots.size] = self.spots((grid[1:] + grid[:-1]) / 2)
+        return Piecewise(grid, factors)
 
 
 @dataclass(frozen=True)
@@ -41,6 +52,18 @@ class Multiplier:
     proposal: Piecewise
 
     @property
+    def excess(self) -> Piecewise:
+        """The scheme's excess over the limit as it was moved."""
+        excess, spots = self.proposal * self.penalty.softness, self.penalty.spots
+        return excess if spots is None else scaled(excess, spots.like(1 / spots.coefficients))
+
+    def peaks(self, grid: np.ndarray) -> np.ndarray:
+        """Its greatest value, by step and row."""
+        excess = self.excess
+        excess = excess.on(merge(grid, excess.breaks))
+        return sum_by_step(grid, excess.breaks, peaks(excess)[0], np.maximum)
+
+    @cached_property
     def clipped(self) -> Clipped:
         every = np.ones((1, self.proposal.size), dtype=bool)
         return Bounds.cone(self.proposal.breaks[[0, -1]], every, ~every).clip(self.proposal)
@@ -71,10 +94,14 @@ class Penalised:
     """
 
     def __init__(self, problem: DiscreteProblem, penalties: dict[Key, Penalty]) -> None:
-        self.problem, self.penalties = problem, penalties
+        self.problem = problem
         self.grid, self.scheme, task = problem.grid, problem.scheme, problem.task
         self.controls = size = task.bounds.size
         limits = [limit for limit in task.limits if key(limit) in penalties]
+        penalties = self.penalties = {
+            key(x): replace(old := penalties[key(x)], spots=old.spots_on(self.grid, x.size))
+            for x in limits
+        }
         ends = size + np.cumsum([0, *(limit.size for limit in limits)])
         self.columns = {key(x): slice(*ends[i : i + 2]) for i, x in enumerate(limits)}
         self.pick, direct = task.limited_rows(limits)
@@ -92,7 +119,10 @@ class Penalised:
             parts.append(moments if follows.all() else moments + slack * ~follows)
         softness = np.repeat([penalties[key(limit)].softness for limit in limits], np.diff(ends))
         matrix = np.block([[problem.law.matrix, direct.T], [-direct, np.diag(softness)]])
-        self.law = Law(problem.bounds.with_multipliers(len(direct)), matrix, Piecewise.stack(parts))
+        spots = [penalty.spots for penalty in penalties.values() if penalty.spots]
+        factors = Piecewise.stack([Piecewise.constant(self.grid, np.ones(size)), *spots])
+        bounds = problem.bounds.with_multipliers(len(direct))
+        self.law = Law(bounds, matrix, Piecewise.stack(parts), factors)
 
     def split(self, moments: Piecewise) -> tuple[Piecewise, Piecewise]:
         """The controls' moments, and what those of the multipliers add to ν."""

@@ -87,12 +87,17 @@ class Stage:
         return units
 
     @cached_property
+    def peaks(self) -> dict[Key, np.ndarray]:
+        """The greatest excess that each penalty sees, by step and row."""
+        return {name: x.peaks(self.problem.grid) for name, x in self.guess.multipliers.items()}
+
+    @cached_property
     def passed(self) -> dict[Key, float]:
         """Each limit's greatest excess beyond where it was moved to, in `units`."""
         found = {key(x): greatest(x.excess(quantity)) for x, quantity in self.quantities.items()}
-        for name, multiplier in self.guess.multipliers.items():
+        for name, values in self.peaks.items():
             # The rest of the excess is the grid's, and no penalty mends that.
-            found[name] = greatest(multiplier.proposal) * multiplier.penalty.softness
+            found[name] = float(values.max())
         return {name: x / max(self.units[name], np.finfo(float).tiny) for name, x in found.items()}
 
     def excess(self, name: Key) -> float:
@@ -111,7 +116,8 @@ class Stage:
         for name, at in self.penalised.columns.items():
             part = self.iterate.clipped.function.part(at)
             total = float(part.widths @ part.coefficients[:, 0].sum(axis=1))
-            found[name] = total, self.penalties[name].softness * part.norm() ** 2
+            excess = self.guess.multipliers[name].excess.on(part.breaks, part.degree)
+            found[name] = total, part.dot(excess)
         return found
 
     @property
