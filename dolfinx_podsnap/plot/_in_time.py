@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,11 +21,13 @@ from ._canvas import (
     matplotlib,
     on_first_rank,
 )
+from ._limits import limit_panel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_MOST_LIMITS = 8  # panels in an overview
 _NEGLIGIBLE_SHARE = 1e-4  # of the smallest bound; a cause below it would only stretch the axis
 
 
@@ -70,7 +73,8 @@ def rounds(solution: Solution, ax: Axes | None = None) -> Axes | None:
 def overview(solution: Simulation, path: str | os.PathLike[str] | None = None) -> Figure | None:
     """One figure of `controls`, the sensors, `time_grid`, `eigenvalues` and `rounds`.
 
-    Each sensor is drawn against its target. A panel with no data is left out.
+    Each sensor is drawn against its target, and each limit is shaded where it binds.
+    A panel with no data is left out.
 
     Args:
         solution: From any solver or simulation, a loaded model's included.
@@ -82,9 +86,12 @@ def overview(solution: Simulation, path: str | os.PathLike[str] | None = None) -
         if not isinstance(path, str | os.PathLike | None):
             raise TypeError(f"path must be a file name, not {type(path).__name__}.")
         task, solved = readout_of(solution).task, isinstance(solution, Solution)
+        names = dict.fromkeys(limit.name for limit in task.limits)
+        limited = sorted(names, key=lambda name: name in task.layout.sensors)[:_MOST_LIMITS]
         has_data: dict[Callable[[Axes, Any], None], Any] = {
             _controls: task.bounds.size,
             _sensors: task.layout.sensors,
+            **{partial(_limit, name=name): True for name in limited},
             _time_grid: solved,
             _eigenvalues: solution.basis is not None,
             _rounds: isinstance(solution, Solution) and solution.rounds,
@@ -152,6 +159,10 @@ def _sensors(ax: Axes, solution: Simulation) -> None:
     ax.set(xlabel="$t$", title="sensors: targets dotted" if colours else "sensors")
     if len(lines) <= MOST_LABELS:
         ax.legend(fontsize="small", loc="best")
+
+
+def _limit(ax: Axes, solution: Simulation, name: str) -> None:
+    limit_panel(ax, solution, name, sample_times(readout_of(solution).seen.breaks, 2, 400))
 
 
 def _label(lines: list[Any], labels: list[str]) -> None:
