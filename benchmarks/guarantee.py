@@ -63,7 +63,7 @@ def run(seed: int) -> tuple[Result, Result]:
     except ps.ToleranceError as miss:
         solution, reached = miss.solution, False
     seconds, reference = time.process_time() - started, case.reference()
-    modes = max(int(solution.model.size * np.random.default_rng(seed).uniform(0.3, 0.9)), 1)
+    modes = max(int(solution.model.size * np.random.default_rng(seed).uniform(0.1, 0.7)), 1)
     with warnings.catch_warnings(action="ignore"):  # the snapshots may hold fewer
         few = ps.solve_once(
             problem, grid=solution.grid, modes=modes, snapshot_control=solution.control

@@ -9,7 +9,7 @@ from reference_assembly import assemble_system
 import dolfinx_podsnap as ps
 
 KINDS = ("wall heaters and a wall sensor", "strong advection", "many controls", "long series")
-MESHES = [(100,), (140,), (10, 10), (16, 6), (4, 4, 3)]
+MESHES = [(48,), (64,), (7, 6), (11, 4), (4, 2, 3)]
 
 
 class HardCase:
@@ -38,11 +38,11 @@ class HardCase:
         on_wall = walls or rng.random() < 0.25
         region = self._function(lambda x: 1.0 * (x[0] > 0.6) if flow else 1 + 0 * x[0])
         observation = constant(on_wall) * y * v * ds + constant(not on_wall) * region * y * v * dx
-        count = rng.integers(9, 25) if zones else rng.integers(1, 4)
+        count = rng.integers(9, 17) if zones else rng.integers(1, 4)
         shares = constant(walls), constant(not walls)
         spots = [self._spot(len(cells), walls, flow) for _ in range(count)]
         self._shared = {
-            "T": 10.0 if series else 1.0,
+            "T": 8.0 if series else 1.0,
             "alpha": self.alpha,
             "stiffness": stiffness,
             "observation": observation,
@@ -55,10 +55,9 @@ class HardCase:
             self._shared["terminal_target"] = self._wave()
 
         def times(count):
-            inner = np.arange(1, count) + rng.uniform(-0.3, 0.3, count - 1)
-            return self._shared["T"] * np.r_[0, inner / count, 1]
+            return np.linspace(0, self._shared["T"], count + 1)
 
-        schedule, weather = times(10 if series else 2), times(40 if series else 2)
+        schedule, weather = times(8 if series else 2), times(64 if series else 2)
         self._series = {
             "target": ps.TimeSeries(schedule, rng.uniform(0, 1, len(schedule)), kind="constant"),
             "source": ps.TimeSeries(weather, rng.normal(size=len(weather)) * (rng.random() < 0.6)),

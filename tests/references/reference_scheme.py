@@ -6,6 +6,7 @@ the signal `zeta = -B_r^T p / alpha`, so that `u = clip(R^T zeta)`. Their size i
 the numbers of dofs and controls, which keeps many controls cheap.
 """
 
+from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -128,20 +129,25 @@ class Model:
         self._stiffness = np.kron(np.eye(ORDER), T * inverse @ system.A @ inverse.T)
         self._entering = np.kron(LEFT[:, None], np.eye(n))
         self._forcing = np.kron(np.eye(ORDER), self.B)
-        self._steps = {}
+        self._steps, self._solved = {}, lru_cache(64)(self._solve)  # many steps are equally long
 
     def steps(self, grid):
         self._steps = {ends: self._steps.get(ends) or self._step(*ends) for ends in pairwise(grid)}
         return Step(*map(np.array, zip(*self._steps.values())))
+
+    def _solve(self, h):
+        factors = scipy.linalg.lu_factor(self._rate + h * self._stiffness, check_finite=False)
+        loads = np.hstack([self._entering, h * self._forcing])
+        return factors, scipy.linalg.lu_solve(factors, loads, check_finite=False)
 
     def _step(self, start, stop):
         system, h = self.system, stop - start
         t = system.T * (start + h * DATA_POINTS)
         source = system.T * PROJECT @ system.source(t) @ self.inverse.T
         target = PROJECT @ system.target(t) @ self.inverse.T
-        loads = np.hstack([self._entering, h * self._forcing, h * source.reshape(-1, 1)])
-        factors = scipy.linalg.lu_factor(self._rate + h * self._stiffness, check_finite=False)
-        flat = scipy.linalg.lu_solve(factors, loads, check_finite=False)
+        factors, homogeneous = self._solved(h)
+        own = scipy.linalg.lu_solve(factors, h * source.reshape(-1, 1), check_finite=False)
+        flat = np.hstack([homogeneous, own])
         state = flat.reshape(ORDER, self.n, -1)
         cost = flat.T @ (self.C @ state).reshape(flat.shape)
         linear = target.ravel() @ flat
