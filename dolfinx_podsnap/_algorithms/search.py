@@ -120,29 +120,34 @@ class Search:
         A few dozen vectors give the control. Those that the bound needs would be wasted on a
         control that is still far off, and would slow the optimiser.
         """
-        space, goal = self._space, self._goal
+        space = self._space
         rough = Importance(relative_state=1 / _RESPONSES, responses=1 / _RESPONSES)
 
         def reduced() -> Reduction:
             whole = reduce(self._growth)
             return replace(whole, reduced=whole.reduced.as_if_whole())
 
-        if self._watch:  # the first dofs to watch do not need a fine grid
-            loose = max(goal.tol, _FIRST_TOL), max(goal.limit_tol, _FIRST_TOL / 5)
-            goal = replace(goal, tol=loose[0], limit_tol=loose[1])
+        is_early = self._watch is not None
         while True:
             with self._report.stage("snapshots"):
                 self._growth.grow(self._drive(), lambda _: rough)
                 reduction = on_root(space.comm, reduced)
+            goal = self._for_first_dofs() if is_early else self._goal
             outcome = self._optimise(reduction, goal, provisional=True)
             if outcome.obstacle == CHATTER:  # all that is left to do is to bound what was found
-                self._goal, self._verdict = replace(goal, max_points=len(self._grid)), CHATTER
+                self._goal, self._verdict = replace(self._goal, max_points=len(self._grid)), CHATTER
                 return outcome.optimum.bound
             if outcome.optimum.is_relieved and not self._offends:
                 return np.inf
-            if goal == self._goal and not self._offends:
+            if not (is_early or self._offends):
                 return outcome.allowed
-            goal = goal if self._offends else self._goal
+            is_early = is_early and self._offends
+
+    def _for_first_dofs(self) -> Goal:
+        """The grid is not to chase a control that changes with each dof that joins the watched."""
+        goal, points = self._goal, len(self._grid) * 5 // 4
+        tol, limit_tol = max(goal.tol, _FIRST_TOL), max(goal.limit_tol, _FIRST_TOL / 5)
+        return replace(goal, tol=tol, limit_tol=limit_tol, max_points=min(goal.max_points, points))
 
     def _mend(self, outcome: Outcome) -> bool:
         """Tighten what stood in the way, and return whether another round may help."""

@@ -123,6 +123,14 @@ def test_steel_profile_takes_a_file(tmp_path):
     assert list(sprays) == [f"gamma_{k}" for k in range(7)]
 
 
+def test_warm_up_meets_its_ceiling_and_its_budget(tmp_path):
+    printed = mpirun(2, ROOT / "demos/warm_up.py", 6, cwd=tmp_path)
+    hottest, proven = map(float, re.search(r"hottest: (\S+) K.* at most (\S+)", printed).groups())
+    assert 449.9 < hottest <= proven < 450.2
+    assert "most power: 2000.0 W" in printed and printed.count("binds for") == 2
+    assert (tmp_path / "output/warm_up.png").is_file()
+
+
 def test_two_materials_follows_its_schedule(tmp_path):
     printed = mpirun(2, ROOT / "demos/two_materials.py", cwd=tmp_path)
     _, wanted, sensor, *watts = np.loadtxt(printed.splitlines()[-11:]).T
