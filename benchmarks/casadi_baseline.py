@@ -19,7 +19,7 @@ heaters, targets = data["heaters"].T, data["targets"].T
 
 started = time.perf_counter()
 opti = casadi.Opti()
-# The state is in units of the ceiling, and the cost in those of α, so that Ipopt sees numbers near 1.
+# With the state in units of the ceiling and the cost in those of α, Ipopt sees numbers near 1.
 state, control = ceiling * opti.variable(size, steps), opti.variable(heaters.shape[1], steps)
 before = casadi.horzcat(casadi.DM.zeros(size), state[:, :-1])
 balance = steps * mass @ (state - before) + stiffness @ state - heaters @ control

@@ -145,10 +145,12 @@ class LimitErrors:
 
         excess, time, row = -np.inf, 0.0, 0
         if limit.size:
-            # A start outside the limits is named as such, though its relief is used later too.
-            excess = float(margin.above.max())
-            piece, row = divmod(int(margin.above.argmax()), limit.size)
-            time = float(margin.times[piece, row])
+            # A limit that was moved is met at other times too, but its conflict is where μ peaks.
+            excess, values, times = float(margin.above.max()), margin.above, margin.times
+            if margin.relief and margin.held.any():
+                values, times = peaks(self._optimum.multipliers[key(limit)].clipped.function)
+            piece, row = divmod(int(values.argmax()), limit.size)
+            time = float(times[piece, row])
             if margin.relief and (first := margin.excess.starts[0]).max() >= 0.95 * excess:
                 time, row = float(task.breaks[0]), int(first.argmax())
                 excess = float(first[row])
