@@ -1,7 +1,7 @@
 """The speed of nonlinear solves, on a radiating steel billet, at tol=1e-3. Use one rank.
 
     python benchmarks/nonlinear.py simulations [CELLS]    # against one plain simulation
-    python benchmarks/nonlinear.py peer [CELLS]           # against a full-order adjoint loop
+    python benchmarks/nonlinear.py peer [CELLS SECONDS]   # against a full-order adjoint loop
     python benchmarks/nonlinear.py scaling [CELLS]        # against ten times the dofs
     python benchmarks/nonlinear.py times [CELLS]          # located snapshots against equal steps
 
@@ -29,7 +29,6 @@ from hot_parts import billet, stated
 from reference_nonlinear import AdjointLoop
 
 TOL, STEPS = 1e-3, 100
-PEER_SECONDS = 120
 REDUCED_STAGES = ("optimise", "quadrature")
 
 
@@ -77,7 +76,7 @@ def simulations(cells=128):
     print(f"simulation {yardstick:.1f} s, solve {seconds:.1f} s: {seconds / yardstick:.2f} times")
 
 
-def peer(cells=16):
+def peer(cells=32, patience=120):
     """The loop runs until it is as near to the optimum as its steps allow, or out of time."""
     keywords = billet(cells)
     seconds, solution = timed(solve, keywords)
@@ -91,13 +90,13 @@ def peer(cells=16):
     def watch(control):
         steps = ps.TimeSeries(edges, np.vstack([control, control[-1:]]), kind="constant")
         history.append((process_time() - start, truth.distance(steps) / truth.norm, loop.gradients))
-        if history[-1][0] > PEER_SECONDS:
+        if history[-1][0] > patience:
             raise StopIteration
 
     loop.optimise(most=5000, watch=watch)
     least = min(error for _, error, _ in history)
     taken, error, gradients = next(row for row in history if row[1] <= 1.1 * least)
-    ending = "out of time" if history[-1][0] > PEER_SECONDS else "converged"
+    ending = "out of time" if history[-1][0] > patience else "converged"
     print(
         f"adjoint loop ({ending}; {loop.factorisations} factorisations for {loop.gradients} "
         f"gradients): {taken:.1f} s and {gradients} gradients to an error of {error:.1e}, within a "

@@ -1,6 +1,6 @@
 """The error estimate of seeded random nonlinear problems, against their true error.
 
-    python benchmarks/nonlinear_estimate.py [FIRST LAST]    # seeds; 0 50 takes some minutes
+    python benchmarks/nonlinear_estimate.py [FIRST LAST]    # seeds; each takes about 10 s
 
 The truth is the optimum with no reduction and no empirical quadrature, on the solution's grid with
 each step cut in three. Its own error is then about a twentieth of the solution's or less.

@@ -115,11 +115,10 @@ def time_error(problem: NonlinearProblem, found: Found) -> tuple[Change, np.ndar
     """From a solve with every step halved: the error, how much each step is to blame, and the
     optimum with that grid's response to its control.
     """
-    grid, scheme = found.optimum.grid, found.optimum.scheme
+    grid = found.optimum.grid
     finer = problem.solve(bisect(grid, np.flatnonzero(divisible(grid))), found, _FINER_SHARE)
-    # The finer solution has an error too. Kinks and layers can hold the order down to two.
-    factor = 1 / (1 - 0.5 ** min(scheme.order, 2))
-    control, state = (each * factor for each in differences(problem, found, finer))
+    # The finer solution has an error too. At a kink or in a layer it is still half as large.
+    control, state = (each * 2.0 for each in differences(problem, found, finer))
     error, most = Change(control.norm(), state.norm()), allowed(problem, found)
 
     # A difference shows where an error ends up. The jumps of the steps show where it is made.

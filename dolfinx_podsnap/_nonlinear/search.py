@@ -33,7 +33,7 @@ _SNAPSHOTS_PER_MODE, _FEWEST_SNAPSHOTS = 0.6, 16
 _ROUND_OFF = 1e-12
 _MORE_POINTS = 0.5  # an error inside the basis acts on the control more than one outside
 _FROZEN_AT = np.array([0.3, 0.8])  # of the horizon
-_MOST_MODES = 400
+_MOST_MODES, _MOST_ROUNDS = 400, 25
 _PATIENCE = 4  # rounds that do not improve on the best
 _RETRIES = 3  # richer bases that a breakdown is given
 _EXCHANGES = 8  # solves in one round that only add dofs to watch
@@ -97,7 +97,8 @@ class Search:
                 return last
             idle = 0 if best is None or not last.excess > 0.8 * best.excess else idle + 1
             best = last if best is None or last.excess <= best.excess else best
-            if idle >= _PATIENCE or len(self._space.rows) >= _MOST_MODES:
+            is_large = len(self._space.rows) >= _MOST_MODES or self._growths >= _MOST_ROUNDS
+            if idle >= _PATIENCE or is_large:
                 return best
             grid = last.found.optimum.grid
             self._grow(last.found.motion, last.found.duals, last.basis.over(last.allowed) < 0.5)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401
@@ -14,6 +15,7 @@ from dolfinx import fem
 from .._assembly.assembler import Assembler, substitute
 from .._assembly.embedding import Embedding
 from .._parallel.workspace import workspace
+from .._problem.linearity import holds
 from .._problem.statement import Statement
 from ._lattice import gathered
 
@@ -29,6 +31,17 @@ class Footprint:
 
     shape: Any
     spots: np.ndarray | None = None
+
+
+def halfway(problem: Statement, state: Callable[[float], fem.Function]) -> Statement:
+    """With the values at T/2 for any state and time in the controls. Collective."""
+    if not any(holds(shape, problem.state, problem.time) for shape in problem.controls):
+        return problem
+    middle = problem.T / 2
+    values = {problem.state: state(middle), problem.time: fem.Constant(problem.V.mesh, middle)}
+    values.pop(None, None)
+    controls = [ufl.replace(s, values) if holds(s, *values) else s for s in problem.controls]
+    return replace(problem, controls=controls)
 
 
 def footprints(problem: Statement, embedding: Embedding) -> list[Footprint]:

@@ -109,9 +109,11 @@ def shapes(solution: Solution, ax: Axes | None = None) -> Axes | None:
     """Where the controls act: a curve for each in 1D, and else a map of their sum.
 
     A linear form is drawn by its density. Walls, and forms over facets or points, are marked by
-    dots. In 3D each control is scaled to a peak of one, and only the surface is seen.
+    dots. In 3D each control is scaled to a peak of one, and only the surface is seen. A control
+    that varies with the state or with time is drawn as it is at T/2.
     """
     lattice, problem = _lattice_of(solution), _problem(solution, "shapes")
+    problem = _on_mesh("footprints").halfway(problem, solution.state)
     prints = _on_mesh("footprints").footprints(problem, fields_of(solution).embedding)
     values = np.array([lattice.sampler(each.shape)() for each in prints])
     parts = lattice, values, [each.spots for each in prints], control_labels(solution)

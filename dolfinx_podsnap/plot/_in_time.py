@@ -190,28 +190,30 @@ def _eigenvalues(ax: Axes, solution: Solution) -> None:
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
 
 
-def _causes(ax: Axes, shares: dict[str, float]) -> None:
+def _causes(ax: Axes, shares: dict[str, float], title: str) -> None:
     bars = ax.bar(list(shares), list(shares.values()))
     ax.bar_label(bars, fmt="%.1e", fontsize="small")
     ax.margins(y=0.1)
     ax.set(yscale="log" if any(shares.values()) else "linear")
-    ax.set_title(f"error bound: {sum(shares.values()):.1e}, by cause")
+    ax.set_title(f"{title}: {sum(shares.values()):.1e}, by cause")
 
 
 def _rounds(ax: Axes, solution: Solution) -> None:
+    title = "error estimate" if solution.error_bound is None else "error bound"
     if len(solution.rounds) == 1:
-        _causes(ax, solution.rounds[0].error_by_cause)
+        _causes(ax, solution.rounds[0].error_by_cause, title)
         return
     numbers = np.arange(1, len(solution.rounds) + 1)
     bounds = np.array([each.error_bound for each in solution.rounds])
     certified = np.array([each.certified for each in solution.rounds])
     ax.plot(numbers, bounds, "ko-", mfc="w", label=None if certified.all() else "estimate")
-    ax.plot(numbers[certified], bounds[certified], "ko", label="bound")
+    if certified.any():
+        ax.plot(numbers[certified], bounds[certified], "ko", label="bound")
     floor = _NEGLIGIBLE_SHARE * bounds.min()
     for index, cause in enumerate(solution.rounds[-1].error_by_cause):
         shares = np.array([each.error_by_cause[cause] for each in solution.rounds])
         if (matters := shares > floor).any():
             ax.plot(numbers, np.where(matters, shares, np.nan), f"C{index}.--", label=cause)
-    ax.set(yscale="log" if bounds.any() else "linear", xlabel="round", title="error bound")
+    ax.set(yscale="log" if bounds.any() else "linear", xlabel="round", title=title)
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     ax.legend(fontsize="small")
