@@ -57,28 +57,23 @@ def offers(
     }
     if choosy:
         counts = {index: sum(len(offer.rows) for offer in own) for index, own in offered.items()}
-        for index in counts:
-            need = found[index].need
-            if need.frequencies is None and need.partner in counts:
-                # Responses serve every later control too, so they may cost more.
-                dearer = counts[need.partner] > _RESPONSES_WORTH * counts[index]
-                offered.pop(need.partner if dearer and need.in_time else index, None)
-        # What the adjoint needs for its own sake will bring a product down as well.
-        own_sake = [
-            missed[i] for i in offered if found[i].need.backward and found[i].need.partner is None
-        ]
-        waits = {
-            i
-            for i in offered
-            if found[i].need.partner is not None and missed[i] < max(own_sake, default=0) / 2
-        }
-        forward = {
-            i: own for i, own in offered.items() if not (found[i].need.backward or i in waits)
-        }
-        offered = {i: own for i, own in offered.items() if i not in waits}
-        offered = forward or offered
+        offered = {index: offered[index] for index in _first_served(found, missed, counts)}
     digits = np.log10(np.maximum(missed, 1))
     return [replace(o, need=i, digits=digits[i]) for i, own in offered.items() for o in own]
+
+
+def _first_served(found: list[Shortfall], missed: np.ndarray, counts: dict[int, int]) -> list[int]:
+    """Of the needs that are missed, given how many directions each asks for."""
+    needs = {index: found[index].need for index in counts}
+    for index, need in list(needs.items()):
+        if need.frequencies is None and need.partner in counts:
+            # Responses serve every later control too, so they may cost more.
+            dearer = counts[need.partner] > _RESPONSES_WORTH * counts[index]
+            needs.pop(need.partner if dearer and need.in_time else index, None)
+    # What the adjoint needs for its own sake will bring a product down as well.
+    own = [missed[i] for i, need in needs.items() if need.backward and need.partner is None]
+    due = [i for i in needs if needs[i].partner is None or missed[i] >= max(own, default=0) / 2]
+    return [index for index in due if not needs[index].backward] or due
 
 
 def most_urgent(

@@ -18,11 +18,12 @@ from .certify import Certifier
 from .directions import Offer, most_urgent, offers
 from .needs import Importance, Need, Shortfall, excesses, list_needs, partner_sizes
 from .pace import STEP, Ladder, Pace
+from .pool import Apply
 from .snapshots import Drive, Snapshots
 from .space import KrylovSpace
 
-_PATIENCE = 4  # steps in which the excess must fall to `_PROGRESS` of the best before
-_PROGRESS = 0.7
+_PATIENCE, _PROGRESS = 3, 0.7  # in so many steps the excess must fall to this share of its best
+_PLATEAU = 1.5  # with a flow it may not, until the space is this much larger and holds the delay
 
 
 class Growth:
@@ -48,21 +49,20 @@ class Growth:
 
         ``wanted`` may depend on the size of the space. Growth also ends where it stops gaining.
         """
-        space, factors = self.space, None
-        totals: list[float] = []
-        pace = Pace()
+        space, factors, pace = self.space, None, Pace()
+        best, size_at_best, idle, size = np.inf, 0, 0, -1
         while True:
             # Serving only some needs is quicker, as long as it gains.
-            choosy = len(totals) < _PATIENCE or totals[-1] < _PROGRESS * totals[-_PATIENCE + 1]
-            missed, factors, offered = self._assess(drive, wanted(len(space)), factors, choosy)
-            totals.append(float(np.prod(missed)))
-            stalled = min(totals[-_PATIENCE:]) > _PROGRESS * min(
-                totals[:-_PATIENCE], default=np.inf
-            )
-            if totals[-1] <= 1 or stalled:
+            missed, factors, offered = self._assess(drive, wanted(len(space)), factors, idle < 2)
+            idle += 1
+            if (excess := np.prod(missed)) < _PROGRESS * best:
+                best, size_at_best, idle = excess, len(space), 0
+            grown, size = len(space) > size, len(space)
+            gives_up = idle >= _PATIENCE and (not grown or size > _PLATEAU * size_at_best + STEP)
+            if excess <= 1 or gives_up:
                 return float(missed.max(initial=1))
             if not space.is_full:
-                self._extend(offered, pace := pace.after(missed, len(space)))
+                self._extend(offered, pace := pace.after(missed, size))
 
     def _assess(
         self, drive: Drive, wanted: Importance, factors: np.ndarray | None, choosy: bool
@@ -142,19 +142,19 @@ class Growth:
             return
         fields, chains = space.pool.fields(np.concatenate(list(directions.values()))), []
         for (band, backward), rows in directions.items():
-            solve = partial(
-                space.resolvent(float(self._ladder.shifts[band])),
-                rtol=self._rtol,
-                transposed=backward,
-            )
-            link, fields = fields[: len(rows)], fields[len(rows) :]
+            solver = space.resolvent(float(self._ladder.shifts[band]))
+            solve = partial(solver, rtol=self._rtol, transposed=backward)
+            first, fields = fields[: len(rows)], fields[len(rows) :]
             if (band, backward) not in solved:
-                chains.append(link := solve(multiply(self.certifier.solver.matrix, link)))
-            for _ in range(depth - 1):
-                last, link = link, solve(space.pool.products["mass"](link))
-                overlaps = total(
-                    space.comm, np.array([np.vecdot(link, last), np.vecdot(last, last)])
-                )
-                link -= (overlaps[0] / overlaps[1])[:, None] * last
-                chains.append(link)
+                chains.append(first := solve(multiply(self.certifier.solver.matrix, first)))
+            chains += self._sequence(solve, first, depth - 1)
         space.add(np.concatenate(chains))
+
+    def _sequence(self, solve: Apply, last: np.ndarray, length: int) -> list[np.ndarray]:
+        """The next blocks of a Krylov sequence, each less its share of the one before."""
+        blocks = []
+        for _ in range(length):
+            block = solve(self.space.pool.products["mass"](last))
+            shared, own = total(self.space.comm, np.vecdot(np.array([block, last]), last))
+            blocks.append(last := block - (shared / own)[:, None] * last)
+        return blocks
