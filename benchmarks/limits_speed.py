@@ -71,9 +71,7 @@ def casadi(cells: int = 32) -> None:
     exact = ps.solve(case.problem(**limits), tol=1e-5)
     for name, time, control in (("solve", own, solution.control), ("CasADi", seconds, peer)):
         error = exact.control.distance(control) / exact.control.norm
-        passed = (
-            peak(ps.simulate(case.problem(), control, tol=1e-6)) / limits["state_bounds"][1] - 1
-        )
+        passed = peak(ps.simulate(case.problem(), control)) / limits["state_bounds"][1] - 1
         print(f"{name}: {time:.2f} s, control's error {error:.1e}, ceiling passed by {passed:+.1e}")
     print(f"{seconds / own:.0f} times faster")
 

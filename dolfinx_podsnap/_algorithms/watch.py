@@ -27,7 +27,8 @@ from .._time.piecewise import Piecewise
 _UNWATCHED = 0.12  # of the allowance: a dof that passes the watched ones by more is taken in
 _MOST_NEW = 100  # dofs at a time for each side
 _CANDIDATES = 1000  # on each rank, from which those are picked
-_GROSS = 0.03  # of the range: beyond such an excess, rough values rank the dofs well enough
+_CLOSELY = 0.005  # of the allowance, by which a dof's excess may be overstated
+_RIVAL = 0.8  # of the greatest excess: below it, rough values rank the dofs well enough
 _SPARE = 4  # of a side that holds, the nearest dofs are watched for a model that changes it
 _ALIKE = 0.02  # dofs whose rows differ by less, relatively, are taken in one at a time
 
@@ -58,7 +59,7 @@ class Watch:
         )
         below, above = envelope.roughly(1, none, fields[:0])
         rivals = np.flatnonzero(above > max(largest(self._comm, below), 0))
-        below[rivals] = envelope.exactly(1, none, fields[:0], rivals)
+        below[rivals] = envelope.closely(1, none, fields[:0], rivals, 0.0)
         worst = np.argsort(below)[-1:]
         pair = [self._more(self._empty(side), side, worst, 0) for side in (lower, upper)]
         check_order(tuple(pair), self._problem.breaks)
@@ -152,8 +153,8 @@ class Watch:
 
         scores, excess = envelope.roughly(*level)
         highest = largest(comm, scores, -np.inf)
-        rivals = np.flatnonzero(excess > highest * (highest > _GROSS * extent) - allowed)
-        scores[rivals] = excess[rivals] = envelope.exactly(*level, rivals)
+        rivals = np.flatnonzero(excess > _RIVAL * max(highest, 0) - allowed)
+        scores[rivals] = excess[rivals] = envelope.closely(*level, rivals, _CLOSELY * allowed)
 
         data = largest(comm, side.profiles.deviation.max(axis=0) @ np.abs(side.fields))
         margins = self._radii * sum(found.at_any_time.values()) + data

@@ -40,7 +40,7 @@ class Compliance:
 
     @property
     def bound(self) -> float:
-        return sum(self.shares.values())
+        return float(sum(self.shares.values()))
 
     @property
     def ratio(self) -> float:

@@ -170,8 +170,7 @@ def refine_in_time(
         steps, size = report.counts["iterations"] - before, found.control.norm
         if steps > _WARM_STEPS and found.bound > size and not found.limits:
             futile += steps * len(grid) * found.control.function.size**2
-            # Limits take many steps to stiffen their penalties, which is no sign of chatter.
-            if futile > _FUTILE_WORK * (1 + 20 * bool(found.multipliers)) and len(rounds) > 2:
+            if futile > _FUTILE_WORK and len(rounds) > 2:
                 return replace(best, obstacle=CHATTER)
 
         finer, obstacle = grid, limits_obstacle(found)

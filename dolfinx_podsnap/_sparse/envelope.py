@@ -14,7 +14,7 @@ from .._time import legendre
 from .._time.extremes import peaks
 from .._time.piecewise import Piecewise, sum_by_step
 
-_CHORDS = 24
+_CHORDS, _SAMPLES = 48, 32  # over the whole time, and on each piece
 _FAINT = 1e-5  # principal directions below this share of the first are bounded, not formed
 _BLOCK_NUMBERS = 2e6  # formed at a time, which keeps them near the cache
 
@@ -59,7 +59,8 @@ class Envelope:
     def sweep(self) -> tuple[float, float]:
         """Values that the field goes down to and up to, near its least and its greatest."""
         signal, formed, missed = self._principal
-        values = signal(self._nodes) @ formed + self.known(self._nodes) @ self.fields
+        times = np.append(self._nodes[:-1:3], self._nodes[-1])
+        values = np.hstack([signal(times), self.known(times)]) @ np.vstack([formed, self.fields])
         low, high = values.min(axis=0) + missed, values.max(axis=0) - missed
         return float(low.min(initial=np.inf)), float(high.max(initial=-np.inf))
 
@@ -80,21 +81,27 @@ class Envelope:
             above[block] = (values + off_by @ np.abs(rows)).max(axis=0)
         return below - missed, above + missed
 
-    def exactly(
-        self, sign: int, level: Piecewise, shapes: np.ndarray, dofs: np.ndarray
+    def closely(
+        self, sign: int, level: Piecewise, shapes: np.ndarray, dofs: np.ndarray, slack: float
     ) -> np.ndarray:
-        """The greatest ``sign * (field - level @ shapes)`` of these dofs."""
+        """At least that greatest value, for these dofs; within ``slack`` of it, or below -slack."""
         signal = Piecewise.stack([self.state, self.known, level * -1.0]) * sign
-        found, ends = np.empty(len(dofs)), legendre.end_values(signal.degree)
+        found, degree = np.empty(len(dofs)), signal.degree
+        ends, slopes = legendre.end_values(degree), legendre.differentiation(degree)
+        samples = legendre.values(np.linspace(0, 1, _SAMPLES + 1), degree)
         for block in _blocks(len(dofs), signal.coefficients[..., 0].size):
             at = dofs[block]
             values = signal @ np.vstack([self.rows_at(at), self.fields[:, at], shapes[:, at]])
-            reached = np.maximum(values.starts, values.ends).max(axis=0)
             above = values.coefficients[:, 0] + ends[1:] @ np.abs(values.coefficients[:, 1:])
-            piece, dof = np.nonzero(above > reached)
-            rivals = Piecewise(np.arange(2.0), values.coefficients[piece, :, dof].T[None])
-            np.maximum.at(reached, dof, peaks(rivals)[0][0])
-            found[block] = reached
+            piece, dof = np.nonzero(above > np.maximum(values.ends.max(axis=0), -slack))
+            rivals = values.coefficients[piece, :, dof]
+            # Between two samples, a function rises above them only as far as it is curved.
+            bulge = np.abs(rivals @ (slopes @ slopes).T) @ ends / (8 * _SAMPLES**2)
+            highest = (rivals @ samples.T).max(axis=1) + bulge
+            unsure = (bulge > slack) & (highest > -slack)
+            highest[unsure] = peaks(Piecewise(np.arange(2.0), rivals[unsure].T[None]))[0][0]
+            above[piece, dof] = highest
+            found[block] = above.max(axis=0)
         return found
 
     def rows_at(self, dofs: np.ndarray) -> np.ndarray:
