@@ -20,13 +20,17 @@ def test_cubic_reaction_has_its_published_optimum():
     assert "error estimate" in str(solution) and "error bound" not in str(solution)
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("values", "kind", "words"),
     [
         ({"k1": -0.7}, ValueError, r"conductivity in stiffness turns negative at t = 0\.\d"),
         ({"c1": -0.7}, ValueError, r"capacity in mass turns negative at t = 0\.\d"),
-        ({"grow": 20.0, "c1": 0.0}, ps.ConvergenceError, r"t = 0\.05.*blows up.* source"),
+        pytest.param(
+            {"grow": 20.0, "c1": 0.0},
+            ps.ConvergenceError,
+            r"t = 0\.05.*blows up.* source",
+            marks=pytest.mark.parallel,
+        ),
     ],
 )
 def test_a_breakdown_names_the_form_and_the_time(values, kind, words):

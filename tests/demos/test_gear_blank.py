@@ -1,0 +1,17 @@
+"""The nonlinear demo, on a coarse mesh and two ranks."""
+
+import re
+
+import pytest
+from launch import ROOT, mpirun
+
+
+def test_gear_blank_reaches_its_temperature_under_the_ceiling(tmp_path):
+    pytest.importorskip("gmsh")
+    arguments = "--size", "0.02", "--tol", "0.08"
+    printed = mpirun(2, ROOT / "demos/gear_blank.py", *arguments, cwd=tmp_path)
+    hottest, mean = map(float, re.findall(r"point (\S+) K, final mean (\S+) K", printed)[0])
+    assert hottest == pytest.approx(1200, abs=0.04 * 900)
+    assert mean == pytest.approx(1150, abs=40)
+    assert "error estimate" in printed and "upper: binds" in printed
+    assert (tmp_path / "output/gear_blank.png").is_file()
