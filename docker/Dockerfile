@@ -23,10 +23,12 @@ RUN --mount=type=bind,source=docker,target=/mnt/docker \
     && pip install --no-cache-dir --no-deps --only-binary :all: -r /mnt/docker/requirements.txt \
     && pip check
 
-COPY . /app
 WORKDIR /app
+COPY LICENSE README.md pyproject.toml ./
+COPY demos demos
+COPY dolfinx_podsnap dolfinx_podsnap
 RUN pip install --no-cache-dir --no-index --no-build-isolation ".[wheels,plot,gmsh]" \
-    && rm -rf build dolfinx_podsnap dolfinx_podsnap.egg-info docker \
+    && rm -rf build dolfinx_podsnap dolfinx_podsnap.egg-info \
     && chmod -R a+rX /app \
     && useradd --uid 1000 --home-dir /tmp podsnap \
     && install -d -m 1777 output
