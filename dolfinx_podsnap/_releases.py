@@ -79,3 +79,8 @@ def release_traversers(kind: Any = None) -> None:
 def was_read(database: Any, name: str) -> bool:
     """Whether PETSc has read an option. An older petsc4py cannot tell, and so must say yes."""
     return not hasattr(database, "used") or database.used(name)
+
+
+def line_search(snes: Any) -> str:
+    """Its type. An older petsc4py cannot tell."""
+    return snes.getLineSearch().getType() if hasattr(snes, "getLineSearch") else "none"

@@ -15,6 +15,7 @@ from .._optimise.damping import continuation, step_length
 from .._parallel.blocks import diagonal, lengths
 from .._parallel.matrices import from_local_rows
 from .._parallel.solvers import failure, petsc_errors, solver_defaults
+from .._releases import line_search
 from .._time.piecewise import Piecewise
 from .preconditioner import FrequencyPreconditioner
 from .slab import Slab
@@ -144,7 +145,7 @@ class _Iteration:
             advice = "raise snes_max_funcs in petsc_options"
         elif snes.getType() != "newtonls":
             advice = f"it damps its own steps, so leave snes_type unset, not {snes.getType()}"
-        elif (search := snes.getLineSearch().getType()) not in ("basic", "none"):
+        elif (search := line_search(snes)) not in ("basic", "none"):
             advice = f"it damps its own steps, so leave snes_linesearch_type unset, not {search}"
         if self._frozen:
             name, advice = "The fixed-point iteration", f'choose "newton", or {advice}'

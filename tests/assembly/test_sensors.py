@@ -39,7 +39,9 @@ def test_a_point_in_the_bulge_of_a_curved_cell_and_on_a_tilted_sheet():
     def linear_function_on(nodes, degree):
         element = basix.ufl.element("Lagrange", "triangle", degree, shape=(len(nodes[0]),))
         cells = np.arange(len(nodes))[None]
-        domain = mesh.create_mesh(MPI.COMM_SELF, cells, ufl.Mesh(element), np.array(nodes, float))
+        domain = mesh.create_mesh(
+            MPI.COMM_SELF, cells, e=ufl.Mesh(element), x=np.array(nodes, float)
+        )
         function = fem.Function(fem.functionspace(domain, ("Lagrange", 2)))
         function.interpolate(lambda x: [1, 2, 3] @ x)
         return function

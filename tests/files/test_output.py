@@ -64,7 +64,7 @@ def test_paraview_gets_every_field_at_its_true_time(comm, shared_path, degree):
 def test_a_pyramid_is_written_round_its_base(tmp_path, degree):
     corners = np.array([[0, 0, 0], [1, 0, 0], [0, 1, 0], [1, 1, 0], [0.5, 0.5, 1]])
     geometry = ufl.Mesh(basix.ufl.element("P", "pyramid", 1, shape=(3,)))
-    cell = mesh.create_mesh(MPI.COMM_SELF, np.arange(5)[None], geometry, corners)
+    cell = mesh.create_mesh(MPI.COMM_SELF, np.arange(5)[None], e=geometry, x=corners)
     V = fem.functionspace(cell, ("Lagrange", degree))
     problem = ps.ControlProblem(V, T=1, alpha=1, controls=[1], bounds=(2, 2))
     ps.solve_full(problem, grid=[0, 1]).write_fields(tmp_path / "cell.pvd")

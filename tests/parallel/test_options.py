@@ -37,6 +37,7 @@ def newton_steps(problem, **options):
 
 
 @pytest.mark.parallel
+@pytest.mark.skipif(not hasattr(PETSc.Options, "used"), reason="this petsc4py cannot tell")
 def test_only_what_no_solver_used_draws_a_warning(problem):
     used = {"pc_type": "jacobi", "snes_max_it": 50, "locate_pc_type": "lu", "svd_type": "lapack"}
     with pytest.warns(UserWarning, match="has ksp_tpye, pc_gamg_threshold, which") as caught:
