@@ -94,7 +94,7 @@ def state_error(found, system):
     def slope(t, y):
         return inverse @ (system.source(np.array([t]))[0] + system.B @ found.control(t)) - rate @ y
 
-    breaks, (nodes, weights) = np.union1d(found.grid, 0.31 ** np.arange(9)), leggauss(5)
+    breaks, (nodes, weights) = np.union1d(found.control.breaks, 0.31 ** np.arange(9)), leggauss(5)
     halves = np.diff(breaks)[:, None] / 2
     times, weights = (breaks[:-1, None] + halves * (1 + nodes)).ravel(), (halves * weights).ravel()
     true = solve_ivp(
