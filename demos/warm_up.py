@@ -12,6 +12,7 @@ import argparse
 
 from mpi4py import MPI
 
+import matplotlib.pyplot as plt
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -77,17 +78,37 @@ problem = ps.ControlProblem(
     state_bounds=(None, CEILING),
     budget=BUDGET,
 )
-solution = ps.solve(problem, tol=1e-3)
+solution = ps.solve(problem, tol=1e-3, progress=True)
 
 times = np.linspace(0, T, 301)
-hottest = MPI.COMM_WORLD.allreduce(max(solution.state(t).x.array.max() for t in times), MPI.MAX)
+peaks = np.max(MPI.COMM_WORLD.allgather([solution.state(t).x.array.max() for t in times]), axis=0)
 ready = times[np.argmax(solution.readings(times)[:, 1] > WANTED - 10)]
 if MPI.COMM_WORLD.rank == 0:
     delta = solution.limit_error_bound
     print(f"{solution}\n\nthe mean is within 10 K of {WANTED:g} K after {ready:g} s")
-    print(f"hottest: {hottest:.2f} K, and proven at most {CEILING + delta['state_bounds']:.2f} K")
+    print(
+        f"hottest: {peaks.max():.2f} K, and proven at most {CEILING + delta['state_bounds']:.2f} K"
+    )
     print(f"most power: {solution.control(times).sum(axis=1).max():.1f} W")
 folder = output_folder()
 solution.write_csv(folder / "warm_up.csv", readings=True)
 solution.write_fields(folder / "warm_up.pvd", np.linspace(0, T, 16))
-ps.plot.overview(solution, folder / "warm_up.png")
+
+figure, axes = plt.subplot_mosaic(
+    [["part"] * 2, ["power", "heat"]], figsize=(9, 5.6), layout="constrained"
+)
+ps.plot.field(solution, float(times[np.argmax(peaks > CEILING - 1)]), ax=axes["part"])
+ps.plot.controls(solution, axes["power"])
+if MPI.COMM_WORLD.rank == 0:
+    axes["power"].plot(times, solution.control(times).sum(axis=1), "k", label="all")
+    axes["heat"].plot(times, peaks, "C3", label="hottest point")
+    axes["heat"].plot(times, solution.readings(times)[:, 1], "C0", label="mean")
+    for name, limit, title in (
+        ("power", BUDGET, "power in W"),
+        ("heat", CEILING, "temperature in K"),
+    ):
+        axes[name].axhline(limit, color="k", linestyle=":", label="limit")
+        axes[name].set(title=title, xlabel="$t$ in s")
+        axes[name].legend(fontsize="small")
+    figure.savefig(folder / "warm_up.png")
+    print(f"wrote {folder / 'warm_up.png'}")
