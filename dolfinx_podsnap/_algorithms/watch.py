@@ -46,7 +46,7 @@ class Watch:
         matrices = operators.matrices
         self._radii[embedding.free] = np.sqrt(matrices.weights / matrices.definiteness.mass_floor)
         self._fields = np.vstack([embedding.walls, embedding.lift.x.array[: embedding.owned]])
-        self._new = np.zeros(0, dtype=int)
+        self._new, self._wall_errors = np.zeros(0, dtype=int), np.zeros(0)
         self._measured: dict[int, dict[str, Any]] = {side.sign: {} for side in self._sides}
         if len(self._sides) == 2:
             self._check_order(*self._sides)
@@ -126,6 +126,7 @@ class Watch:
             known.insert(0, task.source.function.part(task.source.pairs + np.arange(layout.moving)))
         parts = found.state, basis, rows[: basis.shape[1]], self._embedding.free
         envelope = Envelope(*parts, Piecewise.stack(known), self._fields)
+        self._wall_errors = task.wall_errors[2] @ np.abs(self._fields[: layout.moving])
         lows, highs = np.transpose(self._comm.allgather(envelope.sweep()))
 
         checked, offends = list(found.limits), False
@@ -157,6 +158,7 @@ class Watch:
         scores[rivals] = excess[rivals] = envelope.closely(*level, rivals, _CLOSELY * allowed)
 
         data = largest(comm, side.profiles.deviation.max(axis=0) @ np.abs(side.fields))
+        data += largest(comm, self._wall_errors)
         margins = self._radii * sum(found.at_any_time.values()) + data
         inside = max(largest(comm, excess), held.inside)
         bound = max(largest(comm, excess + margins), held.bound)

@@ -11,7 +11,7 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
-from .._parallel.ranks import largest
+from .._parallel.ranks import largest, total
 from .._parallel.workspace import Workspace
 from .._problem.statement import Statement
 from .._system.layout import Layout
@@ -104,6 +104,7 @@ def assemble(problem: Statement, work: Workspace, data_tol: float = 1e-11) -> Op
         tracked=tuple(sensor.target is not None for sensor in problem.sensors),
         moving=len(lifts.moving),
         controlled=tuple(lifts.controlled),
+        wall_norms=_wall_norms(assembler, lifts),
         final_products=final.wall_products,
     )
     no_target = empty, np.zeros((0, 0)), empty.function
@@ -114,6 +115,16 @@ def assemble(problem: Statement, work: Workspace, data_tol: float = 1e-11) -> Op
         problem, work, embedding, assembler, matrices, lifts, initial, loads, task, data
     )
     return bare.resampled(data_tol)
+
+
+def _wall_norms(assembler: Assembler, lifts: Lifts) -> np.ndarray:
+    if not lifts.moving:
+        return np.zeros(0)
+    times = assembler.applied("V", assembler.trial * assembler.test * assembler.dx)
+    squares = [
+        row @ times(field) for row, (_, field) in zip(assembler.embedding.walls, lifts.moving)
+    ]
+    return np.sqrt(total(assembler.comm, np.array(squares)))
 
 
 def _actuators(

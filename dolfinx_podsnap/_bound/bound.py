@@ -106,13 +106,15 @@ class ErrorBound:
         to_plain = float(np.sqrt(certificate.constants.plain))
         # Bounds that are off by δ move the control by δ, and the state with it.
         moved = self._residuals.reach() * task.bounds.error
-        self.state_bound = to_plain * (error.running + moved.running)
+        self.state_bound = to_plain * (error.running + moved.running) + task.wall_error
         self.scheme_state_bound = self.state_bound + to_plain * forward.correction.norm()
         responses = error.by_cause | {"data": error.by_cause["data"] + moved}
         leftover = {cause: certificate.in_cost_norm(found) for cause, found in responses.items()}
         if task.sensor_scales.any():
             sensed = sensor_error(self._residuals, task, error, task.sensor_scales)
             leftover = {cause: float(np.hypot(x, sensed[cause])) for cause, x in leftover.items()}
+        if task.outputs is not None and task.bounds.error:  # a wall's control is in the cost itself
+            leftover["data"] += np.sqrt(np.linalg.norm(task.outputs.gram, 2)) * task.bounds.error
 
         self._state_defect = leftover["time"]
 

@@ -130,14 +130,14 @@ class LimitErrors:
             self._residuals.reach() * task.bounds.error,
             self._residuals.certificate.constants.plain,
         )
-        self.state_bound = float(np.sqrt(plain)) * (error.running + moved.running)
+        self.state_bound = float(np.sqrt(plain)) * (error.running + moved.running) + task.wall_error
         self.at_any_time = {cause: found.final for cause, found in error.by_cause.items()}
         self.at_any_time["data"] += moved.final
 
     def _compliance(self, margin: _Margin) -> Compliance:
         limit, task = margin.limit, self._task
         radii = self._of_rows(limit, self._radii)
-        data = limit.error + self._of_rows(limit, task.offset_error / task.duration).max(initial=0)
+        data = limit.error + self._of_rows(limit, task.offset_errors[2]).max(initial=0)
         whole = sum(self.at_any_time.values())
         inside = float(margin.moves.max(initial=0))
         bound = float(np.max(margin.moves + radii * whole + data, initial=0))

@@ -45,14 +45,15 @@ def sensor_error(
 def data_errors(residuals: Residuals, task: Task) -> tuple[float, float]:
     """What the fits of offsets and targets miss: of the adjoint's load, and of the gradient.
 
-    The first is in L¹(0, T; M⁻¹). The second is in L², for errors that are spread over time.
+    The first is in L¹(0, T; M⁻¹). The second is in L², where what compression took from a
+    sampled target counts as if it were spread over time.
     """
     if (outputs := task.outputs) is None:
         return 0.0, 0.0
-    errors = task.offset_error + outputs.targets.error
+    errors = task.offset_errors + outputs.targets.errors
     lengths = np.linalg.norm(residuals.certificate.images["strong"]["outputs"], axis=1)
-    direct = float(np.linalg.norm(errors @ np.abs(outputs.cross)))
+    direct = float(np.linalg.norm(errors[1] @ np.abs(outputs.cross)))
     if ceiling := residuals.certificate.constants.observation:
         walls = np.abs(np.sum(outputs.walls * outputs.feedthrough))
-        direct += task.target.dropped * np.sqrt(walls / ceiling)
-    return float(outputs.weights * errors @ lengths), direct / np.sqrt(task.duration)
+        direct += task.target.dropped * np.sqrt(walls / ceiling / task.duration)
+    return float(outputs.weights * errors[0] @ lengths), direct

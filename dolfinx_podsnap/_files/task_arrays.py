@@ -94,6 +94,7 @@ def _layout_arrays(layout: Layout) -> dict[str, Any]:
         "sensor_tracked": np.array(layout.tracked, dtype=bool),
         "moving_walls": layout.moving,
         "controlled_walls": np.array(layout.controlled, dtype=int),
+        "wall_norms": layout.wall_norms,
         "cost_final_walls": layout.final_products,
     }
 
@@ -114,6 +115,7 @@ def _read_layout(file: Archive, task: Task, outputs: int) -> Layout:
         tracked=tuple(file.array("sensor_tracked", "sensors", kind=bool).tolist()),
         moving=moving,
         controlled=tuple(controlled.tolist()),
+        wall_norms=np.abs(file.array("wall_norms", moving)),
         final_products=file.array("cost_final_walls", moving, moving + 1),
     )
 
@@ -122,6 +124,7 @@ def _profile_arrays(name: str, profiles: Profiles) -> dict[str, Any]:
     return {
         **piecewise_arrays(name, profiles.function),
         f"{name}_error": profiles.error,
+        f"{name}_deviation": profiles.errors[1:],
         f"{name}_dropped": float(profiles.dropped),
         f"{name}_pairs": profiles.pairs,
     }
@@ -132,4 +135,7 @@ def _read_profiles(file: Archive, name: str, size: str, span: np.ndarray) -> Pro
     error, pairs = file.array(f"{name}_error", size), file.scalar(f"{name}_pairs", int)
     file.require((error >= 0).all(), f"{name}_error is negative")
     file.require(0 <= pairs <= function.size, f"{name}_pairs is out of range")
-    return Profiles(function, error, read_size(file, f"{name}_dropped"), pairs)
+    # Version 1 has no readings or walls, for which alone the other norms count.
+    wider = file.array(f"{name}_deviation", 2, size) if file.version > 1 else [0 * error] * 2
+    file.require(np.min(wider, initial=0) >= 0, f"{name}_deviation is negative")
+    return Profiles(function, np.vstack([error, wider]), read_size(file, f"{name}_dropped"), pairs)

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from .._system.task import Profiles, Task
+from .._system.task import Profiles, Task, errors_of
 from .._time.approximate import Approximation
 from .._time.piecewise import Piecewise
 from .._time.series import as_piecewise
@@ -72,11 +72,11 @@ def read_sensors(given: Any, task: Task) -> dict[int, Approximation]:
 def _replaced(old: Profiles, new: dict[int, Approximation]) -> Profiles:
     if not new:
         return old
-    parts, error = [], old.error.copy()
+    parts, errors = [], old.errors.copy()
     for q in range(old.function.size):
         if q in new:
             parts.append(new[q].function)
-            error[q] = new[q].l1_error[0]
+            errors[:, q] = errors_of(new[q])[:, 0]
         else:
             parts.append(old.function.like(old.function.coefficients[..., q : q + 1]).simplified())
-    return replace(old, function=Piecewise.stack(parts), error=error)
+    return replace(old, function=Piecewise.stack(parts), errors=errors)

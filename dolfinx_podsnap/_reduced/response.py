@@ -50,6 +50,7 @@ def respond(reduced: ReducedProblem, control: Piecewise, tol: float = 1e-10) -> 
     tracking = problem.tracking(path, control)
     state, plain = path.continuous(), reduced.certificate.constants.plain
     bound = float(np.sqrt(plain)) * response_error(reduced, control, state).running
+    bound += task.wall_error
     return Trajectory(state, tracking, tracking + task.control_cost(control), bound)
 
 

@@ -18,6 +18,7 @@ class Layout:
         moving: How many walls follow a profile. In both source and target, their profiles come
             after those of the pairs.
         controlled: The controls that are walls.
+        wall_norms: The L² norm of each moving wall's field.
         final_products: In the terminal cost's form, the product of each moving wall's field with
             the terminal target, less all that is known of the state, and then with each such field.
             If there is such a cost, the readings after the sensors' are those of these fields.
@@ -28,6 +29,7 @@ class Layout:
     tracked: tuple[bool, ...] = ()
     moving: int = 0
     controlled: tuple[int, ...] = ()
+    wall_norms: np.ndarray = field(default_factory=lambda: np.zeros(0))
     final_products: np.ndarray = field(default_factory=lambda: np.zeros((0, 1)))
 
     def control_names(self, size: int) -> list[str]:

@@ -18,13 +18,13 @@ class Profiles:
     """The θ of a load ``Σ θ_q(t) F_q``.
 
     Attributes:
-        error: The estimated L¹ error of each θ_q.
+        errors: The estimated error of each θ_q: a row for each of the norms L¹, L² and L^∞.
         dropped: The L¹(0, T; M⁻¹) norm of what compression took from the load.
         pairs: How many leading θ_q the user gave as ``(profile, shape)`` pairs.
     """
 
     function: Piecewise
-    error: np.ndarray
+    errors: np.ndarray
     dropped: float = 0.0
     pairs: int = 0
 
@@ -32,10 +32,21 @@ class Profiles:
     def of(cls, parts: list[Approximation], span: np.ndarray, pairs: int = 0) -> Profiles:
         parts = [Approximation.exact(Piecewise.constant(span, [])), *parts]
         function = Piecewise.stack([part.function for part in parts])
-        return cls(function, np.concatenate([part.l1_error for part in parts]), pairs=pairs)
+        return cls(function, np.hstack([errors_of(part) for part in parts]), pairs=pairs)
+
+    @property
+    def error(self) -> np.ndarray:
+        """In L¹, which is how a load's error counts."""
+        return self.errors[0]
 
     def starting_at(self, start: float) -> Profiles:
         return replace(self, function=self.function.on(cut(self.function.breaks, start)))
+
+
+def errors_of(fit: Approximation) -> np.ndarray:
+    """As `Profiles.errors`."""
+    squares = fit.function.widths @ fit.deviation**2
+    return np.array([fit.l1_error, np.sqrt(squares), fit.deviation.max(axis=0)])
 
 
 def cut(breaks: np.ndarray, start: float) -> np.ndarray:
@@ -111,7 +122,7 @@ class Outputs:
             function = Piecewise.stack(
                 [old.function, Piecewise.constant(old.function.breaks, values)]
             )
-            return replace(old, function=function, error=np.append(old.error, zeros))
+            return replace(old, function=function, errors=np.hstack([old.errors, [zeros] * 3]))
 
         return Outputs(
             np.vstack([self.feedthrough, feedthrough]),
@@ -184,12 +195,22 @@ class Task:
         return moved + outputs.offset.function
 
     @property
-    def offset_error(self) -> np.ndarray:
-        """The estimated L¹ error of each of the `offsets`."""
+    def offset_errors(self) -> np.ndarray:
+        """Those of the `offsets`, as `Profiles.errors`."""
         if (outputs := self.outputs) is None:
-            return np.zeros(0)
-        moved = self.source.error @ np.abs(outputs.by_source)
-        return outputs.offset.error + moved + self.target.error @ np.abs(outputs.by_target)
+            return np.zeros((3, 0))
+        moved = self.source.errors @ np.abs(outputs.by_source)
+        return outputs.offset.errors + moved + self.target.errors @ np.abs(outputs.by_target)
+
+    @property
+    def wall_errors(self) -> np.ndarray:
+        """Those of the profiles of the walls that move."""
+        return self.source.errors[:, self.source.pairs :][:, : self.layout.moving]
+
+    @property
+    def wall_error(self) -> float:
+        """What they add to the state's error in L²(0, T; L²)."""
+        return float(self.wall_errors[1] @ self.layout.wall_norms)
 
     def readings(self, seen: Piecewise, control: Piecewise) -> Piecewise:
         """The readings, given ``seen = L y``."""

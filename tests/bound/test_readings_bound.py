@@ -4,6 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+from dolfinx import fem
 from walls_and_sensors import Case
 
 import dolfinx_podsnap as ps
@@ -53,3 +54,15 @@ def test_the_sensors_share_covers_their_true_error_on_a_poor_basis(seed):
     error = np.sqrt(np.diff(grid) @ misses**2 @ task.outputs.weights[: len(whole.rows)])
     assert error <= sum(shares.values()) <= 300 * error
     assert max(shares, key=shares.get) == "basis"
+
+
+def test_a_target_that_its_fit_cuts_off_counts_in_l2_where_a_control_follows_it():
+    """The sensor is the wall itself, so the optimum is half the target: a pole, but in L²."""
+    V = Case(0, meshes=ROD).V
+    wall = fem.dirichletbc(1.0, fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9), V)
+    sensor = ps.Sensor(0.0, target=lambda t: abs(t - 0.5) ** -0.3 if t != 0.5 else 0.0)
+    problem = ps.ControlProblem(V, T=1, alpha=1, controls=[wall], sensors=[sensor])
+    solution = ps.solve(problem, tol=1e-2)
+    near = np.geomspace(1e-40, 1e-17, 2000)
+    missed = np.maximum(near**-0.3 / 2 - solution.control(0.5 + 2e-16)[0], 0)
+    assert 1e-5 < np.sqrt(np.trapezoid(missed**2, near)) <= solution.error_bound

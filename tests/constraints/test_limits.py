@@ -120,6 +120,18 @@ def test_limits_that_never_bind_change_nothing():
     assert held.counts["setups"] <= free.counts["setups"] + 1
 
 
+def _left_wall(V):
+    return fem.dirichletbc(1.0, fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9), V)
+
+
+def test_delta_counts_what_the_fit_of_a_wall_misses():
+    """The wall is 1 at its cusp, where a fit of finite pieces cannot follow it."""
+    cusp = (lambda t: 1 - abs(t - 0.4) ** 0.25), _left_wall(alone().V)
+    sensors = [ps.Sensor(0.0, upper=1 - 2e-5, name="wall")]
+    problem = alone().problem(bcs=[cusp], sensors=sensors, alpha=1, breakpoints=[0.4])
+    assert 2.5e-5 < ps.solve(problem, tol=1e-2).limit_error_bound["wall"] < 1e-4
+
+
 def refusal(rod, **changes):
     with pytest.raises(ps.InfeasibleError) as raised:
         rod.solve(**changes)
@@ -151,8 +163,7 @@ def test_a_start_outside_the_limits_is_named_with_its_place():
 
 
 def test_data_that_no_control_can_undo():
-    V = alone().V
-    wall = fem.dirichletbc(1.0, fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9), V)
+    wall = _left_wall(alone().V)
     message, _ = refusal(alone(), bcs=[(lambda t: 2 * t, wall)], state_bounds=(None, 1.5))
     assert "The least excess is 0.5, at t = 1 and x = (0)" in message
     assert "the budget. The least excess is 0.5," in refusal(alone(), bounds=(1, 2), budget=1.5)[0]

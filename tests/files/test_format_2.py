@@ -62,7 +62,7 @@ def test_the_manual_names_every_array_that_is_written(tmp_path):
     model.basis.save(tmp_path / "basis.npz")
     tables = (ROOT / "docs/reuse.md").read_text().partition("## The model file")[2]
     stand_ins = {
-        "_…": "_(breaks|coefficients|error|dropped|pairs)",
+        "_…": "_(breaks|coefficients|error|deviation|dropped|pairs)",
         "_B": r"_\d+",
         "_I": r"_\d+",
         "NORM_TERM": r"(weak|energy|strong)_\w+",
