@@ -10,8 +10,8 @@ from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 
-from .._optimise.limited import SOFT_SHARE
 from .._optimise.optimum import Optimum
+from .._optimise.stage import SOFT_SHARE
 from .._system.task import Task
 from .._time.grids import bisect, divisible, first_grid, refine_towards
 from .._time.piecewise import Piecewise, merge, sum_by_step

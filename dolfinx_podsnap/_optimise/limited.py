@@ -17,9 +17,8 @@ from .iterate import Iterate
 from .newton import EXACT, ROUGH, WARM_STEPS, converge, semismooth_newton, step_from
 from .optimum import Optimum
 from .penalised import Guess, Key, Multiplier, Penalised, Penalty, key
-from .stage import Stage
+from .stage import SOFT_SHARE, Stage
 
-SOFT_SHARE = 0.5  # of a limit's tolerance, for its penalty; the rest is for time and basis
 _AIM = 0.3  # the share that a stiffening aims at, so that a finer grid seldom calls for another
 _STRIDE = 0.05  # the least factor on a softness from one stage to the next
 _NEWTON_STEPS = 80  # for one stage, after which a shorter stride is the cheaper way
@@ -101,10 +100,11 @@ class _Search:
         for limit in self._problem.task.limits:
             if key(limit) in known:
                 old = known[key(limit)].penalty
-                if old.relief > 2 * (start := self._at_start(limit, self._tol * old.reach)):
+                new = old.starting(self._at_start(limit), old.allowed)
+                if old.relief > 2 * new.relief:
                     guess = None  # that the limit cannot be kept has to be shown afresh
                 spots = _needed_spots(known[key(limit)], self._problem.grid)
-                penalties[key(limit)] = replace(old, relief=start, moved=start, spots=spots)
+                penalties[key(limit)] = replace(new, spots=spots)
         for factor in (1, _STRIDE**-2) if guess and penalties else ():
             softer = {k: replace(p, softness=factor * p.softness) for k, p in penalties.items()}
             if guess and (stage := self._solved(softer, guess, EXACT if factor == 1 else ROUGH)):
@@ -196,18 +196,16 @@ class _Search:
         felt = problem.gradient(problem.state(zero, data=False), zero, shape @ pick.T, data=False)
         push = (felt.steps + shape @ direct) * (problem.law.weights + self._gain**2) ** -0.5
         softness = (push.norm() / shape.norm()) ** 2 or 1.0
-        start = self._at_start(limit, allowed)
-        return Penalty(softness, reach, start, start)
+        return Penalty(softness, reach).starting(self._at_start(limit), allowed)
 
-    def _at_start(self, limit: Limit, allowed: float) -> float:
-        """The excess at the first instant, which no control changes, unless it is slight."""
+    def _at_start(self, limit: Limit) -> float:
+        """The excess at the first instant of the rows that no control reaches directly."""
         system, task, grid = self._problem.system, self._problem.task, self._problem.grid
         zero = Piecewise.constant(grid, np.zeros(task.bounds.size))
         seen = Piecewise.constant(grid, system.total(system.initial @ system.loads.outputs.T))
         excess = limit.excess(limit.quantity(task.readings(seen, zero), zero)).starts[0]
         is_reached = np.abs(task.limited_rows([limit])[1]).max(axis=1) > 1e-9
-        most = float(excess[~is_reached].max(initial=0))
-        return most if most > _AIM * allowed else 0.0
+        return float(excess[~is_reached].max(initial=0))
 
     def _least(self, stage: Stage) -> Stage:
         """Lower the greatest excess of the limits in conflict, in proportion to their allowances.

@@ -15,6 +15,7 @@ from .._time.piecewise import Piecewise, merge, sum_by_step
 from .._time.schemes import Path
 from .discrete import DiscreteProblem
 
+_SLIGHT = 0.85  # of the allowance: a later start may inherit this excess from an earlier solution
 _NEGLIGIBLE = 1e-13  # a wall's field decays geometrically, and couples nothing below this
 
 
@@ -27,6 +28,7 @@ class Penalty:
         reach: The range that the limited quantity swept before it was held.
         relief: If the limit cannot be kept, about the least excess of any control.
         moved: By how much of that it is moved.
+        start, allowed: The excess at the first instant, and the allowance that judged it.
         spots: By step and row, how much stiffer it is where the multiplier has a spike.
     """
 
@@ -34,7 +36,14 @@ class Penalty:
     reach: float
     relief: float = 0.0
     moved: float = 0.0
+    start: float = 0.0
+    allowed: float = 0.0
     spots: Piecewise | None = None
+
+    def starting(self, excess: float, allowed: float) -> Penalty:
+        """For a start with this excess. The limit is moved onto it, unless δ has room for it."""
+        relief = excess if excess > _SLIGHT * allowed else 0.0
+        return replace(self, relief=relief, moved=relief, start=excess, allowed=allowed)
 
     def spots_on(self, grid: np.ndarray, rows: int) -> Piecewise:
         """On another grid, and with ones for new rows."""

@@ -17,6 +17,7 @@ from .iterate import Iterate
 from .optimum import Optimum
 from .penalised import Guess, Key, Penalised, Penalty, key
 
+SOFT_SHARE = 0.5  # of a limit's tolerance, for its penalty; the rest is for time and basis
 _PINNED = 0.01  # a quantity that its limit holds still counts this share of its free range
 _COARSE = 2.0  # the allowance on a coarse grid, in jumps of the scheme's readings
 _HOPELESS = 1e4  # a penalty this many times the cost, if the excess stays, cannot be paid off
@@ -83,7 +84,9 @@ class Stage:
             jumps = np.pad(jumps, [(0, 0), (self.penalised.controls, 0)]) * (held > 0)
             for name, at in self.penalised.columns.items():
                 coarse = _COARSE * jumps[:, at].max()
-                units[name] = max(units[name], coarse, SURE * self.penalties[name].relief)
+                penalty = self.penalties[name]
+                inherited = 1.02 * (penalty.start - penalty.moved) / SOFT_SHARE
+                units[name] = max(units[name], coarse, inherited, SURE * penalty.relief)
         return units
 
     @cached_property

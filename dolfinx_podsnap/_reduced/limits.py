@@ -36,6 +36,17 @@ def with_limits(task: Task, *, state_bounds: Any, sensor_bounds: Any, budget: An
     return replace(task, limits=limits)
 
 
+def with_past(task: Task, moved: np.ndarray) -> Task:
+    """For a later start: what the readings have ``moved`` until then counts in their ranges."""
+
+    def sweep(limit: Limit) -> float:
+        return max(
+            limit.sweep, np.abs(moved[[] if limit.rows is None else limit.rows]).max(initial=0)
+        )
+
+    return replace(task, limits=tuple(replace(x, sweep=sweep(x)) for x in task.limits))
+
+
 def _sides(label: str, name: str, pair: Any, rows: Any, task: Task) -> tuple[Limit, ...]:
     return tuple(
         limit

@@ -14,7 +14,7 @@ from .._system.readout import Readout
 from .._system.task import Task, cut
 from .._time.grids import bisect
 from .._time.piecewise import Piecewise, merge
-from .limits import with_limits
+from .limits import with_limits, with_past
 from .problem import ReducedProblem
 from .profiles import with_profiles
 
@@ -88,6 +88,10 @@ class ModelRecord:
         task = with_limits(
             task, state_bounds=state_bounds, sensor_bounds=sensor_bounds, budget=budget
         )
+        if task.breaks[0] > self.reduced.task.breaks[0]:
+            task = with_past(
+                task, system.loads.outputs @ (system.initial - self.reduced.system.initial)
+            )
         guess = self.guess.on(merge(grid, self.guess.breaks))
         reduced = _following_walls(ReducedProblem(system, certificate, task), self.reduced.task)
         return replace(self, reduced=reduced, grid=grid, guess=guess)

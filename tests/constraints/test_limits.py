@@ -225,6 +225,15 @@ def test_a_stored_model_keeps_its_limits_and_takes_new_ones(tmp_path):
         alone().solve().model.solve(state_bounds=(None, 1))
 
 
+def test_a_receding_horizon_goes_on_from_a_state_on_its_limit():
+    first = solution = alone().solve(sensors=[ps.Sensor(0.25, upper=0.7)])
+    for start in (0.4, 0.6, 0.8):
+        assert solution.readings(start)[0] > 0.7
+        solution = solution.model.solve(start=start, initial=solution.reduced_state(start), tol=TOL)
+        assert solution.limit_error_bound["sensor_1"] <= TOL * 0.701
+    assert solution.control(0.9) == pytest.approx(first.control(0.9), abs=0.01)
+
+
 def test_the_overview_draws_each_limit(tmp_path):
     figure = ps.plot.overview(under_all_three(), tmp_path / "overview.png")
     dashed = {
