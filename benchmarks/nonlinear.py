@@ -76,8 +76,8 @@ def simulations(cells=128):
     print(f"simulation {yardstick:.1f} s, solve {seconds:.1f} s: {seconds / yardstick:.2f} times")
 
 
-def peer(cells=32, patience=120):
-    """The loop runs until it is as near to the optimum as its steps allow, or out of time."""
+def peer(cells=40, patience=120):
+    """The loop is timed until it is within TOL of where it ends. `peer 96 600` is the full case."""
     keywords = billet(cells)
     seconds, solution = timed(solve, keywords)
     truth = solve(keywords, TOL / 10).control
@@ -88,20 +88,24 @@ def peer(cells=32, patience=120):
     edges, history, start = np.linspace(0, keywords["T"], STEPS + 1), [], process_time()
 
     def watch(control):
-        steps = ps.TimeSeries(edges, np.vstack([control, control[-1:]]), kind="constant")
-        history.append((process_time() - start, truth.distance(steps) / truth.norm, loop.gradients))
+        history.append((process_time() - start, control))
         if history[-1][0] > patience:
             raise StopIteration
 
-    loop.optimise(most=5000, watch=watch)
-    least = min(error for _, error, _ in history)
-    taken, error, gradients = next(row for row in history if row[1] <= 1.1 * least)
-    ending = "out of time" if history[-1][0] > patience else "converged"
+    def error(control):
+        steps = ps.TimeSeries(edges, np.vstack([control, control[-1:]]), kind="constant")
+        return truth.distance(steps) / truth.norm
+
+    last = loop.optimise(most=5000, watch=watch)
+    near = TOL * np.linalg.norm(last)
+    taken = next(when for when, control in history if np.linalg.norm(control - last) <= near)
+    means = truth(np.linspace(edges[:-1], edges[1:], 101)[1::2].T.ravel()).reshape(STEPS, 50, -1)
     print(
-        f"adjoint loop ({ending}; {loop.factorisations} factorisations for {loop.gradients} "
-        f"gradients): {taken:.1f} s and {gradients} gradients to an error of {error:.1e}, within a "
-        f"tenth of its least; {taken / seconds:.1f} times as long"
+        f"adjoint loop: {taken:.1f} s{', out of time' * (history[-1][0] > patience)}, error "
+        f"{error(last):.1e}; no control on its steps has less than {error(means.mean(axis=1)):.1e}"
     )
+    print(f"{loop.factorisations} factorisations for {loop.gradients} gradients")
+    print(f"the solve is {taken / seconds:.1f} times as fast")
 
 
 def scaling(cells=90):

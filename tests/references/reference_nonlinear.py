@@ -108,7 +108,8 @@ class AdjointLoop:
         """The control on each step, from zero. ``watch`` sees each iterate, and may stop it."""
         lower, upper = (np.broadcast_to(side, self.count) for side in self.keywords["bounds"])
         shape = len(self.times), self.count
-        unit = self.cost_and_gradient(np.zeros(shape))[0] / len(self.times)
+        # The first step is the gradient itself, and at full power a material's formula may fail.
+        unit = 5 * np.abs(self.cost_and_gradient(np.zeros(shape))[1] * upper).max()
 
         def scaled(x):
             cost, gradient = self.cost_and_gradient(x.reshape(shape) * upper)
@@ -121,6 +122,6 @@ class AdjointLoop:
             method="L-BFGS-B",
             bounds=optimize.Bounds(np.tile(lower / upper, shape[0]), 1),
             callback=watch and (lambda x: watch(x.reshape(shape) * upper)),
-            options={"maxiter": most, "maxcor": 50, "ftol": 1e-15, "gtol": 1e-9},
+            options={"maxiter": most, "maxcor": 50, "ftol": 1e-15, "gtol": 1e-11},
         )
         return found.x.reshape(shape) * upper
