@@ -13,6 +13,7 @@ from .._objects.control import bounded_of
 from .._objects.location import Location
 from .._objects.solution import Run, Solution
 from .._optimise.optimum import Optimum
+from .._optimise.penalised import Guess
 from .._parallel.ranks import on_root
 from .._parallel.workspace import Workspace
 from .._problem.statement import Statement
@@ -30,8 +31,11 @@ from .fitting import Fitter
 from .reduction import Decomposition, Reduction, reduce, wrap
 from .watch import Watch
 
-_LOCATED_POINTS = 17  # and one more for each breakpoint, up to the next
-_MOST_LOCATED = 99
+_LOCATED_POINTS, _PER_JUMP = 17, 6  # a jump in the data needs a few points before and after it
+_MOST_LOCATED, _LOCATED_UNKNOWNS = (
+    99,
+    1500,
+)  # the most points: so many, or so many over the controls
 _LOCATED_ALPHA = 1e-3  # of the cost's curvature: a smaller α shows the same times, at far more work
 _SNAPSHOT_DEGREE = 4  # above the scheme's, so that snapshots see what the bound will
 _BASIS_SHARE = 0.15  # of the tolerance, for the state's residual and again for the adjoint's
@@ -69,19 +73,22 @@ class Search:
             self._growth = Growth(self._space, rtol)
         self._fitter, self._margin = Fitter(self._growth), 1.0
         self._last: Optimum | None = None
+        self._first_guess: Guess | None = None
         self._offends, self._exchanges = False, 0
         self._rounds: list[Round] = []
         self._verdict: str | None = None
 
     def locate(self, coarse: Statement | None) -> Location:
         """Start from step 1."""
-        space, operators = self._space, self._space.operators
-        points = _LOCATED_POINTS + len(operators.task.breaks) - 2
-        system = space.diagonalised()[0]
-        least = _LOCATED_ALPHA * system.gain(operators.task) ** 2
-        budget = Budget(min(points, self._goal.max_points, _MOST_LOCATED), least_alpha=least)
+        operators, system = self._space.operators, self._space.diagonalised()[0]
+        task, most = operators.task, self._goal.max_points
+        jumps = len(with_jumps(task.breaks[[0, -1]], task.data, most)) - 2
+        points = _LOCATED_POINTS + len(task.breaks) - 2 + _PER_JUMP * jumps
+        points = min(points, most, max(_MOST_LOCATED, _LOCATED_UNKNOWNS // task.bounds.size))
+        budget = Budget(points, least_alpha=_LOCATED_ALPHA * system.gain(task) ** 2)
         location, grid = coarse_stage(operators, system, coarse, budget)
         self.start_from(grid, bounded_of(location.control))
+        self._first_guess = Guess(self._control.proposal, {})
         return location
 
     def start_from(self, grid: np.ndarray, control: Bounded) -> None:
@@ -199,7 +206,7 @@ class Search:
         )
 
     def _optimise(self, reduction: Reduction, goal: Goal, provisional: bool = False) -> Outcome:
-        report, guess = self._report, self._last.guess if self._last else None
+        report, guess = self._report, self._last.guess if self._last else self._first_guess
 
         def refine() -> tuple[Outcome, int]:
             start = reduction.reduced, goal, self._grid, guess
