@@ -28,6 +28,7 @@ from .._time.schemes import Galerkin
 from .coarse import coarse_stage
 from .data_accuracy import DataAccuracy
 from .fitting import Fitter
+from .importance import BASIS_SHARE, ROUGH, for_the_bound
 from .reduction import Decomposition, Reduction, reduce, wrap
 from .watch import Watch
 
@@ -38,12 +39,7 @@ _MOST_LOCATED, _LOCATED_UNKNOWNS = (
 )  # the most points: so many, or so many over the controls
 _LOCATED_ALPHA = 1e-3  # of the cost's curvature: a smaller α shows the same times, at far more work
 _SNAPSHOT_DEGREE = 4  # above the scheme's, so that snapshots see what the bound will
-_BASIS_SHARE = 0.15  # of the tolerance, for the state's residual and again for the adjoint's
 _ROOM = 0.8  # of the tolerance: with more than this taken, refining in time cannot succeed
-# A small basis is made better than asked, to serve other problems too.
-_CHEAP_MODES, _MOST_SPARE = 70, 30
-_RESPONSES = 4e-3  # relative error in an actuator's step response; `Model.simulate` promises 1 %
-_FIELDS = {"state": (10, 5e-3), "adjoint": (30, 3e-2)}  # relative errors: times tol, and at most
 # The search ends after so many rounds that leave more than this share of the best bound.
 _GAIN, _PATIENCE = 0.7, 3
 _FIRST_TOL = 3e-2  # for the rounds that find the first dofs to watch
@@ -128,7 +124,6 @@ class Search:
         control that is still far off, and would slow the optimiser.
         """
         space = self._space
-        rough = Importance(relative_state=1 / _RESPONSES, responses=1 / _RESPONSES)
 
         def reduced() -> Reduction:
             whole = reduce(self._growth)
@@ -137,7 +132,7 @@ class Search:
         is_early = self._watch is not None
         while True:
             with self._report.stage("snapshots"):
-                self._growth.grow(self._drive(), lambda _: rough)
+                self._growth.grow(self._drive(), lambda _: ROUGH)
                 reduction = on_root(space.comm, reduced)
             goal = self._for_first_dofs() if is_early else self._goal
             outcome = self._optimise(reduction, goal, provisional=True)
@@ -167,7 +162,7 @@ class Search:
         spent += [
             x.shares[outcome.obstacle] / max(x.allowed, x.relief) for x in outcome.optimum.limits
         ]
-        factor = float(np.clip(_BASIS_SHARE / max(spent), 0.01, 0.5))
+        factor = float(np.clip(BASIS_SHARE / max(spent), 0.01, 0.5))
         if outcome.obstacle == "basis":
             # The control has moved, so its snapshots do most of the mending.
             self._margin *= max(factor, 0.5) if self._margin == 1 else factor
@@ -184,26 +179,10 @@ class Search:
         return Drive(task, Galerkin(degree), self._grid, control, graded=True, push=push)
 
     def _wanted(self, allowed: float, modes: int) -> Importance:
-        task, constants = self._space.operators.task, self._growth.certifier.constants
-        spare = float(np.clip((_CHEAP_MODES / max(modes, 1)) ** 3, 1, _MOST_SPARE))
-        # With a control of zero there is no tolerance to go by yet.
-        unit = spare / (_BASIS_SHARE * self._margin * allowed) if allowed else 0.0
-        state, final = (
-            np.sqrt([constants.observation, constants.terminal]) * unit / (2 * np.sqrt(task.alpha))
-        )
-        tol = self._goal.tol or 1e-4
-        fields = {name: 1 / min(times * tol, most) for name, (times, most) in _FIELDS.items()}
         rooms = [each.room for each in self._last.limits] if self._last else []
-        always = 1 / (_ROOM * self._margin * min(rooms, default=np.inf) or np.inf)
-        return Importance(
-            state=state,
-            final_state=max(final, always),
-            relative_state=fields["state"],
-            relative_adjoint=fields["adjoint"],
-            responses=1 / _RESPONSES,
-            actuators=task.scales * unit / task.alpha,
-            outputs=task.sensor_scales * unit / (2 * np.sqrt(task.alpha)),
-        )
+        for_limits = _ROOM * self._margin * min(rooms, default=np.inf)
+        problem = self._space.operators.task, self._growth.certifier.constants
+        return for_the_bound(*problem, self._goal.tol, self._margin * allowed, for_limits, modes)
 
     def _optimise(self, reduction: Reduction, goal: Goal, provisional: bool = False) -> Outcome:
         report, guess = self._report, self._last.guess if self._last else self._first_guess

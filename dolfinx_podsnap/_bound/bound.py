@@ -10,18 +10,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._constraints.bounds import Bounds, Clipped
+from .._constraints.bounds import Clipped
 from .._system.dense import DenseSystem
 from .._system.task import Task
-from .._time.piecewise import Piecewise, containing, merge
-from .certificate import NORMS, Certificate, Response
+from .._time.piecewise import Piecewise, merge
+from .adjoint_error import AdjointError
+from .certificate import Certificate
 from .indicators import TimeError
-from .residuals import Residual, Residuals, adjoint_residual
+from .residuals import Residuals, adjoint_residual
 from .sensor_error import data_errors, sensor_error
 from .state_error import EPS, state_error
 
 CAUSES = ("time", "basis", "optimiser", "data", "rounding")
-_WORTH_A_PRODUCT = 0.02  # of the bound: below it, the product's constant is not worth finding
 
 
 def fine_degree(task: Task) -> int:
@@ -160,18 +160,10 @@ class ErrorBound:
             proposal = proposal + direct
         perturbation = task.bounds.perturbation(self._control, proposal)
 
-        # Bounds at every instant pay only if the control is nearly always on its bounds.
-        side, widths = self._control.side, self._control.function.widths
-        pointwise = widths @ (side == 0).any(axis=1) < 0.05 * task.duration
         residual = adjoint_residual(self._target, pull, state, backward.accurate)
         known = task.alpha * perturbation.norm() + np.sqrt(task.alpha) * sum(a.values()) / 2
-        b, peaks, defects, routes = self._gradient_error(residual, backward, last, known, pointwise)
-        if pointwise:
-            exposed = _time_not_held(self._control, proposal, sum(peaks.values()) / task.alpha)
-            if np.sqrt(exposed) * sum(peaks.values()) < sum(b.values()):
-                b = {cause: np.sqrt(exposed) * peak for cause, peak in peaks.items()}
-                routes = frozenset(["held"])
-
+        adjoint_error = AdjointError(self._residuals, task, residual, backward.defect, last)
+        b, defects, routes = adjoint_error.in_gradient(self._control, proposal, known)
         b["data"] += data_errors(self._residuals, task)[1]
         b["rounding"] += self._direct_rounding()
         state_defect = self._state_defect / (2 * np.sqrt(task.alpha))
@@ -206,67 +198,6 @@ class ErrorBound:
         own = control * (1 - 1 / task.scales)
         return pull, sum((part * (task.scales / -task.alpha) for part in parts), own)
 
-    def _gradient_error(
-        self, residual: Residual, backward: _Corrected, last: np.ndarray, known: float, peaks: bool
-    ) -> tuple[dict[str, float], dict[str, float], np.ndarray, frozenset[str]]:
-        """By cause, bounds on ``Bᵀ(p̄ - p̂)``: in L², and if ``peaks`` at every time.
-
-        Each part of the adjoint's residual is bounded by β times the error that it causes, or by
-        its product with the state that a control drives, whichever is less. Also returns the
-        spread of the defect's share over the pieces, and the routes taken. ``known`` is the
-        rest of the bound, times α.
-        """
-        residuals, certificate, task = self._residuals, self._certificate, self._task
-        mismatch = {
-            norm: last @ residuals.outside(norm, "terminal")
-            - residuals.outside(norm, "terminal_target")
-            for norm in (NORMS if certificate.constants.terminal else ())
-        }
-        at_end = float(np.linalg.norm(mismatch.get("strong", 0)))
-        from_end = (
-            certificate.initial_response(mismatch, task.duration).running if mismatch else 0.0
-        )
-        defect, defects = residuals.inside_response(backward.defect, peaks)
-        outside = residuals.outside_response(residual, peaks)
-        data, (rounding, own_rounding) = (
-            residuals.data_size(task.target, "target") + data_errors(residuals, task)[0],
-            self._rounding(residual),
-        )
-        responses = {
-            "time": defect,
-            "basis": outside + Response(from_end, at_end),
-            "optimiser": Response(0, 0),
-            "data": certificate.impulse_response(data, task.duration),
-            "rounding": Response(rounding, rounding / np.sqrt(task.duration)),
-        }
-        beta = residuals.strength("strong", "actuators", task.scales)
-        reach = residuals.reach("actuators", task.scales)
-        b = {cause: beta * found.running for cause, found in responses.items()}
-        paired = {
-            "time": reach.running * backward.defect.norm(),
-            "data": reach.final * data,
-            "rounding": own_rounding,
-        }
-        routes = {"reach"} if paired["time"] < b["time"] else set()
-        b |= {cause: min(b[cause], size) for cause, size in paired.items()}
-
-        if b["basis"] > _WORTH_A_PRODUCT * known:
-            energy = residuals.length("energy", residual)
-
-            def product(proven: bool) -> float:
-                running, final = residuals.leak("actuators", task.scales, proven=proven)
-                if not np.isfinite(running):
-                    return np.inf
-                return min(beta * outside.running, running * energy) + min(
-                    beta * from_end, final * at_end
-                )
-
-            if product(False) < b["basis"] / 1.5 and product(True) < b["basis"]:
-                b["basis"] = product(True)
-                routes.add("product")
-        highest = {cause: beta * found.final for cause, found in responses.items()}
-        return b, highest, defects, frozenset(routes)
-
     def _direct_rounding(self) -> float:
         """An allowance for floating point in the gradient's terms that pass no state."""
         task, size = self._task, 0.0 if self._forces is None else self._forces[1].norm()
@@ -274,30 +205,6 @@ class ErrorBound:
             size += task.outputs.direct(task.offsets()).norm()
             size += (self._control.function @ task.outputs.gram).norm()
         return 8 * EPS * size
-
-    def _rounding(self, residual: Residual) -> tuple[float, float]:
-        """Allowances for floating point in the adjoint and in ``Bᵀp``. They are estimates."""
-        system, noise = self._system, self._certificate.constants.noise
-        adjoint, memory = residual["transposed"], 1 / (system.rates + 1 / self._task.duration)
-        size, actuators = adjoint.norm(), self._task.scales[:, None] * system.loads.actuators
-        # Round-off is a small load, which counts by what the controls do and not by their size.
-        whole, load = (4 * EPS + noise * memory.max(initial=0)) * size, noise * size
-        for name in ("target", "outputs"):
-            rows = getattr(system.loads, name)
-            whole += 2 * EPS * (residual[name] * np.linalg.norm(rows * memory, axis=1)).norm()
-            load += 2 * EPS * (residual[name] * np.linalg.norm(rows, axis=1)).norm()
-        in_sum = 4 * EPS * (adjoint * np.linalg.norm(actuators, axis=0)).norm()
-        return whole, load * float(np.linalg.norm(actuators * memory)) + in_sum
-
-
-def _time_not_held(control: Clipped, proposal: Piecewise, slack: float) -> float:
-    """For how long some control is not held on a bound by every proposal within ``slack``."""
-    push = proposal - control.function
-    side = control.side[containing(control.function.breaks, push.breaks[:-1])]
-    margin = push * side[:, None] - Piecewise.constant(push.breaks, np.full(push.size, slack))
-    short = Bounds.cone(push.breaks, side != 0, np.zeros_like(side, dtype=bool)).clip(margin)
-    free = side[containing(push.breaks, short.function.breaks[:-1])] == 0
-    return float(short.function.widths @ (free | (short.side != 0)).any(axis=1))
 
 
 def _quadratic(vector: np.ndarray, matrix: np.ndarray) -> float:
