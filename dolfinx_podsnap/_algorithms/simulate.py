@@ -33,6 +33,7 @@ from .fitting import Fitter
 from .nonlinear import linear_if_possible, run_nonlinear
 from .reduction import Decomposition, Reduction, model_of, reduce
 from .state_size import StateSize
+from .watch import Watch
 
 _BASIS_SHARE = 0.4  # of the tolerance; the POD may then add half as much again
 _TIME_SHARE = 1e-2  # of the tolerance, for the jumps between time steps
@@ -133,6 +134,8 @@ class _Search:
         self._goal, self._report, self._control, tol = goal, work.report, control, goal.tol
         self._data = DataAccuracy.for_tolerance(tol)
         operators = assemble(problem, work, self._data.tol)
+        if problem.state_bounds:  # its model holds no dof, and must say so if it is to optimise
+            operators = Watch(operators, goal.limit_tol).extended(operators)
         rtol = float(np.clip(1e-3 * (tol or 1e-6), 1e-12, 1e-6))
         with work.report.stage("snapshots"):
             self._space = KrylovSpace(operators, rtol)

@@ -234,6 +234,13 @@ def test_a_receding_horizon_goes_on_from_a_state_on_its_limit():
     assert solution.control(0.9) == pytest.approx(first.control(0.9), abs=0.01)
 
 
+def test_a_simulation_ignores_limits_but_its_model_does_not_forget_them():
+    simulation = ps.simulate(alone().problem(state_bounds=(None, 0.1)), [1, 1])
+    assert simulation.state(1).x.array.max() > 1
+    with pytest.warns(UserWarning, match="holds only 0 dofs"):
+        assert simulation.model.solve(tol=0.5).limit_error_bound == {"state_bounds": np.inf}
+
+
 def test_the_overview_draws_each_limit(tmp_path):
     figure = ps.plot.overview(under_all_three(), tmp_path / "overview.png")
     dashed = {
