@@ -44,7 +44,7 @@ _PATIENCE, _GAIN = 3, 0.7
 _NO_CHANGE = 1e-9  # of the state's norm: a smaller change is taken for round-off
 _ADVICE = {
     "data": "the data, which cannot be fitted more finely in time; smooth them, or raise tol",
-    "basis": "the basis, which has stopped improving; raise tol, or lower any ksp_rtol you set",
+    "basis": "the basis, which has stopped improving; raise tol, or unset ksp_rtol and ksp_atol",
 }
 
 

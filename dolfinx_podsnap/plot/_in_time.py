@@ -54,10 +54,7 @@ def time_grid(solution: Solution, ax: Axes | None = None) -> Axes | None:
 
 
 def eigenvalues(solution: Solution, ax: Axes | None = None) -> Axes | None:
-    """The decay of the POD eigenvalues. Those of the modes in use are filled.
-
-    `solve` scales its snapshots by the tolerance, so there only their ratios mean something.
-    """
+    """The decay of the POD eigenvalues. Those of the modes in use are filled."""
     if check_solution(solution).basis is None:
         raise ValueError("solution has no basis, and so no eigenvalues.")
     return draw(solution, ax, lambda ax: _eigenvalues(ax, solution))
