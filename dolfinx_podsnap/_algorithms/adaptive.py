@@ -72,7 +72,7 @@ def solve(
             location = search.locate(small)
             outcome, solution = search.run(location)
         if outcome.obstacle:
-            advice = "it has stopped improving, so raise tol or atol, or unset ksp_rtol and ksp_atol"
+            advice = "it has stopped improving: raise tol or atol, or unset ksp_rtol and ksp_atol"
             raise outcome.error(solution, solution.model.size, advice)
         return solution
 
