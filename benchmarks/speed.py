@@ -3,14 +3,17 @@
     python benchmarks/speed.py [case ...]
 
 With no case it runs them all, which takes some minutes. Keep the machine otherwise idle.
+Each time is the median of three runs, or of as many as the variable REPEATS says.
 """
 
 import json
+import os
 import resource
 import statistics
 import subprocess
 import sys
 import tracemalloc
+from functools import partial
 from pathlib import Path
 
 from mpi4py import MPI
@@ -27,7 +30,7 @@ from paper.problems import interior_layer
 
 import dolfinx_podsnap as ps
 
-REPEATS = 3
+REPEATS = int(os.environ.get("REPEATS", 3))
 
 
 def median_time(run):
@@ -42,6 +45,8 @@ def stages(solution: ps.Solution) -> str:
 
 def against_simulation(cells: int, dimension: int, travelling: bool = False) -> tuple:
     case = Heaters(cells, dimension, travelling)
+    small = Heaters(4, dimension, travelling)
+    small.simulate()
     case.solve()
     (simulation, _), (own, solution) = median_time(case.simulate), median_time(case.solve)
     print(f"  solve {own:.2f} s, simulation {simulation:.2f} s: {own / simulation:.2f} simulations")
@@ -55,7 +60,9 @@ def square() -> None:
     for name, model in (("512²", solution.model), ("64²", Heaters(64).solve().model)):
         for alpha in (1e-2, 1e-3, 2e-4, 5e-5, 1e-5):
             try:
-                seconds = median_time(lambda model=model, alpha=alpha: model.solve(alpha=alpha))[0]
+                seconds = statistics.median(
+                    timed(partial(model.solve, alpha=alpha))[0] for _ in range(5)
+                )
             except ps.ToleranceError:
                 print(f"  model of {name}, α = {alpha:.0e}: the basis falls short")
                 continue
