@@ -10,22 +10,23 @@ import numpy as np
 from .._assembly.operators import assemble
 from .._basics import checks
 from .._basics.errors import ToleranceError
-from .._constraints.bounds import Bounded
+from .._constraints.bounds import Bounded, read_bounds
+from .._objects.control import fit_control
 from .._objects.fields import fields_of
-from .._objects.nonlinear_model import free_control
 from .._objects.problem import ControlProblem, statement_of
 from .._objects.solution import Simulation
-from .._parallel.ranks import on_root, together
+from .._parallel.ranks import agreed, on_root, together
 from .._parallel.workspace import Options, Workspace, workspace
 from .._problem.statement import Statement
 from .._reduced.problem import ReducedProblem
-from .._reduced.response import Trajectory, respond, response_error
+from .._reduced.response import Trajectory, respond, response_error, unfitted
 from .._refine.goal import Goal
 from .._snapshots.growth import Growth
 from .._snapshots.needs import Importance
 from .._snapshots.snapshots import Drive
 from .._snapshots.space import KrylovSpace
 from .._system.readout import Readout
+from .._system.task import Profiles
 from .._time.grids import first_grid
 from .._time.schemes import Galerkin
 from .data_accuracy import DataAccuracy
@@ -82,20 +83,21 @@ def simulate(
     stated = statement_of(problem, to_optimise=False, linear=False)
     with together(stated.comm):
         goal = Goal.read(tol, atol, None, None)
-    free = free_control(stated, control)
+    span = stated.breaks, len(stated.controls)
+    fit = agreed(stated.comm, lambda: fit_control("control", control, *span, stated.names))
+    free = Bounded(fit.function, read_bounds(None, *span))
     options = petsc_options, petsc_options_prefix, form_compiler_options, jit_options
 
     def linear(stated: Statement) -> Simulation:
         with workspace(stated.comm, *options, progress) as work:
-            return _simulate(stated, work, goal, free)
+            return _simulate(_Search(stated, work, goal, free, fit), work)
 
     return linear_if_possible(
         stated, linear, lambda s: run_nonlinear(options, s, goal, progress, free)
     )
 
 
-def _simulate(problem: Statement, work: Workspace, goal: Goal, control: Bounded) -> Simulation:
-    search = _Search(problem, work, goal, control)
+def _simulate(search: _Search, work: Workspace) -> Simulation:
     best = search.run()
     with work.report.stage("pod"):
         result = search.result(best)
@@ -130,7 +132,10 @@ class _Pass:
 class _Search:
     """Grows the basis, and samples the data, until the bound is small enough. Collective."""
 
-    def __init__(self, problem: Statement, work: Workspace, goal: Goal, control: Bounded) -> None:
+    def __init__(
+        self, problem: Statement, work: Workspace, goal: Goal, control: Bounded, fit: Profiles
+    ) -> None:
+        self._fit = fit
         self._goal, self._report, self._control, tol = goal, work.report, control, goal.tol
         self._data = DataAccuracy.for_tolerance(tol)
         operators = assemble(problem, work, self._data.tol)
@@ -187,7 +192,10 @@ class _Search:
         reduced, control = reduction.reduced, self._control
 
         def march(reduced: ReducedProblem) -> tuple[Trajectory, str]:
-            path = respond(reduced, control.function, self._jumps)
+            unseen = unfitted(reduced, self._fit)
+            path = respond(reduced, control.function, self._jumps, unseen)
+            if 2 * (unseen + reduced.task.wall_error) > (path.bound or 0.0):
+                return path, "data"
             causes = response_error(reduced, control.function, path.state).by_cause
             return path, max(causes, key=lambda cause: causes[cause].running)
 

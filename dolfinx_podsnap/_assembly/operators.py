@@ -104,7 +104,7 @@ def assemble(problem: Statement, work: Workspace, data_tol: float = 1e-11) -> Op
         tracked=tuple(sensor.target is not None for sensor in problem.sensors),
         moving=len(lifts.moving),
         controlled=tuple(lifts.controlled),
-        wall_norms=_wall_norms(assembler, lifts),
+        wall_norms=_wall_norms(assembler),
         final_products=final.wall_products,
     )
     no_target = empty, np.zeros((0, 0)), empty.function
@@ -117,13 +117,11 @@ def assemble(problem: Statement, work: Workspace, data_tol: float = 1e-11) -> Op
     return bare.resampled(data_tol)
 
 
-def _wall_norms(assembler: Assembler, lifts: Lifts) -> np.ndarray:
-    if not lifts.moving:
+def _wall_norms(assembler: Assembler) -> np.ndarray:
+    if len((embedding := assembler.embedding).walls) == 0:
         return np.zeros(0)
     times = assembler.applied("V", assembler.trial * assembler.test * assembler.dx)
-    squares = [
-        row @ times(field) for row, (_, field) in zip(assembler.embedding.walls, lifts.moving)
-    ]
+    squares = [row @ times(embedding.field(row)) for row in embedding.walls]
     return np.sqrt(total(assembler.comm, np.array(squares)))
 
 

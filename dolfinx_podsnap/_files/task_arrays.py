@@ -115,7 +115,7 @@ def _read_layout(file: Archive, task: Task, outputs: int) -> Layout:
         tracked=tuple(file.array("sensor_tracked", "sensors", kind=bool).tolist()),
         moving=moving,
         controlled=tuple(controlled.tolist()),
-        wall_norms=np.abs(file.array("wall_norms", moving)),
+        wall_norms=np.abs(file.array("wall_norms", moving + len(controlled))),
         final_products=file.array("cost_final_walls", moving, moving + 1),
     )
 

@@ -8,6 +8,8 @@ import numpy as np
 
 from .._basics import checks
 from .._constraints.bounds import Bounded
+from .._system.task import Profiles
+from .._time.approximate import Approximation
 from .._time.grids import read_times
 from .._time.piecewise import Piecewise, merge
 from .._time.series import as_piecewise
@@ -57,22 +59,30 @@ def read_control(
     name: str, control: Any, breaks: np.ndarray, size: int, names: tuple[str, ...] = ()
 ) -> Piecewise:
     """Any control that the user hands over, on the interval of ``breaks``."""
+    return fit_control(name, control, breaks, size, names).function
+
+
+def fit_control(
+    name: str, control: Any, breaks: np.ndarray, size: int, names: tuple[str, ...]
+) -> Profiles:
+    """`read_control`, with what the fit misses of a function of t."""
     control = checks.in_order(name, control, names)
     if size == 0:
         if not isinstance(control, Control | None) and (callable(control) or np.size(control)):
             raise ValueError(f"{name} must be left out, since the problem has no controls.")
-        return Piecewise.constant(breaks, [])
+        return Profiles.of([], breaks)
     if control is None:
         raise TypeError(f"{name} must be given: {size} intensities, as numbers or a function of t.")
     if isinstance(control, list | tuple) and any(map(callable, control)):
         if len(control) != size:
             raise ValueError(f"{name} must be a list of {size} profiles, one for each control.")
-        parts = (as_piecewise(f"{name}[{i}]", part, breaks) for i, part in enumerate(control))
-        return Piecewise.stack([part.function for part in parts])
+        parts = [as_piecewise(f"{name}[{i}]", part, breaks) for i, part in enumerate(control)]
+        return Profiles.of(parts, breaks)
     if not isinstance(control, Control):
-        return as_piecewise(name, control, breaks, size).function
+        return Profiles.of([as_piecewise(name, control, breaks, size)], breaks)
     function = bounded_of(control).function
     covers = function.breaks[0] <= breaks[0] and function.breaks[-1] >= breaks[-1]
     if function.size != size or not covers:
         raise ValueError(f"{name} must give {size} intensities on [{breaks[0]:g}, {breaks[-1]:g}].")
-    return function.on(merge(breaks[[0, -1]], function.breaks))
+    exact = Approximation.exact(function.on(merge(breaks[[0, -1]], function.breaks)))
+    return Profiles.of([exact], breaks)

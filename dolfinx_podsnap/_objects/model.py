@@ -16,12 +16,12 @@ from .._files.model_file import read_model, write_model
 from .._optimise.optimum import Optimum
 from .._optimise.penalised import Guess
 from .._reduced.model import ModelRecord
-from .._reduced.response import Trajectory, respond
+from .._reduced.response import Trajectory, respond, unfitted
 from .._reduced.state_space import StateSpace, state_space
 from .._refine.goal import Goal
 from .._refine.refinement import refine_in_time
 from .._time.grids import first_grid, with_jumps
-from .control import read_control
+from .control import fit_control
 from .fields import Fields, OnMesh, fields_of
 from .solution import Run, Simulation, Solution
 
@@ -148,12 +148,11 @@ class Model(OnMesh):
         data = {"source": source, "bcs": bcs, "sensors": sensors}
         record = self._record.changed(start=start, initial=initial, **data)
         task = record.reduced.task
-        function = read_control(
-            "control", control, task.breaks, task.bounds.size, task.layout.controls
-        )
+        fit = fit_control("control", control, task.breaks, task.bounds.size, task.layout.controls)
+        function = fit.function
         report = Report(progress=False)
         with one_blas_thread(), report.stage("simulate"):
-            response = respond(record.reduced, function)
+            response = respond(record.reduced, function, unseen=unfitted(record.reduced, fit))
         _warn_if_rough(record, response)
         fields = self._fields or fields_of(self.basis)
         no_bounds = read_bounds(None, task.breaks, function.size)

@@ -11,6 +11,7 @@ from .._bound.bound import fine_degree
 from .._bound.residuals import Residuals
 from .._bound.state_error import StateError, state_error
 from .._optimise.discrete import DiscreteProblem
+from .._system.task import Profiles
 from .._time.grids import bisect, divisible
 from .._time.piecewise import Piecewise
 from .._time.schemes import Galerkin
@@ -31,10 +32,13 @@ class Trajectory:
     bound: float | None = None
 
 
-def respond(reduced: ReducedProblem, control: Piecewise, tol: float = 1e-10) -> Trajectory:
+def respond(
+    reduced: ReducedProblem, control: Piecewise, tol: float = 1e-10, unseen: float = 0.0
+) -> Trajectory:
     """March by dG of high degree, halving the steps at whose start the state jumps.
 
-    A jump counts if it is above ``tol`` of the largest coordinate.
+    A jump counts if it is above ``tol`` of the largest coordinate. ``unseen`` is what the control
+    leaves `unfitted`.
     """
     task = reduced.task
     scheme = Galerkin(max(fine_degree(task), control.degree))
@@ -50,8 +54,17 @@ def respond(reduced: ReducedProblem, control: Piecewise, tol: float = 1e-10) -> 
     tracking = problem.tracking(path, control)
     state, plain = path.continuous(), reduced.certificate.constants.plain
     bound = float(np.sqrt(plain)) * response_error(reduced, control, state).running
-    bound += task.wall_error
+    bound += task.wall_error + unseen
     return Trajectory(state, tracking, tracking + task.control_cost(control), bound)
+
+
+def unfitted(reduced: ReducedProblem, control: Profiles) -> float:
+    """What the fit of a control in time adds to the state's error in L²(0, T; L²)."""
+    certificate, layout, duration = reduced.certificate, reduced.task.layout, reduced.task.duration
+    load = Residuals(reduced.system, certificate, duration).data_size(control, "actuators")
+    driven = certificate.impulse_response(load, duration).running
+    on_walls = control.errors[1, list(layout.controlled)] @ layout.wall_norms[layout.moving :]
+    return float(np.sqrt(certificate.constants.plain) * driven + on_walls)
 
 
 def response_error(reduced: ReducedProblem, control: Piecewise, state: Piecewise) -> StateError:

@@ -18,7 +18,7 @@ class Layout:
         moving: How many walls follow a profile. In both source and target, their profiles come
             after those of the pairs.
         controlled: The controls that are walls.
-        wall_norms: The L² norm of each moving wall's field.
+        wall_norms: The L² norm of each wall's field: those that move, then those controlled.
         final_products: In the terminal cost's form, the product of each moving wall's field with
             the terminal target, less all that is known of the state, and then with each such field.
             If there is such a cost, the readings after the sensors' are those of these fields.

@@ -210,7 +210,7 @@ class Task:
     @property
     def wall_error(self) -> float:
         """What they add to the state's error in L²(0, T; L²)."""
-        return float(self.wall_errors[1] @ self.layout.wall_norms)
+        return float(self.wall_errors[1] @ self.layout.wall_norms[: self.layout.moving])
 
     def readings(self, seen: Piecewise, control: Piecewise) -> Piecewise:
         """The readings, given ``seen = L y``."""

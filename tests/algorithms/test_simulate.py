@@ -85,3 +85,18 @@ def test_a_tolerance_below_round_off_is_reported_with_the_best_response():
     with pytest.raises(ps.ToleranceError, match=r"state_error_bound is .* allowed") as miss:
         ps.simulate(rod.problem(rod.space()), [1, 0.5], tol=1e-17)
     assert 0 < miss.value.solution.state_error_bound < 1e-10
+
+
+def test_the_bound_covers_a_control_that_no_polynomial_fits():
+    """With no wall held, an even heater of power 1/√t makes the state 2√t."""
+    V = rod.space()
+    problem = ps.ControlProblem(V, T=1, controls=[rod.interpolant(V, lambda x: 1 + 0 * x[0])])
+
+    def power(t):
+        return t**-0.5 if t else 0.0
+
+    first = ps.simulate(problem, power, tol=1e-6)
+    for response in (first, first.model.simulate(power)):
+        times = np.linspace(0.05, 0.95, 10)
+        errors = [response.state(t).x.array - 2 * np.sqrt(t) for t in times]
+        assert norms(V, np.array(errors), times) <= response.state_error_bound
