@@ -19,7 +19,9 @@ from .reduction import Decomposition, Reduction, pod_of, reduce
 
 _TRUNCATION = 1.5  # by how much the modes may miss the needs that the whole space met
 _START = 0.25  # of the error allowed at any one time, for that of the initial value
-_NEAR_ENOUGH = 900  # the least n is sought to n² over this, since a trial costs more as n grows
+# A trial costs more with more modes and points. The share to which the least number of modes is
+# sought is that number over the first of these, or the number of points over the second.
+_NEAR_ENOUGH, _LONG_GRID = 700, 5000
 
 
 @dataclass
@@ -55,10 +57,9 @@ class Fitter:
     ) -> Reduction:
         """Bisect on the number of modes."""
         enough, too_few, best = len(pod.modes), -1, None
-        while enough - too_few > max(1, enough**2 / _NEAR_ENOUGH):
-            count = min(
-                (too_few + 3 * enough) // 4 if too_few < 0 else (too_few + enough) // 2, enough - 1
-            )
+        slack = min(max(enough / _NEAR_ENOUGH, len(drive.grid) / _LONG_GRID), 0.4)
+        while enough - too_few > max(1, slack * enough):
+            count = min((2 * enough) // 3 if too_few < 0 else (too_few + enough) // 2, enough - 1)
             trial = reduce(self.growth, pod.modes[:count])
             system = trial.reduced.system
             residuals = Residuals(system, trial.reduced.certificate, drive.task.duration)

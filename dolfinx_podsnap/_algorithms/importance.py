@@ -8,9 +8,9 @@ from .._bound.certificate import Constants
 from .._snapshots.needs import Importance
 from .._system.task import Task
 
-BASIS_SHARE = 0.15  # of the tolerance, for the state's residual and again for the adjoint's
-_RESPONSES = 4e-3  # relative error in an actuator's step response; `Model.simulate` promises 1 %
-_STATE, _ADJOINT = (10, 5e-3), (30, 3e-2)  # their relative errors: times tol, and at most
+BASIS_SHARE = 0.2  # of the tolerance, for the state's residual and again for the adjoint's
+_RESPONSES = 7e-3  # relative error in an actuator's step response; `Model.simulate` promises 1 %
+_STATE, _ADJOINT = (10, 7e-3), (50, 5e-2)  # their relative errors: times tol, and at most
 # A small basis is made better than asked, to serve other problems too.
 _CHEAP_MODES, _MOST_SPARE = 70, 30
 

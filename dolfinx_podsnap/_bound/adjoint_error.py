@@ -17,6 +17,7 @@ from .state_error import EPS
 
 _WORTH_A_PRODUCT = 0.02  # of the bound: below it, the product's constant is not worth finding
 _LEAST_GAIN = 1.5  # nor is it if its estimate gains less than this
+_WORTH_A_MODAL = 0.3  # the same share for the defect's bound by modes, which needs that constant
 _NEARLY_HELD = 0.05  # bounds at every instant pay only if controls are free for less of the time
 
 
@@ -65,6 +66,10 @@ class AdjointError:
             "data": reach.final * data,
             "rounding": felt_rounding,
         }
+        routes = {"time": "reach", "basis": "product"}
+        is_large = min(plain["time"], paired["time"]) > _WORTH_A_MODAL * known
+        if is_large and residuals.system.symmetric and (modal := self._modal()) < paired["time"]:
+            paired["time"], routes["time"] = modal, "modal"
         is_large = plain["basis"] > _WORTH_A_PRODUCT * known
         if is_large and _LEAST_GAIN * self._product(outside, proven=False) < plain["basis"]:
             paired["basis"] = self._product(outside, proven=True)
@@ -79,8 +84,7 @@ class AdjointError:
                     defects,
                     frozenset(["held"]),
                 )
-        names = {"time": "reach", "basis": "product"}
-        return b, defects, frozenset(name for c, name in names.items() if b[c] < plain[c])
+        return b, defects, frozenset(name for c, name in routes.items() if b[c] < plain[c])
 
     @cached_property
     def _beta(self) -> float:
@@ -97,6 +101,19 @@ class AdjointError:
         }
         running = certificate.initial_response(mismatch, self.task.duration).running
         return Response(running, float(np.linalg.norm(mismatch["strong"])))
+
+    def _modal(self) -> float:
+        """The defect, paired with each reduced mode's response and with what these miss."""
+        system, task, constants = (
+            self.residuals.system,
+            self.task,
+            self.residuals.certificate.constants,
+        )
+        sizes = np.linalg.norm(self.defect.rows(), axis=0)
+        gains = 1 / np.hypot(system.rates, np.pi / (2 * task.duration))
+        inside = np.linalg.norm(task.scales * (np.abs(system.loads.actuators) @ (sizes * gains)))
+        leak = self.residuals.leak("actuators", task.scales)[0]
+        return float(inside + leak * np.linalg.norm(sizes) / np.sqrt(constants.shift))
 
     def _product(self, outside: Response, *, proven: bool) -> float:
         """What lies outside the basis, times what the basis misses of the controls' responses."""

@@ -13,6 +13,7 @@ import numpy as np
 from .._constraints.bounds import Clipped
 from .._system.dense import DenseSystem
 from .._system.task import Task
+from .._time.grids import JUMP
 from .._time.piecewise import Piecewise, merge
 from .adjoint_error import AdjointError
 from .certificate import Certificate
@@ -22,6 +23,7 @@ from .sensor_error import data_errors, sensor_error
 from .state_error import EPS, state_error
 
 CAUSES = ("time", "basis", "optimiser", "data", "rounding")
+_SPARE_PIECES = 200  # layers may double the pieces, and add so many more
 
 
 def fine_degree(task: Task) -> int:
@@ -31,12 +33,21 @@ def fine_degree(task: Task) -> int:
 
 
 def fine_pieces(system: DenseSystem, task: Task, grid: np.ndarray, kinks: np.ndarray) -> np.ndarray:
-    """Where they are solved: between all breaks, and graded into the layers at both ends."""
+    """Where they are solved: between all breaks, and graded into the layers at ends and jumps."""
     fastest = system.rates.max(initial=0) * task.duration
     offsets = task.duration * 0.5 ** np.arange(3, min(np.log2(1 + fastest), 45))
     first = grid[0] + offsets if system.initial.any() else grid
     last = grid[-1] - offsets if system.terminal.any() else grid
-    return task.partition(grid, kinks, first, last)
+    pieces = task.partition(grid, kinks, first, last)
+    # The state has a layer after a jump of the source, and the adjoint before one of a target.
+    source, *targets = (function.jumps(JUMP) for function in task.data)
+    layers = []
+    for jumps, sign in ((source, 1), (np.unique(np.concatenate(targets)), -1)):
+        jumps = jumps[(jumps > pieces[0]) & (jumps < pieces[-1])]
+        gaps = np.abs(pieces[pieces.searchsorted(jumps) + sign] - jumps)
+        layers.append((jumps[:, None] + sign * offsets)[offsets < gaps[:, None] / 2])
+    is_affordable = sum(map(len, layers)) < len(pieces) + _SPARE_PIECES
+    return merge(pieces, *layers) if is_affordable else pieces
 
 
 @dataclass(frozen=True)

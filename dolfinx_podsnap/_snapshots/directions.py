@@ -56,6 +56,10 @@ def offers(
         for index in np.flatnonzero(missed > 1).tolist()
     }
     if choosy:
+        # What the adjoint needs for its own sake will bring a product down as well.
+        alone = np.array([each.need.partner is None for each in found])
+        relief = np.max(missed, where=alone & [each.need.backward for each in found], initial=0) / 2
+        missed = np.where(alone, missed, missed / max(relief, 1))
         counts = {index: sum(len(offer.rows) for offer in own) for index, own in offered.items()}
         offered = {index: offered[index] for index in _first_served(found, missed, counts)}
     digits = np.log10(np.maximum(missed, 1))
@@ -70,10 +74,8 @@ def _first_served(found: list[Shortfall], missed: np.ndarray, counts: dict[int, 
             # Responses serve every later control too, so they may cost more.
             dearer = counts[need.partner] > _RESPONSES_WORTH * counts[index]
             needs.pop(need.partner if dearer and need.in_time else index, None)
-    # What the adjoint needs for its own sake will bring a product down as well.
-    own = [missed[i] for i, need in needs.items() if need.backward and need.partner is None]
-    due = [i for i in needs if needs[i].partner is None or missed[i] >= max(own, default=0) / 2]
-    return [index for index in due if not needs[index].backward] or due
+    due = [index for index in needs if missed[index] > 1]
+    return [index for index in due if not needs[index].backward] or due or list(needs)
 
 
 def most_urgent(

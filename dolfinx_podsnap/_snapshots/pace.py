@@ -12,7 +12,7 @@ STEP = 40  # vectors: enough for products with the pool to run at full speed
 _DEEPEST = 8  # a longer Krylov sequence, orthogonalised only afterwards, loses too many digits
 _CAUTION = 0.8  # the share taken of the vectors that the last step's rate calls for
 _RATIO = 4  # between the shifts of neighbouring bands
-_FACTORISATION, _MULTIGRID = 60, 8  # the cost of a set-up, in solves
+_FACTORISATION, _MULTIGRID = 110, 8  # the cost of a set-up, in solves
 _POOL_AS_SOLVE = 40  # orthogonalising against so many vectors costs as much as a direct solve
 
 

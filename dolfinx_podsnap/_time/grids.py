@@ -15,7 +15,7 @@ from .piecewise import Piecewise, merge
 
 FIRST_STEPS = 5  # the paper's tables need exactly these
 _TIE = 1e-6
-_JUMP = 0.05  # of a function's swing: a smaller jump is left for the indicators to find
+JUMP = 0.05  # of a function's swing: a smaller jump is left for the indicators to find
 
 
 def read_grid(grid: Any, span: np.ndarray) -> np.ndarray:
@@ -48,7 +48,7 @@ def first_grid(breaks: np.ndarray, points: int) -> np.ndarray:
 
 def with_jumps(grid: np.ndarray, functions: list[Piecewise], points: int) -> np.ndarray:
     """The grid and the times at which the functions jump, if ``points`` leaves room for them."""
-    jumps = merge(grid[[0, -1]], *(function.jumps(_JUMP) for function in functions))
+    jumps = merge(grid[[0, -1]], *(function.jumps(JUMP) for function in functions))
     after = np.clip(np.searchsorted(jumps, grid), 1, len(jumps) - 1)
     gaps = np.minimum(jumps[after] - grid, grid - jumps[after - 1])
     both = merge(jumps, grid[gaps > 1e-9 * (grid[-1] - grid[0])])

@@ -230,7 +230,7 @@ def test_work_on_the_mesh_does_not_grow_with_the_grid():
     problem = heaters(space("triangle", 24))
     few, many = (ps.solve_once(problem, points=n, modes=5).counts for n in (20, 200))
     assert many["assemblies"] == few["assemblies"] == 6
-    assert many["setups"] <= 3
+    assert many["setups"] <= few["setups"] <= 4
     assert many["solves"] <= 1.5 * few["solves"]
 
 
