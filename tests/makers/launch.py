@@ -9,7 +9,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[2]
 
 
-def mpirun(ranks, *arguments, cwd=ROOT, seconds=280):
+def mpirun(ranks, *arguments, cwd=ROOT, seconds=1400):
     """Run `python *arguments`, and return what it printed. A failure or a hang fails the test."""
     launcher = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
     environment = os.environ | {

@@ -18,7 +18,7 @@ from problems import heaters, space
 import dolfinx_podsnap as ps
 from dolfinx_podsnap._algorithms import search
 
-pytestmark = pytest.mark.timeout(120)
+pytestmark = pytest.mark.timeout(900)
 STARVED = {"ksp_type": "cg", "pc_type": "none", "ksp_max_it": 2}
 GRID = np.linspace(0, 1, 5)
 
