@@ -19,6 +19,7 @@ import numpy as np
 TESTS = Path(__file__).resolve().parents[1] / "tests"
 sys.path[:0] = [str(TESTS / "makers"), str(TESTS / "references")]
 import random_problems  # noqa: E402
+import walls_and_sensors  # noqa: E402
 
 import dolfinx_podsnap as ps  # noqa: E402
 from dolfinx_podsnap._objects.solution import run_of  # noqa: E402
@@ -51,13 +52,10 @@ class Result:
         return max(self.causes, key=self.causes.get)
 
 
-def run(seed: int) -> tuple[Result, Result]:
-    case = random_problems.draw(seed)
-    problem, started, reached = (
-        ps.ControlProblem(case.V, **case.arguments),
-        time.process_time(),
-        True,
-    )
+def run(seed: int, walls: bool) -> tuple[Result, Result]:
+    case = walls_and_sensors.Case(seed) if walls else random_problems.draw(seed)
+    problem = case.problem() if walls else ps.ControlProblem(case.V, **case.arguments)
+    started, reached = time.process_time(), True
     try:
         solution = ps.solve(problem, tol=case.tol)
     except ps.ToleranceError as miss:
@@ -111,8 +109,9 @@ def count_routes(name: str, results: list[Result]) -> None:
 
 
 if __name__ == "__main__":
-    first, last = map(int, sys.argv[1:] or (0, 399))
-    results, few = map(list, zip(*map(run, range(first, last + 1))))
+    first, last = map(int, [word for word in sys.argv[1:] if word != "--walls"] or (0, 399))
+    pairs = [run(seed, "--walls" in sys.argv) for seed in range(first, last + 1)]
+    results, few = map(list, zip(*pairs))
     for name, group in (("solve", results), ("few modes", few)):
         summarise(group)
         count_routes(name, group)
