@@ -41,6 +41,10 @@ def marchers(stiffness: np.ndarray, diagonal: bool) -> tuple[Marcher, Marcher]:
         condition = np.linalg.norm(left, axis=1).max()
     if not condition < _WORST_CONDITION:
         return _Triangular.of(stiffness), _Triangular.of(stiffness.T)
+    # A march takes one mode of each conjugate pair, but the inverse's errors cancel only over both.
+    first = np.flatnonzero(rates.imag > 0)
+    left[first] = (left[first] + left[first + 1].conj()) / 2
+    left[first + 1] = left[first].conj()
     digits = 15 - np.log10(condition)  # that each pass gains
     refine = 0 if condition <= _PLAIN_CONDITION else int(15 / digits)
     return (
