@@ -33,10 +33,8 @@ from .reduction import Decomposition, Reduction, reduce, wrap
 from .watch import Watch
 
 _LOCATED_POINTS, _PER_JUMP = 17, 6  # a jump in the data needs a few points before and after it
-_MOST_LOCATED, _LOCATED_UNKNOWNS = (
-    99,
-    1500,
-)  # the most points: so many, or so many over the controls
+# Step 1 takes at most so many points or, if that is more, so many unknowns over all controls.
+_MOST_LOCATED, _LOCATED_UNKNOWNS = 99, 1500
 _LOCATED_ALPHA = 1e-3  # of the cost's curvature: a smaller α shows the same times, at far more work
 _SNAPSHOT_DEGREE = 4  # above the scheme's, so that snapshots see what the bound will
 _ROOM = 0.8  # of the tolerance: with more than this taken, refining in time cannot succeed
