@@ -55,7 +55,7 @@ def offers(
         index: _offers(found[index], found[index].need.weight * factors[index], edges, energy)
         for index in np.flatnonzero(missed > 1).tolist()
     }
-    if choosy:
+    if choosy and offered:
         # What the adjoint needs for its own sake will bring a product down as well.
         alone = np.array([each.need.partner is None for each in found])
         relief = np.max(missed, where=alone & [each.need.backward for each in found], initial=0) / 2
