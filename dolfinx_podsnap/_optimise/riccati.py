@@ -20,6 +20,7 @@ from .._time.piecewise import Piecewise
 from .._time.schemes import Galerkin
 
 _FEW_CONTROLS = 12  # with more, it pays to leave out of each step those that are on their bounds
+_FEW_MODES = 48  # with more, it pays to use that a symmetric system's modes decay each by itself
 
 
 class Step(NamedTuple):
@@ -44,12 +45,14 @@ class Riccati:
         terminal: Takes the last state to the last adjoint.
         outputs: The rows L.
         limited: The combinations of them whose multipliers follow the controls in x.
+        diagonal: Whether to rely on each step's taking y_in to y_out by a diagonal matrix.
     """
 
     steps: list[Step]
     terminal: np.ndarray
     outputs: np.ndarray
     limited: np.ndarray | None = None
+    diagonal: bool = False
 
     @classmethod
     def of(
@@ -57,8 +60,9 @@ class Riccati:
     ) -> Riccati:
         sizes, index = step_classes(np.diff(grid))
         response = _response(system, scheme.degree, sizes)
-        steps = steps_of(response, sizes, system, outputs, scheme.exact_adjoint)
-        return cls([steps[i] for i in index], system.terminal, system.loads.outputs)
+        diagonal = system.symmetric and system.size > _FEW_MODES
+        steps = steps_of(response, sizes, system, outputs, scheme.exact_adjoint, diagonal)
+        return cls([steps[i] for i in index], system.terminal, system.loads.outputs, None, diagonal)
 
     def watching(self, pick: np.ndarray) -> Riccati:
         """The sweep with a multiplier for each column of ``L y @ pick``."""
@@ -71,10 +75,11 @@ class Riccati:
         moments, responsive = controls * terms, jacobian.responsive.copy()
         idle = ~responsive.any(axis=1)
         # With many controls, most are often on their bounds, and so are known too.
-        if not (many := controls > _FEW_CONTROLS and not len(limited)):
+        if not (many := controls > _FEW_CONTROLS):
             responsive[:, :controls] = True
         # The multipliers that N leaves alone are known, and only load the adjoint.
         loads = (right.coefficients * ~responsive[:, None])[..., controls:] @ limited
+        is_bordered = responsive[:, controls:].any(axis=1) | loads.any(axis=(1, 2))
 
         # Backward: p_in = value (y_out, 1) and x = feedback (y_in, 1). The 1 sits between y and x.
         value = np.hstack([self.terminal, np.zeros((size, 1))])
@@ -82,14 +87,19 @@ class Riccati:
         feedbacks = []
         for j in reversed(range(len(widths))):
             advance, retreat, local, response = self.steps[j]
+            if many or len(limited):
+                which = responsive[j].nonzero()[0]
             if many:
-                which = np.flatnonzero(responsive[j])
-                advance, retreat, local = _with_known(self.steps[j], which, solution[j])
-            joint = retreat @ (value @ advance) + local
-            if len(limited):
-                which = np.flatnonzero(responsive[j])
-                watched = limited[which[controls:] - controls]
-                joint = _bordered(joint, response * widths[j], watched, loads[j])
+                free = _Free(size, responsive[j, :controls], solution[j, :controls])
+                advance, retreat = free.columns(advance), retreat[free.rows]
+                local = free.columns(local[free.rows])
+            joint = _sandwich(retreat, value, advance, self.diagonal)
+            joint += local
+            if is_bordered[j]:
+                seen = (limited[responsive[j, controls:]] @ response).swapaxes(0, 1)
+                response = response.reshape(terms * size, -1)
+                seen = np.vstack([*seen, loads[j].ravel() @ response]) * widths[j]
+                joint = _bordered(joint, free.columns(seen) if many else seen, size)
             unknowns = len(joint) - size
             feedback = np.zeros((unknowns, size + 1))
             feedback[:, size] = solution[j, which].ravel()
@@ -98,7 +108,8 @@ class Riccati:
                 rows = jacobian.on_step(j, which, rows).reshape(unknowns, -1)
                 rows.flat[size + 1 :: rows.shape[1] + 1] += 1
                 feedback = lapack.dgesv(rows[:, size + 1 :], feedback - rows[:, : size + 1])[2]
-            value = joint[:size, : size + 1] + joint[:size, size + 1 :] @ feedback
+            value = joint[:size, size + 1 :] @ feedback
+            value += joint[:size, : size + 1]
             feedbacks.append((which, feedback))
 
         both = np.zeros(size + 1 + moments)
@@ -111,32 +122,47 @@ class Riccati:
         return right.like(solution.mT)
 
 
-def _with_known(step: Step, free: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, ...]:
-    """A step's first three matrices in the ``free`` controls, with the rest at ``values``."""
-    size, terms, known = len(step.advance) - 1, values.shape[1], values.copy()
-    known[free] = 0
-    own = (terms * free[:, None] + np.arange(terms)).ravel()
-    rows, columns = (
-        np.append(np.arange(size), size + own),
-        np.append(np.arange(size + 1), size + 1 + own),
-    )
-    kept = []
-    for matrix in (step.advance, step.local[rows]):
-        kept.append(matrix.take(columns, axis=1))
-        kept[-1][:, size] += matrix[:, size + 1 :] @ known.ravel()
-    return kept[0], step.retreat[rows], kept[1]
+class _Free:
+    """Cuts a step's matrices down to the controls that are free, with the rest at ``values``."""
+
+    def __init__(self, size: int, is_free: np.ndarray, values: np.ndarray) -> None:
+        self._size, self._known = size, (values * ~is_free[:, None]).ravel()
+        self._moments = np.repeat(is_free, values.shape[1]).nonzero()[0]
+        self.rows = np.concatenate([np.arange(size), size + self._moments])
+
+    def columns(self, matrix: np.ndarray) -> np.ndarray:
+        state, controls = matrix[:, : self._size + 1], matrix[:, self._size + 1 :]
+        kept = np.hstack([state, controls[:, self._moments]])
+        kept[:, self._size] += controls @ self._known
+        return kept
 
 
-def _bordered(
-    joint: np.ndarray, response: np.ndarray, rows: np.ndarray, load: np.ndarray
+def _sandwich(
+    left: np.ndarray, middle: np.ndarray, right: np.ndarray, diagonal: bool
 ) -> np.ndarray:
-    """With a column for each multiplier's load on the adjoint, and a row for minus its reading."""
-    size, (height, width) = response.shape[1], joint.shape
-    seen = (rows @ response).swapaxes(0, 1).reshape(-1, width)
-    loaded = np.vstack([seen, load.ravel() @ response.reshape(-1, width)])
-    loaded = np.delete(loaded, size, axis=1).T
-    result = np.zeros((height + len(seen), width + len(seen)))
-    result[:height, :width], result[height:, :width] = joint, -seen
+    """``left @ middle @ right``. If ``diagonal``, both sides start with one diagonal block."""
+    if not diagonal:
+        return left @ (middle @ right)
+    size = len(middle)
+    decay = right.diagonal(axis1=-2, axis2=-1)[..., :size]
+    result = np.empty((*left.shape[:-1], right.shape[-1]))
+    top = result[..., :size, :]
+    np.multiply(middle[:, :size], decay[..., None, :], out=top[..., :size])
+    top[..., size:] = middle @ right[..., size:]
+    result[..., size:, :] = left[..., size:, :] @ top
+    top *= decay[..., None]
+    return result
+
+
+def _bordered(joint: np.ndarray, seen: np.ndarray, size: int) -> np.ndarray:
+    """With a column for each multiplier's load on the adjoint, and a row for minus its reading.
+
+    The last row of ``seen`` is the reading that the known multipliers load the adjoint with.
+    """
+    (height, width), count = joint.shape, len(seen) - 1
+    loaded = np.concatenate([seen[:, :size], seen[:, size + 1 :]], axis=1).T
+    result = np.zeros((height + count, width + count))
+    result[:height, :width], result[height:, :width] = joint, -seen[:-1]
     result[:height, width:] = loaded[:, :-1]
     result[:height, size] += loaded[:, -1]
     return result
@@ -148,6 +174,7 @@ def steps_of(
     system: DenseSystem,
     outputs: Outputs | None,
     exact_adjoint: bool = True,
+    diagonal: bool = False,
 ) -> list[Step]:
     """A `Step` for each width, with the cost of ``system`` and ``outputs``.
 
@@ -163,7 +190,10 @@ def steps_of(
     if outputs is not None:
         observation = observation + rows.T * outputs.weights @ rows
     if exact_adjoint:
-        local = h * np.sum(np.delete(response, size, 3).mT @ observation @ response, axis=1)
+        local = np.empty((steps, columns - 1, columns))
+        for j, own in enumerate(response):
+            parts = _sandwich(np.delete(own, size, 2).mT, widths[j] * observation, own, diagonal)
+            parts.sum(axis=0, out=local[j])
     else:
         local = np.zeros((steps, columns - 1, columns))
         local[:, :size, :size] = h * retreat[:, :size] @ observation

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from dense import random_problem, with_readings
+from dense import random_problem, with_limits, with_readings
 from scipy.optimize import lsq_linear
 
 from dolfinx_podsnap._constraints.bounds import read_bounds
@@ -10,6 +10,7 @@ from dolfinx_podsnap._constraints.law import Law
 from dolfinx_podsnap._optimise.discrete import DiscreteProblem
 from dolfinx_podsnap._optimise.newton import semismooth_newton
 from dolfinx_podsnap._optimise.optimum import Optimum
+from dolfinx_podsnap._optimise.penalised import Penalised, Penalty, key
 from dolfinx_podsnap._optimise.riccati import Riccati
 from dolfinx_podsnap._time.piecewise import Piecewise
 from dolfinx_podsnap._time.schemes import Euler, Galerkin
@@ -78,3 +79,27 @@ def test_direct_terms_keep_the_order_and_the_exact_newton_step(scheme, order):
     assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.25)
     assert found[1][0].cost == pytest.approx(exact.cost, rel=1e-2)
     assert all(count <= 2 for _, count in found)
+
+
+@pytest.mark.parametrize(("symmetric", "coupled"), [(True, True), (True, False), (False, False)])
+@pytest.mark.parametrize(("size", "controls"), [(5, 2), (5, 15), (60, 2), (60, 15)])
+def test_the_sweep_solves_the_newton_system_under_limits(size, controls, symmetric, coupled):
+    rng = np.random.default_rng(size + controls)
+    sizes = {"size": size, "controls": controls, "symmetric": symmetric}
+    system, task = random_problem(rng, alpha=1, bounds=(-1, 1), **sizes)
+    system, task = with_readings(rng, system, task) if coupled else (system, task)
+    free = optimum(system, task, Galerkin(2), 8)[0]
+    system, task = with_limits(
+        rng, system, task, (free.state, free.control.function), budget=coupled
+    )
+    problem = DiscreteProblem(system, task, free.scheme, free.grid)
+    penalised = Penalised(problem, {key(limit): Penalty(0.1, 1.0) for limit in task.limits})
+    sweep = Riccati.of(system, task.outputs, free.scheme, free.grid).watching(penalised.pick)
+
+    noise, right = rng.normal(size=(2, 8, 3, penalised.law.bounds.size))
+    near = penalised.law.bounds.clip(Piecewise(free.grid, noise * np.c_[[2, 0.2, 0.1]]))
+    jacobian, right = penalised.law.jacobian(near, free.grid, 2), Piecewise(free.grid, right)
+    step = sweep(jacobian, right)
+    left = step + jacobian(penalised.sensitivity(step, data=False).steps)
+    assert jacobian.responsive.all() == coupled
+    assert (left - right).norm() < 1e-9 * right.norm()
