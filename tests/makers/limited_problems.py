@@ -3,12 +3,12 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from reference_limits import Limit, Programme, true_response
+from reference_limits import Limit, Programme, graded_grid, true_response
 from walls_and_sensors import Case
 
 import dolfinx_podsnap as ps
 
-STEPS = 20  # of the reference, and twice as many to see its own error
+STEPS = 20  # of the reference, which are halved to see its own error
 
 
 @dataclass
@@ -40,7 +40,7 @@ class LimitedCase:
         self.case = case = Case(seed, **options)
         rng, self.whole = np.random.default_rng([15, seed]), case.whole()
         self.tol, self.features = 10 ** rng.uniform(-4.5, -2), []
-        programme = self._coarse = Programme(self.whole, STEPS)
+        programme = self._coarse = Programme(self.whole, graded_grid(self.whole.system, STEPS))
         wild = programme.solve()[0].reshape(-1, len(self.whole.scales))
         mean = np.average(wild, axis=0, weights=np.repeat(np.diff(programme.grid), 2))
         self._responses = [programme.response(x.ravel()) for x in (wild, 0.8 * mean + 0.2 * wild)]
@@ -96,7 +96,9 @@ class LimitedCase:
             excess[limit.name] = max(most, excess.get(limit.name, -np.inf))
             sweep[limit.name] = np.ptp(limit.quantity(*response))
         rough = self._coarse.solve(self.limits)[1]
-        _, cost, prices = Programme(self.whole, 2 * STEPS).solve(self.limits)
+        grid = self._coarse.grid  # a limit's jump is on one of its nodes, which must stay one
+        halved = np.union1d(grid, (grid[1:] + grid[:-1]) / 2)
+        _, cost, prices = Programme(self.whole, halved).solve(self.limits)
         moved = sum(prices[name] * delta for name, delta in solution.limit_error_bound.items())
         slack = 1.5 * moved + 2 * abs(cost - rough) + self.tol * cost
         return Verdict(excess, sweep, cost, slack, moved > 0)

@@ -50,9 +50,9 @@ def true_response(whole, control, breaks, parts=3):
 class Programme:
     """The unknowns are the controls at both ends of each step, in the scale of `Whole`."""
 
-    def __init__(self, whole, steps):
+    def __init__(self, whole, grid):
         system, (embed, H, known) = whole.system, whole.parts
-        self.whole, self.grid = whole, graded_grid(system, steps)
+        self.whole, self.grid = whole, grid
         points, weights = gauss(4)
         local, widths = np.r_[1e-9, points, 1 - 1e-9], np.diff(self.grid)
         times = self.times = (self.grid[:-1, None] + widths[:, None] * local).ravel()
