@@ -13,10 +13,10 @@ from dolfinx import fem
 from petsc4py import PETSc
 from ufl.domain import extract_domains
 
-from .._constraints.limits import SIDES, STATE
+from .._constraints.limits import SIDES, STATE, with_end
 from .._parallel.blocks import extend
-from .._parallel.ranks import agreed, largest, total
-from .._problem.clocked import clocked, interpolated
+from .._parallel.ranks import agreed, largest, together, total
+from .._problem.clocked import clocked
 from .._problem.statement import Statement
 from .._releases import interpolation_points
 from .._time.approximate import Approximation, approximate, approximate_profile, interpolate
@@ -29,6 +29,9 @@ from .separation import ONE, separate
 FAR = 1e60  # stands for an infinite value in a Function, with which nothing can be computed
 _SAMPLED = 1e-10  # the relative accuracy of a limit that is no sum of products
 _SCAN, _PIECES, _BLOCK = 257, 300, 16  # its first times, its most pieces, and samples held at once
+# A limit jumps at a node if this share of the way into a cell, which is too much for FFCx to round
+# off, changes it by that share of its range in the cell.
+_INWARDS, _STEP = 1e-5, 1e-3
 
 
 @dataclass(frozen=True)
@@ -57,71 +60,93 @@ class _Side:
         return f"The {SIDES[self.sign]} limit of {STATE}"
 
     def of(self, datum: Any) -> NodalLimit:
-        problem, breaks = self.problem, self.problem.breaks
+        breaks = self.problem.breaks
+        if (terms := self._terms(datum)) is None:
+            field = self._at_dofs(datum, FAR)(0.0, self.sign)
+            return NodalLimit(self.sign, as_piecewise(self.name, 1.0, breaks), field[None])
+        fits, shapes = terms
+        fields = [self._if_continuous(shape) for shape in shapes]
+        if fields and all(field is not None for field in fields):
+            function = Piecewise.stack([fit.function for fit in fits])
+            deviation = np.concatenate([fit.deviation.max(axis=0) for fit in fits])
+            found = Approximation.within(function, deviation), np.array(fields)
+        else:  # which side of a jump is the stricter may change with time
+            found = self._sampled(datum)
+        final = self._at_dofs(datum)(breaks[-1], self.sign)
+        return NodalLimit(self.sign, *with_end(self.sign, *found, final, self._anywhere))
+
+    def _terms(self, datum: Any) -> tuple[list[Approximation], list[Any]] | None:
+        """Profiles and shapes: empty if the datum is no sum of products, None if it is steady."""
+        comm, breaks = self.problem.comm, self.problem.breaks
         if isinstance(datum, TimeSeries):
-            return self._sampled(datum)
+            return [], []
         if isinstance(datum, list):
-            fits = agreed(
-                problem.comm, lambda: [as_piecewise(self.name, f, breaks) for f, _ in datum]
-            )
-            return self._products(fits, [self._values(shape) for _, shape in datum])
-        moving = clocked(problem, datum)
+            fits = agreed(comm, lambda: [as_piecewise(self.name, f, breaks) for f, _ in datum])
+            return fits, [shape for _, shape in datum]
+        moving = clocked(self.problem, datum)
         parts = separate(moving.item, moving.clock)
         if parts.rests:
-            return self._sampled(datum)
+            return [], []
         if all(profile is ONE for profile, _ in parts.terms):
-            return self._products([as_piecewise(self.name, 1.0, breaks)], [self._strictest(datum)])
+            return None
 
         def in_time(profile: Any) -> Approximation:
             return approximate_profile(profiles.sampler(self.name, profile, moving.clock), breaks)
 
-        fits = agreed(problem.comm, lambda: [in_time(profile) for profile, _ in parts.terms])
-        return self._products(fits, [self._values(shape) for _, shape in parts.terms])
+        fits = agreed(comm, lambda: [in_time(profile) for profile, _ in parts.terms])
+        return fits, [shape for _, shape in parts.terms]
 
-    def _products(self, fits: list[Approximation], fields: list[np.ndarray]) -> NodalLimit:
-        function = Piecewise.stack([fit.function for fit in fits])
-        deviation = np.concatenate([fit.deviation.max(axis=0) for fit in fits])
-        return NodalLimit(self.sign, _within(function, deviation), self._checked(np.array(fields)))
+    def _anywhere(self, is_true: bool) -> bool:
+        return self.problem.comm.allreduce(is_true, op=MPI.LOR)
 
-    def _checked(self, values: np.ndarray) -> np.ndarray:
-        if self.problem.comm.allreduce(not np.isfinite(values).all(), op=MPI.LOR):
-            raise ValueError(f"{self.name} is not finite (NaN or infinity) at some dof.")
-        return values
+    def _if_continuous(self, shape: Any) -> np.ndarray | None:
+        at = self._at_dofs(shape)
+        least, most = at(0.0, 1), at(0.0, -1)
+        size = largest(self.problem.comm, np.abs(most))
+        return None if self._anywhere(bool(np.any(most - least > _SAMPLED * size))) else least
 
-    def _values(self, shape: Any) -> np.ndarray:
-        if isinstance(shape, fem.Constant) or not extract_domains(shape):
-            return np.full(self.embedding.owned, float(shape))
-        return self._interpolant(shape)(0.0)
+    def _at_dofs(self, datum: Any, far: float = np.inf) -> Callable[[float, int], np.ndarray]:
+        """For a time and a side's sign. Where it jumps, as between materials, both values hold."""
+        problem, space, owned = self.problem, self.problem.V, self.embedding.owned
 
-    def _interpolant(self, datum: Any) -> Callable[[float], np.ndarray]:
-        field, options = self.embedding.lift.copy(), self.embedding.jit_options
-        at = interpolated(self.problem, datum, field, "limit", options)
-        return lambda t: at(t).x.array[: self.embedding.owned].copy()
+        def checked(values: np.ndarray, sign: int) -> np.ndarray:
+            values = sign * np.minimum(sign * values, far)
+            if self._anywhere(not np.isfinite(values).all()):
+                raise ValueError(f"{self.name} is not finite (NaN or infinity) at some dof.")
+            return values
 
-    def _strictest(self, shape: Any) -> np.ndarray:
-        """Where a steady limit jumps between cells, as between materials, both sides hold."""
-        space, owned, sign = self.problem.V, self.embedding.owned, self.sign
-        if isinstance(shape, fem.Constant):
-            return self._values(shape)
-        if isinstance(shape, fem.Function) and shape.function_space == space:
-            return sign * np.minimum(sign * shape.x.array[:owned], FAR)
-        topology = space.mesh.topology
+        if isinstance(datum, fem.Function) and datum.function_space == space:
+            return lambda _, sign: checked(datum.x.array[:owned], sign)
+        if isinstance(datum, fem.Constant):
+            is_number = datum is not problem.time
+        else:
+            is_number = not isinstance(datum, list | TimeSeries) and not extract_domains(datum)
+        if is_number:
+            return lambda _, sign: checked(np.full(owned, float(datum)), sign)
+        moving = clocked(problem, datum)
+        topology, nodes = space.mesh.topology, interpolation_points(space)
         cells = np.arange(topology.index_map(topology.dim).size_local, dtype=np.int32)
-        points = interpolation_points(space)
-        by_cell = fem.Expression(
-            shape, points, self.problem.comm, jit_options=self.embedding.jit_options
-        ).eval(space.mesh, cells)
-        loosest = self.embedding.lift.copy().x
-        loosest.array[:] = -FAR
-        np.maximum.at(loosest.array, space.dofmap.list[cells].ravel(), -sign * by_cell.ravel())
-        self._checked(loosest.array)
-        loosest.petsc_vec.ghostUpdate(PETSc.InsertMode.MAX_VALUES, PETSc.ScatterMode.REVERSE)
-        loosest.petsc_vec.destroy()
-        return -sign * loosest.array[:owned]
+        points = np.vstack([nodes, nodes + _INWARDS * (nodes.mean(axis=0) - nodes)])
+        options = self.embedding.jit_options
+        expression = fem.Expression(moving.item, points, problem.comm, jit_options=options)
+        strictest = self.embedding.lift.copy().x
 
-    def _sampled(self, datum: Any) -> NodalLimit:
+        def at(t: float, sign: int) -> np.ndarray:
+            with together(problem.comm):
+                moving.set_time(t)
+            values = expression.eval(space.mesh, cells).reshape(len(cells), 2, len(nodes))
+            on, inside = -sign * checked(values, sign).swapaxes(0, 1)
+            jumps = inside - on > _STEP * (np.ptp(on, axis=1, keepdims=True) + _STEP * np.abs(on))
+            strictest.array[:] = -FAR
+            np.maximum.at(strictest.array, space.dofmap.list[cells], np.where(jumps, inside, on))
+            strictest.petsc_vec.ghostUpdate(PETSc.InsertMode.MAX_VALUES, PETSc.ScatterMode.REVERSE)
+            return -sign * strictest.array[:owned]
+
+        return at
+
+    def _sampled(self, datum: Any) -> tuple[Approximation, np.ndarray]:
         """In a basis of its values at some times. What that misses later counts as deviation."""
-        comm, breaks, at = self.problem.comm, self.problem.breaks, self._interpolant(datum)
+        comm, breaks, at = self.problem.comm, self.problem.breaks, self._at_dofs(datum)
         is_series = isinstance(datum, TimeSeries)
         times = merge(breaks, np.linspace(0, breaks[-1], _SCAN))[:-1]
         times = series_breaks(self.name, datum, breaks) if is_series else times
@@ -129,7 +154,7 @@ class _Side:
 
         def blocks(times: np.ndarray) -> Any:
             for first in range(0, len(times), _BLOCK):
-                yield self._checked(np.array([at(t) for t in times[first : first + _BLOCK]]))
+                yield np.array([at(t, self.sign) for t in times[first : first + _BLOCK]])
 
         def sample(times: np.ndarray) -> np.ndarray:
             found = []
@@ -148,9 +173,6 @@ class _Side:
             fit = approximate(sample, breaks, _SAMPLED, scan=scan, max_pieces=_PIECES)
         function = Piecewise.stack([fit.function, Piecewise.constant(breaks, 0.0)])
         deviation = np.append(fit.deviation.max(axis=0), max(missed))
-        fields = np.vstack([basis, np.ones(self.embedding.owned)])
-        return NodalLimit(self.sign, _within(function, deviation), fields)
-
-
-def _within(function: Piecewise, deviation: np.ndarray) -> Approximation:
-    return Approximation(function, np.tile(deviation, (len(function.widths), 1)))
+        return Approximation.within(function, deviation), np.vstack(
+            [basis, np.ones(basis.shape[1])]
+        )

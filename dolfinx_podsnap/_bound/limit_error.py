@@ -17,7 +17,7 @@ from .._time.extremes import peaks
 from .._time.grids import divisible, refine_towards
 from .._time.piecewise import Piecewise, containing, merge, sum_by_step
 from .residuals import Residuals
-from .state_error import state_error
+from .state_error import EPS, state_error
 
 _LAYER_PASSES = 8  # each cuts the pieces with a layer to a sixteenth
 _TIME_SHARE = 0.15  # of an allowance, for the distance from the scheme's excess to the response's
@@ -138,6 +138,8 @@ class LimitErrors:
         limit, task = margin.limit, self._task
         radii = self._of_rows(limit, self._radii)
         data = limit.error + self._of_rows(limit, task.offset_errors[2]).max(initial=0)
+        if limit.rows is None:  # round-off in the sum of the controls, which no state's error hides
+            data += 8 * EPS * np.abs(self._optimum.control.function.coefficients).sum((1, 2)).max()
         whole = sum(self.at_any_time.values())
         inside = float(margin.moves.max(initial=0))
         bound = float(np.max(margin.moves + radii * whole + data, initial=0))

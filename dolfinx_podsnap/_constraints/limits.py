@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,10 +12,11 @@ from .._basics import checks
 from .._time.approximate import Approximation
 from .._time.extremes import peaks
 from .._time.piecewise import Piecewise, merge
-from .._time.series import as_piecewise
+from .._time.series import as_piecewise, sampler
 
 STATE, BUDGET = "state_bounds", "budget"
 SIDES = {-1: "lower", 1: "upper"}
+_LAST = 1e-6  # the share of the time for which a limit holds that is given for the end alone
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,8 +78,31 @@ def read_limit(
     """One profile for all ``rows``, or no limit if ``value`` is None or infinitely far."""
     if is_absent(sign, value):
         return ()
-    shapes = np.ones((1, 1 if rows is None else len(rows)))
-    return (Limit(name, sign, rows, as_piecewise(label, value, breaks), shapes),)
+    found = as_piecewise(label, value, breaks), np.ones((1, 1 if rows is None else len(rows)))
+    if callable(value) and rows is not None:  # a control's value at one instant does nothing
+        found = with_end(sign, *found, sampler(label, value)(breaks[-1:])[0])
+    return (Limit(name, sign, rows, *found),)
+
+
+def with_end(
+    sign: int,
+    fit: Approximation,
+    shapes: np.ndarray,
+    final: np.ndarray,
+    anywhere: Callable[[bool], bool] = bool,
+) -> tuple[Approximation, np.ndarray]:
+    """With one more term if the limit is stricter at T, where it is ``final``, than just before."""
+    last, deviation = fit.function.ends[-1], fit.deviation.max(axis=0)
+    jump = np.minimum(sign * (final - last @ shapes), 0)
+    noise = (10 * deviation + 1e-9 * np.abs(fit.function.coefficients).max((0, 1))) @ np.abs(shapes)
+    if not anywhere(bool(np.any(jump < -noise - 1e-9 * np.abs(final)))):
+        return fit, shapes
+    start, end = fit.function.breaks[[0, -1]]
+    pulse = Piecewise(
+        np.array([start, end - _LAST * (end - start), end]), np.eye(2)[1, :, None, None]
+    )
+    both = Approximation.within(Piecewise.stack([fit.function, pulse]), np.append(deviation, 0))
+    return both, np.vstack([shapes, sign * jump])
 
 
 def is_absent(sign: int, value: Any) -> bool:

@@ -32,7 +32,11 @@ class Approximation:
 
     @classmethod
     def exact(cls, function: Piecewise) -> Approximation:
-        return cls(function, np.zeros((len(function.widths), function.size)))
+        return cls.within(function, np.zeros(function.size))
+
+    @classmethod
+    def within(cls, function: Piecewise, deviation: np.ndarray) -> Approximation:
+        return cls(function, np.tile(deviation, (len(function.widths), 1)))
 
     @property
     def l1_error(self) -> np.ndarray:

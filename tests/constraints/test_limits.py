@@ -54,7 +54,7 @@ def test_all_three_kinds_bind_and_hold_on_any_ranks():
     core = states[:, np.argmin(np.abs(alone().nodes - 0.5))]
     assert 0 < states.max() - 0.9 <= delta["state_bounds"] <= TOL * np.ptp(states)
     assert 0 < np.max(core - 0.3 - 0.9 * times) <= delta["core"] <= TOL * np.ptp(core)
-    assert abs(controls.sum(axis=1).max() - 1.5) <= delta["budget"] + 1e-14 < 1e-8
+    assert abs(controls.sum(axis=1).max() - 1.5) <= delta["budget"] < 1e-8
     assert str(solution).count("binds for") == 3
 
 
@@ -65,25 +65,45 @@ def _limit_shapes(rod):
     cells = fem.Function(fem.functionspace(rod.V.mesh, ("DG", 0)))
     cells.interpolate(lambda x: np.where(x[0] < 0.25, 0.8, 1.1))
     partial = rod.field(lambda x: np.where(x < 0.5, 0.8, np.inf))
+    left, right = (np.where(side, 0.8, 1.1) for side in (nodes < 0.26, nodes > 0.74))
     return {
+        "by cell, in time": ([(lambda t: 1 + t / 50, cells)], lambda t: (1 + t / 50) * left),
+        "a conditional": (ufl.conditional(x > 0.75, 0.8, 1.1), lambda t: right + 0 * t),
+        "at the end": (
+            1.1 - 0.5 * ufl.conditional(t >= 1, x, 0),
+            lambda t: 1.1 - 0.5 * (t > 1 - 1e-9) * nodes,
+        ),
         "a jump": (lambda t: 1 - 0.2 * (t > 0.63), lambda t: 1 - 0.2 * (t > 0.63) + 0 * nodes),
         "a wave": (
             0.9 + 0.1 * ufl.sin(3 * x - 2 * t),
             lambda t: 0.9 + 0.1 * np.sin(3 * nodes - 2 * t),
         ),
         "a series": (ps.TimeSeries([0, 1], ends), lambda t: 0.6 + t / 2 + (0.5 - t) * nodes),
-        "by cell": (cells, lambda t: np.where(nodes < 0.26, 0.8, 1.1) + 0 * t),
+        "by cell": (cells, lambda t: left + 0 * t),
         "in a part": (partial, lambda t: np.where(nodes < 0.5, 0.8, np.inf) + 0 * t),
     }
 
 
-@pytest.mark.parametrize("kind", ["a jump", "a wave", "a series", "by cell", "in a part"])
+KINDS = "a jump", "a wave", "a series", "at the end"
+KINDS += "by cell", "by cell, in time", "a conditional", "in a part"
+
+
+@pytest.mark.parametrize("kind", KINDS)
 def test_a_ceiling_however_it_is_given(kind):
     ceiling, values = _limit_shapes(alone())[kind]
     solution = ps.solve(alone().problem(state_bounds=(None, ceiling)), tol=1e-2)
     times, states, _ = alone().response(solution)
     excess = np.max(states - values(times[:, None]))
     assert 0 < excess <= solution.limit_error_bound["state_bounds"] <= 1e-2 * np.ptp(states)
+
+
+@pytest.mark.parametrize(
+    "floor", [lambda t: 1.2 * (t >= 1) - 0.1, ps.TimeSeries([0, 1], [-0.1, 1.1], kind="constant")]
+)
+def test_a_limit_for_the_end_alone_is_kept(floor):
+    solution = alone().solve(sensors=[ps.Sensor(0.5, lower=floor)])
+    final = alone().response(solution)[1][-1, np.argmin(np.abs(alone().nodes - 0.5))]
+    assert abs(final - 1.1) <= solution.limit_error_bound["sensor_1"] <= 1.2 * TOL
 
 
 def test_a_poor_basis_decides_delta_and_still_covers_the_truth():
