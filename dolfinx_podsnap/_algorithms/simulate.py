@@ -10,8 +10,8 @@ import numpy as np
 from .._assembly.operators import assemble
 from .._basics import checks
 from .._basics.errors import ToleranceError
-from .._constraints.bounds import Bounded, read_bounds
-from .._objects.control import fit_control
+from .._constraints.bounds import Bounded
+from .._objects.control import fit_control, unbounded
 from .._objects.fields import fields_of
 from .._objects.problem import ControlProblem, statement_of
 from .._objects.solution import Simulation
@@ -85,7 +85,7 @@ def simulate(
         goal = Goal.read(tol, atol, None, None)
     span = stated.breaks, len(stated.controls)
     fit = agreed(stated.comm, lambda: fit_control("control", control, *span, stated.names))
-    free = Bounded(fit.function, read_bounds(None, *span))
+    free = unbounded(fit.function, stated.breaks)
     options = petsc_options, petsc_options_prefix, form_compiler_options, jit_options
 
     def linear(stated: Statement) -> Simulation:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._basics import checks
-from .._constraints.bounds import Bounded
+from .._constraints.bounds import Bounded, read_bounds
 from .._system.task import Profiles
 from .._time.approximate import Approximation
 from .._time.grids import read_times
@@ -53,6 +53,10 @@ class Control:
 
 def bounded_of(control: Control) -> Bounded:
     return control._record  # noqa: SLF001  the one way from this face to its record
+
+
+def unbounded(control: Piecewise, breaks: np.ndarray) -> Bounded:
+    return Bounded(control, read_bounds(None, breaks, control.size))
 
 
 def read_control(

@@ -10,22 +10,23 @@ import numpy as np
 
 from .._basics.report import Report, world_rank
 from .._basics.threads import one_blas_thread
-from .._constraints.bounds import Bounded, read_bounds
 from .._files.atomic import FilePath
 from .._files.model_file import read_model, write_model
 from .._optimise.optimum import Optimum
 from .._optimise.penalised import Guess
+from .._reduced.changes import Changes
 from .._reduced.model import ModelRecord
 from .._reduced.response import Trajectory, respond, unfitted
 from .._reduced.state_space import StateSpace, state_space
 from .._refine.goal import Goal
 from .._refine.refinement import refine_in_time
 from .._time.grids import first_grid, with_jumps
-from .control import fit_control
+from .control import fit_control, unbounded
 from .fields import Fields, OnMesh, fields_of
 from .solution import Run, Simulation, Solution
 
-_ROUGH = 0.01
+_ROUGH = 0.01  # of the state's change: a simulation that is less sure than this warns
+_ROOM = 0.95  # of the tolerance: the basis cannot grow, so time may have to do with the rest
 
 
 class Model(OnMesh):
@@ -96,27 +97,25 @@ class Model(OnMesh):
         Warns:
             UserWarning: The model holds only some of the dofs for which ``state_bounds`` are meant.
         """
-        goal = Goal.read(tol, atol, scheme, max_points, limit_tol)
-        fields = self._fields or fields_of(self.basis)
+        data = source, target, bcs, sensors, state_bounds, sensor_bounds, budget, start, initial
+        accuracy = tol, atol, scheme, max_points, limit_tol
+        return self._solve(Changes(alpha, bounds, *data), accuracy, progress)
+
+    def _solve(self, changes: Changes, accuracy: tuple, progress: bool | None) -> Solution:
+        goal, fields = Goal.read(*accuracy), self._fields or fields_of(self.basis)
         rank = world_rank() if fields is None else fields.rank
         report = Report(progress, speaks=rank == 0)
         with one_blas_thread():
             with report.stage("data"):
-                data = {"source": source, "target": target, "bcs": bcs, "sensors": sensors}
-                data |= {"start": start, "initial": initial, "budget": budget}
-                data |= {"state_bounds": state_bounds, "sensor_bounds": sensor_bounds}
-                record = self._record.changed(alpha=alpha, bounds=bounds, **data)
+                record = self._record.changed(changes)
             reduced, grid = record.reduced, record.grid
-            if reduced.task.alpha == 0:
-                lack = "needs alpha" if reduced.task.bounds.size else "has no controls"
-                raise ValueError(f"The model's problem was only simulated, and {lack}.")
+            check_solvable(reduced.task.bounds.size, reduced.task.alpha != 0)
             if len(grid) > goal.max_points:
                 grid = first_grid(reduced.task.breaks, goal.max_points)
             if levels := [limit.profiles.function for limit in reduced.task.limits]:
                 grid = with_jumps(grid, [*reduced.task.data, *levels], goal.max_points)
-            outcome = refine_in_time(
-                reduced, goal, grid, Guess(record.guess, {}), report, room=0.95
-            )
+            guess = Guess(record.guess, {})
+            outcome = refine_in_time(reduced, goal, grid, guess, report, room=_ROOM)
         found = _for_all_dofs(outcome.optimum)
         record = replace(record, grid=found.grid, guess=found.control.proposal)
         run = Run(found, report, record, outcome.rounds)
@@ -145,18 +144,16 @@ class Model(OnMesh):
                 a profile for each control, in a list or by name. None if there are no controls.
             source, bcs, sensors, start, initial: As for `solve`.
         """
-        data = {"source": source, "bcs": bcs, "sensors": sensors}
-        record = self._record.changed(start=start, initial=initial, **data)
+        changes = Changes(source=source, bcs=bcs, sensors=sensors, start=start, initial=initial)
+        record = self._record.changed(changes)
         task = record.reduced.task
         fit = fit_control("control", control, task.breaks, task.bounds.size, task.layout.controls)
-        function = fit.function
         report = Report(progress=False)
         with one_blas_thread(), report.stage("simulate"):
-            response = respond(record.reduced, function, unseen=unfitted(record.reduced, fit))
+            response = respond(record.reduced, fit.function, unseen=unfitted(record.reduced, fit))
         _warn_if_rough(record, response)
+        readout = record.readout(response.state, unbounded(fit.function, task.breaks))
         fields = self._fields or fields_of(self.basis)
-        no_bounds = read_bounds(None, task.breaks, function.size)
-        readout = record.readout(response.state, Bounded(function, no_bounds))
         model = Model(record, self.basis, fields)
         return Simulation(response, readout, record, fields, model, report)
 
@@ -181,6 +178,12 @@ class Model(OnMesh):
         write_model(self._record, path)
 
 
+def check_solvable(controls: int, has_alpha: bool) -> None:
+    if not (controls and has_alpha):
+        lack = "needs alpha" if controls else "has no controls"
+        raise ValueError(f"The model's problem was only simulated, and {lack}.")
+
+
 def _for_all_dofs(found: Optimum) -> Optimum:
     """With no δ for limits that also hold where the model cannot look."""
     if not (partial := [each for each in found.limits if not each.limit.is_whole]):
@@ -189,7 +192,7 @@ def _for_all_dofs(found: Optimum) -> Optimum:
         f"The model holds only {partial[0].limit.size} dofs, at which it keeps state_bounds to "
         f"{max(each.bound for each in partial):.2e}. It cannot vouch for the others, so their "
         "limit_error_bound is infinite; dolfinx_podsnap.solve checks them all.",
-        stacklevel=3,
+        stacklevel=4,
     )
     unseen = {"unseen dofs": np.inf}
     limits = [x if x.limit.is_whole else replace(x, shares=x.shares | unseen) for x in found.limits]

@@ -9,19 +9,20 @@ from typing import Any, NoReturn
 import numpy as np
 
 from .._basics import checks
-from .._constraints.bounds import Bounded, read_bounds
+from .._constraints.bounds import read_bounds
 from .._parallel.ranks import agreed, together
 from .._problem.inputs import Reader
 from .._problem.limits import read_state_bounds
 from .._problem.statement import Statement
+from .._reduced.changes import Changes
 from .._reduced.limits import with_limits
 from .._reduced.profiles import read_pairs, read_sensors
 from .._refine.goal import Goal
 from .._system.task import Task
 from .._time.piecewise import Piecewise
-from .control import read_control
+from .control import read_control, unbounded
 from .fields import Fields
-from .model import Model
+from .model import Model, check_solvable
 from .solution import Simulation, Solution
 
 
@@ -39,6 +40,7 @@ class NonlinearModel(Model):
     Its modes and quadrature were fitted to one solution, and only the mesh can tell how well
     they serve another. So `solve` and `simulate` start from them, but check and grow them on the
     mesh. Both are collective, and read the values that ``Function``s and ``Constant``s have then.
+    They have ``error_estimate`` for the bound, and take no later ``start``.
     """
 
     def __init__(
@@ -61,26 +63,10 @@ class NonlinearModel(Model):
     def __repr__(self) -> str:
         return f"<Nonlinear model of {self.size} modes and {len(self._problem.controls)} controls>"
 
-    def solve(  # type: ignore[override]
-        self,
-        *,
-        tol: float | None = 1e-4,
-        atol: float | None = 0.0,
-        limit_tol: float | None = None,
-        scheme: str | None = None,
-        max_points: int | None = None,
-        progress: bool | None = None,
-        **changes: Any,
-    ) -> Solution:
-        """As `Model.solve`, with ``error_estimate`` for the bound and with no later ``start``."""
+    def _solve(self, changes: Changes, accuracy: tuple, progress: bool | None) -> Solution:
         with together(self._problem.comm):
-            goal, problem = (
-                Goal.read(tol, atol, scheme, max_points, limit_tol),
-                self._changed(**changes),
-            )
-            if problem.alpha is None or not problem.controls:
-                lack = "needs alpha" if problem.controls else "has no controls"
-                raise ValueError(f"The model's problem was only simulated, and {lack}.")
+            goal, problem = Goal.read(*accuracy), self._changed(changes)
+            check_solvable(len(problem.controls), problem.alpha is not None)
         return self._run(problem, goal, progress, None, self._start)
 
     def simulate(  # type: ignore[override]
@@ -88,8 +74,10 @@ class NonlinearModel(Model):
     ) -> Simulation:
         """As `Model.simulate`, to an estimated relative error of ``tol``."""
         with together(self._problem.comm):
-            goal, problem = Goal.read(tol, 0, None, None), self._changed(**changes)
-        return self._run(problem, goal, None, free_control(problem, control), self._start)
+            goal, problem = Goal.read(tol, 0, None, None), self._changed(Changes(**changes))
+        given = "control", control, problem.breaks, len(problem.controls), problem.names
+        function = agreed(problem.comm, lambda: read_control(*given))
+        return self._run(problem, goal, None, unbounded(function, problem.breaks), self._start)
 
     def state_space(self) -> NoReturn:
         raise ValueError(
@@ -103,53 +91,34 @@ class NonlinearModel(Model):
             "needs their UFL and the mesh to solve again. basis.save and write_csv do work."
         )
 
-    def _changed(
-        self,
-        *,
-        alpha: Any = None,
-        bounds: Any = None,
-        source: Any = None,
-        target: Any = None,
-        bcs: Any = None,
-        sensors: Any = None,
-        state_bounds: Any = None,
-        sensor_bounds: Any = None,
-        budget: Any = None,
-        start: Any = None,
-        initial: Any = None,
-    ) -> Statement:
+    def _changed(self, changes: Changes) -> Statement:
         problem, task, count = self._problem, self._task, len(self._problem.controls)
-        if initial is not None or (start is not None and checks.number("start", start) != 0):
+        is_later = changes.start is not None and checks.number("start", changes.start) != 0
+        if is_later or changes.initial is not None:
             raise ValueError(
                 "A nonlinear model takes no start or initial, since it is checked against its "
                 "problem on the mesh. State a new problem, with initial=solution.state(t)."
             )
-        if alpha is not None:
+        if (alpha := changes.alpha) is not None:
             problem = replace(problem, alpha=checks.weights("alpha", alpha, count, problem.names))
-        if bounds is not None:
-            problem = replace(problem, bounds=read_bounds(bounds, problem.breaks, count))
-        for name, given in (("source", source), ("target", target)):
+        if changes.bounds is not None:
+            problem = replace(problem, bounds=read_bounds(changes.bounds, problem.breaks, count))
+        for name, given in (("source", changes.source), ("target", changes.target)):
             pairs = list(old) if isinstance(old := getattr(problem, name), list) else []
             for q in read_pairs(name, given, len(pairs), "(profile, shape)", task):
                 pairs[q] = given[q], pairs[q][1]
                 problem = replace(problem, **{name: pairs})  # type: ignore[arg-type]
         walls, probes = list(problem.walls), list(problem.sensors)
         moving = [index for index, wall in enumerate(walls) if wall.profile is not None]
-        for q in read_pairs("bcs", bcs, len(moving), "(profile, DirichletBC)", task):
-            walls[moving[q]] = replace(walls[moving[q]], profile=bcs[q])
-        for s in read_sensors(sensors, task):
-            key = probes[s].name if isinstance(sensors, Mapping) else s
-            probes[s] = replace(probes[s], target=sensors[key])
-        if state_bounds is not None:
+        for q in read_pairs("bcs", changes.bcs, len(moving), "(profile, DirichletBC)", task):
+            walls[moving[q]] = replace(walls[moving[q]], profile=changes.bcs[q])
+        for s in read_sensors(changes.sensors, task):
+            key = probes[s].name if isinstance(changes.sensors, Mapping) else s
+            probes[s] = replace(probes[s], target=changes.sensors[key])
+        if changes.state_bounds is not None:
             read = Reader(problem.V, problem.time, problem.breaks)
-            problem = replace(problem, state_bounds=read_state_bounds(read, state_bounds))
-        task = replace(task, limits=problem.limits)
-        task = with_limits(task, state_bounds=None, sensor_bounds=sensor_bounds, budget=budget)
+            problem = replace(problem, state_bounds=read_state_bounds(read, changes.state_bounds))
+        task = with_limits(
+            replace(task, limits=problem.limits), replace(changes, state_bounds=None)
+        )
         return replace(problem, walls=walls, sensors=probes, limits=task.limits)
-
-
-def free_control(problem: Statement, control: Any) -> Bounded:
-    """The user's control, with no bounds. Collective."""
-    span = problem.breaks, len(problem.controls)
-    function = agreed(problem.comm, lambda: read_control("control", control, *span, problem.names))
-    return Bounded(function, read_bounds(None, *span))

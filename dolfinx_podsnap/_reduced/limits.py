@@ -10,19 +10,19 @@ import numpy as np
 
 from .._constraints.limits import BUDGET, SIDES, STATE, Limit, check_order, read_limit, read_pair
 from .._system.task import Task
+from .changes import Changes
 
 
-def with_limits(task: Task, *, state_bounds: Any, sensor_bounds: Any, budget: Any) -> Task:
-    """With the user's arguments to `Model.solve`."""
+def with_limits(task: Task, changes: Changes) -> Task:
     new: dict[str, tuple[Limit, ...]] = {}
-    if budget is not None:
-        new[BUDGET] = read_limit(BUDGET, BUDGET, 1, budget, None, task.breaks)
-    if state_bounds is not None:
-        new[STATE] = _on_the_state(task, state_bounds)
-    if not isinstance(sensor_bounds, Mapping | None):
+    if changes.budget is not None:
+        new[BUDGET] = read_limit(BUDGET, BUDGET, 1, changes.budget, None, task.breaks)
+    if changes.state_bounds is not None:
+        new[STATE] = _on_the_state(task, changes.state_bounds)
+    if not isinstance(changes.sensor_bounds, Mapping | None):
         raise TypeError("sensor_bounds must be a dictionary of pairs (lower, upper) by name.")
     names = task.layout.sensors
-    for name, pair in (sensor_bounds or {}).items():
+    for name, pair in (changes.sensor_bounds or {}).items():
         if name not in names:
             raise ValueError(f"No sensor is named {name!r}; the names are {list(names)}.")
         if name in (BUDGET, STATE):
@@ -40,9 +40,7 @@ def with_past(task: Task, moved: np.ndarray) -> Task:
     """For a later start: what the readings have ``moved`` until then counts in their ranges."""
 
     def sweep(limit: Limit) -> float:
-        return max(
-            limit.sweep, np.abs(moved[[] if limit.rows is None else limit.rows]).max(initial=0)
-        )
+        return np.abs(moved[[] if limit.rows is None else limit.rows]).max(initial=limit.sweep)
 
     return replace(task, limits=tuple(replace(x, sweep=sweep(x)) for x in task.limits))
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from .._system.readout import Readout
 from .._system.task import Task, cut
 from .._time.grids import bisect
 from .._time.piecewise import Piecewise, merge
+from .changes import Changes
 from .limits import with_limits, with_past
 from .problem import ReducedProblem
 from .profiles import with_profiles
@@ -40,24 +40,9 @@ class ModelRecord:
     def readout(self, state: Piecewise, control: Bounded) -> Readout:
         return Readout(self.reduced.task, control, state @ self.reduced.system.loads.outputs.T)
 
-    def changed(
-        self,
-        *,
-        alpha: Any = None,
-        bounds: Any = None,
-        source: Any = None,
-        target: Any = None,
-        bcs: Any = None,
-        sensors: Any = None,
-        state_bounds: Any = None,
-        sensor_bounds: Any = None,
-        budget: Any = None,
-        start: Any = None,
-        initial: Any = None,
-    ) -> ModelRecord:
-        """With the user's arguments to `Model.solve`."""
+    def changed(self, changes: Changes) -> ModelRecord:
         system, certificate = self.reduced.system, self.reduced.certificate
-        task, grid = self.reduced.task, self.grid
+        task, grid, start, initial = self.reduced.task, self.grid, changes.start, changes.initial
         if start is not None and (first := checks.number("start", start)) != task.breaks[0]:
             if not task.breaks[0] <= first < task.breaks[-1]:
                 span = f"[{task.breaks[0]:g}, {task.breaks[-1]:g})"
@@ -77,21 +62,17 @@ class ModelRecord:
             for terms in images.values():
                 terms["initial"] = system.initial[None] @ terms["mass"]
             certificate = replace(certificate, images=images)
-        if alpha is not None:
+        if changes.alpha is not None:
             if len(grid) <= _FEW_POINTS:
                 grid = bisect(grid, np.arange(len(grid) - 1))
             controls = task.bounds.size, task.layout.controls
-            task = task.with_alpha(checks.weights("alpha", alpha, *controls))
-        if bounds is not None:
-            task = replace(task, bounds=read_bounds(bounds, task.breaks, task.bounds.size))
-        task = with_profiles(task, source=source, target=target, bcs=bcs, sensors=sensors)
-        task = with_limits(
-            task, state_bounds=state_bounds, sensor_bounds=sensor_bounds, budget=budget
-        )
+            task = task.with_alpha(checks.weights("alpha", changes.alpha, *controls))
+        if changes.bounds is not None:
+            task = replace(task, bounds=read_bounds(changes.bounds, task.breaks, task.bounds.size))
+        task = with_limits(with_profiles(task, changes), changes)
         if task.breaks[0] > self.reduced.task.breaks[0]:
-            task = with_past(
-                task, system.loads.outputs @ (system.initial - self.reduced.system.initial)
-            )
+            moved = system.initial - self.reduced.system.initial
+            task = with_past(task, system.loads.outputs @ moved)
         guess = self.guess.on(merge(grid, self.guess.breaks))
         reduced = _following_walls(ReducedProblem(system, certificate, task), self.reduced.task)
         return replace(self, reduced=reduced, grid=grid, guess=guess)

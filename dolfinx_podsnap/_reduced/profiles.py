@@ -10,20 +10,20 @@ from .._system.task import Profiles, Task, errors_of
 from .._time.approximate import Approximation
 from .._time.piecewise import Piecewise
 from .._time.series import as_piecewise
+from .changes import Changes
 
 
-def with_profiles(task: Task, *, source: Any, target: Any, bcs: Any, sensors: Any) -> Task:
-    """With the user's arguments to `Model.solve`."""
-    walls = read_pairs("bcs", bcs, task.layout.moving, "(profile, DirichletBC)", task)
+def with_profiles(task: Task, changes: Changes) -> Task:
+    walls = read_pairs("bcs", changes.bcs, task.layout.moving, "(profile, DirichletBC)", task)
 
-    def load(name: str, old: Profiles, given: Any) -> Profiles:
-        new = read_pairs(name, given, old.pairs, "(profile, shape)", task)
+    def load(name: str, old: Profiles) -> Profiles:
+        new = read_pairs(name, getattr(changes, name), old.pairs, "(profile, shape)", task)
         return _replaced(old, new | {old.pairs + k: wall for k, wall in walls.items()})
 
     outputs = task.outputs
-    if (schedules := read_sensors(sensors, task)) and outputs is not None:
+    if (schedules := read_sensors(changes.sensors, task)) and outputs is not None:
         outputs = replace(outputs, targets=_replaced(outputs.targets, schedules))
-    source, target = load("source", task.source, source), load("target", task.target, target)
+    source, target = load("source", task.source), load("target", task.target)
     return replace(task, source=source, target=target, outputs=outputs)
 
 
@@ -78,5 +78,5 @@ def _replaced(old: Profiles, new: dict[int, Approximation]) -> Profiles:
             parts.append(new[q].function)
             errors[:, q] = errors_of(new[q])[:, 0]
         else:
-            parts.append(old.function.like(old.function.coefficients[..., q : q + 1]).simplified())
+            parts.append(old.function.part(slice(q, q + 1)).simplified())
     return replace(old, function=Piecewise.stack(parts), errors=errors)
