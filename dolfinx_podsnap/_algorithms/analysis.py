@@ -152,12 +152,11 @@ def error_terms(
         weighted = multiply(operators.product(basis.inner_product), initial)
         missed = initial - total(operators.comm, weighted @ modes.T) @ modes
         tail, steps = basis.tail, np.diff(grid)
+        coarse = location and _perturbation(full, bounded_of(location.control).function)
         return ErrorTerms(
             None if location is None else location.estimate,
             _boundary_term(operators, grid if location is None else location.grid),
-            None
-            if location is None
-            else _perturbation(full, bounded_of(location.control).function),
+            coarse,
             _perturbation(full, control),
             tail,
             float(np.sqrt(abs(squares("L2", difference.rows())))),

@@ -83,10 +83,8 @@ def _linear_optimum(
         # A small model guesses the active sets and preconditions. The answer does not
         # depend on it, only the number of sweeps over the mesh.
         small = _small_space(operators).diagonalised()[0]
-        sweep, gain = (
-            Riccati.of(small, operators.task.outputs, method, times),
-            small.gain(operators.task),
-        )
+        sweep = Riccati.of(small, operators.task.outputs, method, times)
+        gain = small.gain(operators.task)
         nearby = DiscreteProblem(small, operators.task, method, times)
         first = semismooth_newton(nearby, sweep, gain=gain)[0]
         guess = Optimum.of(nearby, first).control.proposal

@@ -111,16 +111,12 @@ def solve_once(
 
         # Step 5: snapshots on the fine mesh. The factors give p and p' the units of y.
         with report.stage("snapshots"):
-            growth, drive = (
-                Growth(space, SNAPSHOT_ACCURACY / 10),
-                Drive(operators.task, method, times, control),
-            )
+            growth = Growth(space, SNAPSHOT_ACCURACY / 10)
+            drive = Drive(operators.task, method, times, control)
             growth.grow(drive, lambda _: _ACCURATE)
             system, rotation = space.diagonalised()
             per_state = 1 / operators.matrices.coupling
-            rows = (
-                drive.snapshots(system).weighted(1.0, per_state / problem.T, per_state) @ rotation
-            )
+            rows = drive.snapshots(system).weighted(1.0, per_state / stated.T, per_state) @ rotation
         report.say(f"took snapshots in a space of {len(space)} vectors")
 
         # Step 6: the POD basis and the reduced model.
@@ -139,9 +135,8 @@ def _optimise(
     comm: Any, model: Reduction, scheme: Galerkin, grid: np.ndarray, optimizer: str, report: Report
 ) -> Optimum:
     def run() -> tuple[Optimum, int]:
-        found = model.reduced.optimise(
-            Goal(0.0, 0.0, scheme, len(grid)), grid, None, report, optimizer
-        )[0]
+        goal = Goal(0.0, 0.0, scheme, len(grid))
+        found = model.reduced.optimise(goal, grid, None, report, optimizer)[0]
         return found, report.counts["iterations"]
 
     with report.stage("optimise"):

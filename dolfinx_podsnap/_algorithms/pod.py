@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401
@@ -72,9 +73,7 @@ def pod(
         if not np.isfinite(floor):
             raise not_finite("snapshots")
 
-        def product(block: np.ndarray) -> np.ndarray:
-            return multiply(matrix, block)
-
+        product = partial(multiply, matrix)
         if len(rows) <= 1000:
             rows, finish, coordinates = separate(
                 comm, rows, product, floor / 20, plain_passes=2, scratch=True
@@ -93,7 +92,7 @@ def _read_product(assembler: Assembler, product: Any) -> tuple[str | None, ufl.F
     if isinstance(product, ufl.Form):
         return None, Reader(assembler.space, None, np.zeros(0)).form("inner_product", product, 2)
     name = checks.choice("inner_product", "L2" if product is None else product, INNER_PRODUCTS)
-    return name, product_form(name, assembler.trial, assembler.test, assembler.dx)
+    return name, product_form(name, assembler)
 
 
 def _gathered(embedding: Embedding, functions: list[Any], weights: Any) -> np.ndarray:

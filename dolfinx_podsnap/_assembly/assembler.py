@@ -17,7 +17,7 @@ from petsc4py import PETSc
 
 from .._parallel.ranks import largest, together
 from .._parallel.workspace import Workspace
-from .._problem.lowering import lowered, without_literals
+from .._problem.lowering import is_zero, lowered, without_literals
 from .._problem.regions import Listed, with_listed_regions
 from .embedding import Embedding
 from .quadrature import (
@@ -167,9 +167,7 @@ class Assembler:
 
     def _prepared(self, form: ufl.Form) -> ufl.Form | None:
         form = lowered(form)
-        if all(isinstance(part.integrand(), ufl.classes.Zero) for part in form.integrals()):
-            return None
-        return without_literals(self.pinned(form), self.mesh)
+        return None if is_zero(form) else without_literals(self.pinned(form), self.mesh)
 
     def _compiler_options(self) -> dict[str, Any]:
         """Copies, since DOLFINx writes into them."""

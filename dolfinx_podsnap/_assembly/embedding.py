@@ -13,6 +13,8 @@ from dolfinx import fem
 from .._parallel.ranks import largest
 from .._problem.inputs import Wall
 
+_ORTHOGONAL = 1e-13  # the share of a wall's load that round-off leaves on the free dofs
+
 
 class Embedding:
     """A function space, its free dofs, and the lift that the state adds to the unknowns.
@@ -53,6 +55,11 @@ class Embedding:
         values = self.lift.x.array[np.setdiff1d(self.fixed, self.moving)]
         low = self.comm.allreduce(values.min(initial=np.inf), op=MPI.MIN)
         return float(low), largest(self.comm, values, -np.inf)
+
+    def is_on_walls(self, load: np.ndarray) -> bool:
+        """Whether a load on all the owned dofs has only round-off on the free ones. Collective."""
+        free, whole = (largest(self.comm, np.abs(part)) for part in (load[self.free], load))
+        return free <= _ORTHOGONAL * whole
 
     def set_level(self, level: float) -> None:
         """Set the lift's free dofs, so that the unknowns do not see an offset such as 273 K."""

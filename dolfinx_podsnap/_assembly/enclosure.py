@@ -52,9 +52,7 @@ class Enclosure:
                 else:
                     rule = _RULES.get(type(node), lambda *_: _ANYTHING)
                     low, high = rule(*(values[i] for i in inputs))
-                    values.append(
-                        (np.fmax(low, -np.inf), np.fmin(high, np.inf))
-                    )  # NaN says nothing
+                    values.append((np.fmax(low, -np.inf), np.fmin(high, np.inf)))  # NaN: anything
         shape = np.broadcast_shapes(np.shape(x[0][0]), np.shape(t[0]))
         return np.broadcast_to(values[-1][0], shape), np.broadcast_to(values[-1][1], shape)
 

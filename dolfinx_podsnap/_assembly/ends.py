@@ -6,14 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._parallel.ranks import largest, total
+from .._parallel.ranks import total
 from .._parallel.solvers import mass_solver
 from .._problem.statement import Statement
 from .assembler import Assembler, substitute
 from .matrices import Matrices
 from .walls import Lifts
-
-_ORTHOGONAL = 1e-13  # the share of a wall's load that round-off leaves on the free dofs
 
 
 @dataclass(frozen=True)
@@ -62,9 +60,7 @@ def terminal_cost(
             loads[1:] = [weight * apply(embedding.field(field)) for field in fields]
     free = loads[:, embedding.free]
     for whole, part in zip(loads[1:], free[1:]):
-        if largest(problem.comm, np.abs(part)) <= _ORTHOGONAL * largest(
-            problem.comm, np.abs(whole)
-        ):
+        if embedding.is_on_walls(whole):
             part[:] = 0
     products = total(problem.comm, fields @ loads.T)
     return Terminal(free[:1], energy, free[1:] if weight else free[:0], products)

@@ -34,9 +34,7 @@ class Footprint:
 
     def __init__(self, form: MovingForm, weights: np.ndarray) -> None:
         self._form, self._comm = form, form.assembler.comm
-        ghosted = form.assembler.embedding.lift.copy().x
-        ghosted.array[: len(weights)] = weights
-        ghosted.scatter_forward()
+        ghosted = form.assembler.embedding.field(weights).x
         self._boxes = [_gathered(form, region, ghosted.array) for region in form.regions]
 
     @staticmethod
@@ -57,9 +55,8 @@ class Footprint:
         """
         sizes = [_sizes(boxes, start, end) for boxes in self._boxes]
         flat = np.sort(np.concatenate([np.zeros(1), *sizes]))
-        allowed = (
-            max(share * largest(self._comm, flat[np.isfinite(flat)]), amount) / self._comm.size
-        )
+        peak = largest(self._comm, flat[np.isfinite(flat)])
+        allowed = max(share * peak, amount) / self._comm.size
         # Equal sizes go or stay together.
         cut = np.append(flat, np.inf)[np.searchsorted(np.cumsum(flat), allowed, side="right")]
         selection = [(size >= cut)[boxes.box] for size, boxes in zip(sizes, self._boxes)]

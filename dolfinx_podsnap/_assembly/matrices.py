@@ -21,7 +21,9 @@ from .definiteness import Definiteness
 INNER_PRODUCTS = ("L2", "H1")
 
 
-def product_form(name: str, trial: Any, test: Any, dx: ufl.Measure) -> ufl.Form:
+def product_form(name: str, assembler: Assembler, field: Any = None) -> ufl.Form:
+    """One of the `INNER_PRODUCTS`: bilinear, or linear if a field takes the trial's place."""
+    trial, test, dx = assembler.trial if field is None else field, assembler.test, assembler.dx
     plain = ufl.inner(trial, test) * dx
     return plain if name == "L2" else plain + ufl.inner(ufl.grad(trial), ufl.grad(test)) * dx
 
@@ -66,19 +68,14 @@ def assemble_matrices(problem: Statement, assembler: Assembler, sensed: float = 
     ``sensed`` is this rank's share of the trace of the sensors' cost.
     """
     given, comm, work = problem.forms, assembler.comm, assembler.work
-    u, v, dx = assembler.trial, assembler.test, assembler.dx
-    forms = dict.fromkeys(
-        ("mass", "observation", "plain", "terminal"), product_form("L2", u, v, dx)
-    )
-    forms |= {"stiffness": ufl.inner(ufl.grad(u), ufl.grad(v)) * dx, **given}
+    forms = {n: problem.form(n) for n in ("mass", "observation", "plain", "terminal", "stiffness")}
     named = dict.fromkeys(forms, assembler.matrix("V", forms["plain"]))
     for name in ("mass", "observation", "terminal"):
         if name in given:
             named[name] = assembler.matrix(_keyword(name), given[name])
             if symmetric_part(work, named[name]) is not named[name]:
                 raise ValueError(f"{_keyword(name)} must be a symmetric form, but is not.")
-    stiffness = assembler.matrix("stiffness", forms["stiffness"])
-    named["stiffness"] = stiffness
+    named["stiffness"] = stiffness = assembler.matrix("stiffness", forms["stiffness"])
     if "stiffness" in given:
         named["stiffness"] = symmetric_part(work, stiffness, by_rows=True)
     masses = diagonal(named["mass"])

@@ -11,7 +11,7 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
-from .._parallel.ranks import largest, total
+from .._parallel.ranks import total
 from .._parallel.workspace import Workspace
 from .._problem.statement import Statement
 from .._system.layout import Layout
@@ -62,10 +62,7 @@ class Operators:
         """The matrix of one of the `INNER_PRODUCTS`. Collective."""
         if name == "L2":
             return self.matrices.plain
-        assembler = self.assembler
-        return assembler.matrix(
-            "V", product_form(name, assembler.trial, assembler.test, assembler.dx)
-        )
+        return self.assembler.matrix("V", product_form(name, self.assembler))
 
     def resampled(self, data_tol: float) -> Operators:
         """With the loads that have to be sampled at another accuracy. Collective."""
@@ -74,7 +71,7 @@ class Operators:
         loads = replace(self.loads, source=source.vectors, target=target.vectors)
         task = replace(self.task, source=source.profiles, target=target.profiles)
         outputs = task.outputs and with_loads(
-            task.outputs, self.assembler, self.lifts, source, target
+            task.outputs, self.embedding, self.lifts, source, target
         )
         task = replace(task, target_gram=gram, target_energy=energy, outputs=outputs)
         return replace(self, loads=loads, task=task)
@@ -141,14 +138,12 @@ def _actuators(
 
 
 def _actuator(assembler: Assembler, name: str, form: Any) -> np.ndarray:
-    comm = assembler.comm
     if not isinstance(form, ufl.Form):
         form = assembler.for_data(form * assembler.test * assembler.dx)
     whole = assembler.vectors(name, form)()
-    load = whole[assembler.embedding.free]
-    if largest(comm, np.abs(load)) <= 1e-13 * largest(comm, np.abs(whole)):
+    if assembler.embedding.is_on_walls(whole):
         raise ValueError(
             f"{name} has no effect: it is zero, its tag is absent from the mesh, or it lies "
             "under a Dirichlet wall."
         )
-    return load
+    return whole[assembler.embedding.free]

@@ -15,6 +15,7 @@ from .._time.approximate import Approximation
 from .._time.piecewise import Piecewise
 from .._time.series import as_piecewise
 from .assembler import Assembler
+from .embedding import Embedding
 from .loads import Load
 from .matrices import Matrices
 from .walls import Lifts
@@ -100,12 +101,12 @@ def assemble_outputs(
 
 
 def with_loads(
-    outputs: Outputs, assembler: Assembler, lifts: Lifts, source: Load, target: Load
+    outputs: Outputs, embedding: Embedding, lifts: Lifts, source: Load, target: Load
 ) -> Outputs:
     """With the offsets that follow these loads' profiles. Collective."""
     known = source.profiles.pairs + len(lifts.moving)
     by_source = np.pad(outputs.by_source[:known], [(0, len(source.vectors) - known), (0, 0)])
     by_target = np.zeros((len(target.vectors), len(outputs.weights)))
     for row, control in np.argwhere(outputs.walls):
-        by_target[:, row] = -target.against(assembler.embedding, lifts.controlled[control])
+        by_target[:, row] = -target.against(embedding, lifts.controlled[control])
     return replace(outputs, by_source=by_source, by_target=by_target)

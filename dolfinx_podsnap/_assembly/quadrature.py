@@ -10,10 +10,9 @@ from ufl import classes
 from ufl.algorithms import estimate_total_polynomial_degree
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 from ufl.checks import is_cellwise_constant
-from ufl.corealg.traversal import unique_post_traversal
 from ufl.utils.sorting import canonicalize_metadata
 
-from .._problem.lowering import lowered
+from .._problem.lowering import lowered, nodes_of
 from .._problem.regions import tags_of
 
 _KEEPS_POLYNOMIALS = (
@@ -74,16 +73,15 @@ def is_polynomial(form: ufl.Form) -> bool:
     """Whether the estimated degree is sure to integrate the form exactly."""
     affine = all(domain.is_piecewise_linear_simplex_domain() for domain in form.ufl_domains())
     varying: set[classes.Expr] = set()
-    for integral in form.integrals():
-        for node in unique_post_traversal(lowered(integral.integrand())):
-            varies = [operand in varying for operand in node.ufl_operands]
-            if any(varies) and not _keeps_polynomials(node, varies, affine):
-                return False
-            is_metric = isinstance(node, classes.GeometricQuantity)
-            if is_metric and not affine and not isinstance(node, classes.SpatialCoordinate):
-                return False
-            if any(varies) or (node._ufl_is_terminal_ and not is_cellwise_constant(node)):
-                varying.add(node)
+    for node in (node for part in form.integrals() for node in nodes_of(lowered(part.integrand()))):
+        varies = [operand in varying for operand in node.ufl_operands]
+        if any(varies) and not _keeps_polynomials(node, varies, affine):
+            return False
+        is_metric = isinstance(node, classes.GeometricQuantity)
+        if is_metric and not affine and not isinstance(node, classes.SpatialCoordinate):
+            return False
+        if any(varies) or (node._ufl_is_terminal_ and not is_cellwise_constant(node)):
+            varying.add(node)
     return True
 
 

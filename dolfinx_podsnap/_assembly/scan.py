@@ -34,6 +34,7 @@ _BRIGHT = 1e-3  # of the load in a window: where there is less, it gets no more 
 _AIM = 0.4  # of the tolerance, so that the true load seldom needs a piece split
 _MAX_SWITCHES = 6000  # each becomes a piece, on which the bound then works too
 _WIDEST = 32  # of the pieces between switches, these decide the degree
+_GOLDEN = 0.6180339887498949  # its multiples spread evenly, whatever the partition
 _SMOOTH_PIECES = 100  # tried before a piece is given to each switch
 
 
@@ -129,9 +130,7 @@ class _Likeness:
     def __init__(self, form: MovingForm, weights: np.ndarray, selection: Selection) -> None:
         assembler = form.assembler
         self._form, self._compiled, self._dofs = form, form.on(selection), form.touched(selection)
-        work = assembler.embedding.lift.copy().x
-        work.array[: len(weights)] = weights
-        work.scatter_forward()
+        work = assembler.embedding.field(weights).x
         # From the place of a dof, so that every partition has the same.
         wave = assembler.embedding.lift.copy()
         extent = largest(assembler.comm, np.abs(assembler.mesh.geometry.x))
@@ -170,13 +169,9 @@ def _probed(form: MovingForm, footprint: Footprint | None, end: float) -> Select
     selection = []
     for region, share, count in zip(form.regions, shares, form.counts):
         degree = max(part.metadata().get("quadrature_degree", 0) for part in region.integrals)
-        wanted = np.clip(
-            _PROBE_POINTS / form.assembler.points(degree), _PROBE_CELLS / 4, _PROBE_CELLS
-        )
-        # Multiples of the golden ratio spread evenly, whatever the partition.
-        spread = (
-            np.asarray(mesh.topology.original_cell_index)[region.cells] * 0.6180339887498949 % 1
-        )
+        affordable = _PROBE_POINTS / form.assembler.points(degree)
+        wanted = np.clip(affordable, _PROBE_CELLS / 4, _PROBE_CELLS)
+        spread = np.asarray(mesh.topology.original_cell_index)[region.cells] * _GOLDEN % 1
         chance = wanted * share / (comm.allreduce(share.sum()) or 1.0)
         selection.append((spread < chance) | (count <= _PROBE_CELLS))
     return selection

@@ -13,7 +13,7 @@ import ufl
 
 from .._parallel.ranks import agreed, largest
 from .._problem.clocked import Clocked
-from .._problem.regions import within
+from .._problem.regions import owned_cells, within
 from .._time.approximate import Approximation, approximate_profile
 from .._time.piecewise import Piecewise
 from . import profiles
@@ -133,12 +133,9 @@ def _peak(profile: Piecewise) -> float:
 
 def _patches(assembler: Assembler, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Some dofs that this rank owns, and its cells that touch those of any rank."""
-    owned, topology = assembler.embedding.owned, assembler.mesh.topology
+    owned = assembler.embedding.owned
     dofs = np.linspace(0, owned - 1, min(owned, _CHECK_DOFS)).astype(int)
     dofs = np.union1d(dofs, np.abs(vectors).argmax(axis=1)) if owned else dofs
-    marks = assembler.embedding.lift.copy().x
-    marks.array[:] = 0
-    marks.array[dofs] = 1
-    marks.scatter_forward()
-    by_cell = assembler.space.dofmap.list[: topology.index_map(topology.dim).size_local]
+    marks = assembler.embedding.field(np.bincount(dofs, minlength=owned)).x
+    by_cell = assembler.space.dofmap.list[owned_cells(assembler.mesh)]
     return dofs, np.flatnonzero((marks.array > 0)[by_cell].any(axis=1))

@@ -30,9 +30,8 @@ def write_fields(
     """Write ``NAME.pvd``, ``NAME_modes.pvtu``, and their data in ``NAME_data/``. Collective."""
     comm = space.mesh.comm
     if times is None:
-        times = grid[
-            np.linspace(0, len(grid) - 1, min(len(grid), _MOST_FRAMES)).round().astype(int)
-        ]
+        frames = np.linspace(0, len(grid) - 1, min(len(grid), _MOST_FRAMES))
+        times = grid[frames.round().astype(int)]
     index, times = agreed(comm, lambda: (_index_path(path), read_output_times(times, grid)))
     folder = index.with_name(f"{index.stem}_data")
     # Should this call fail, the index must not show old and new steps as one solution.

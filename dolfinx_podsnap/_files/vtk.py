@@ -19,6 +19,7 @@ import numpy as np
 from dolfinx import fem, plot
 
 from .._parallel.ranks import together
+from .._problem.regions import owned_cells
 from .atomic import replacing
 
 _VTK_PYRAMID = 14
@@ -29,9 +30,9 @@ class GridWriter:
 
     def __init__(self, space: fem.FunctionSpace, folder: Path) -> None:
         self._comm, self._folder = space.mesh.comm, folder
-        mesh, space = space.mesh, _drawable(space)
+        space = _drawable(space)
         self._field = fem.Function(space)
-        owned = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
+        owned = owned_cells(space.mesh)
         cells, types, points = _vtk_mesh(space, owned)
         nodes = space.dofmap.dof_layout.num_dofs
         connectivity = cells.reshape(len(owned), nodes + 1)[:, 1:]

@@ -42,15 +42,8 @@ class ModelProblem:
     @classmethod
     def on_mesh(cls, ops: Operators) -> ModelProblem:
         matrices = ops.matrices.mass, ops.matrices.symmetric_stiffness
-        return cls(
-            ops.work,
-            ops.dimension,
-            *matrices,
-            ops.loads,
-            ops.initial,
-            ops.task,
-            ops.matrices.coupling,
-        )
+        data = ops.loads, ops.initial, ops.task, ops.matrices.coupling
+        return cls(ops.work, ops.dimension, *matrices, *data)
 
     @classmethod
     def projected(cls, ops: Operators, system: DenseSystem) -> ModelProblem:
@@ -59,16 +52,8 @@ class ModelProblem:
             ops.work.own(from_local_rows(MPI.COMM_SELF, sparse.diags_array(values)))
             for values in (np.ones(system.size), system.rates)
         )
-        return cls(
-            ops.work,
-            1,
-            mass,
-            stiffness,
-            system.loads,
-            system.initial,
-            ops.task,
-            ops.matrices.coupling,
-        )
+        data = system.loads, system.initial, ops.task, ops.matrices.coupling
+        return cls(ops.work, 1, mass, stiffness, *data)
 
     @cached_property
     def comm(self) -> MPI.Comm:
@@ -86,7 +71,7 @@ class ModelProblem:
         vectors = [loads.target, loads.terminal_target]
         if task.outputs is not None and (tracked := task.outputs.weights > 0).any():
             wanted = (task.outputs.targets.function - task.offsets()) * task.outputs.weights
-            profiles.append(wanted.like(wanted.coefficients[..., tracked]))
+            profiles.append(wanted.part(tracked))
             vectors.append(loads.outputs[tracked])
         return Piecewise.stack(profiles), np.concatenate(vectors) / self.coupling
 

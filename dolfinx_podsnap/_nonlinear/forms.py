@@ -17,8 +17,8 @@ from ufl.corealg.traversal import unique_post_traversal
 from .._assembly.assembler import Assembler, substitute
 from .._assembly.quadrature import by_rule
 from .._hyper.terms import gauss
-from .._problem.linearity import holds, is_affine
-from .._problem.lowering import lowered
+from .._problem.linearity import is_affine
+from .._problem.lowering import holds, lowered
 from .._problem.statement import Statement
 from .._time.series import TimeSeries
 

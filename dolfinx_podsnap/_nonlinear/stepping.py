@@ -17,8 +17,7 @@ from .._parallel.blocks import multiply
 from .._parallel.matrices import from_local_rows
 from .._parallel.ranks import total
 from .._parallel.solvers import Solver
-from .._problem.linearity import holds
-from .._problem.lowering import lowered
+from .._problem.lowering import holds, lowered
 from .mesh_problem import MeshProblem
 
 

@@ -54,11 +54,8 @@ class Basis(OnMesh):
 
     def __init__(self, record: Modes) -> None:
         self._record, self._fields = record, MeshFields(record.embedding, record)
-        self._embedding, self._rows, self._comm = (
-            record.embedding,
-            record.rows,
-            record.embedding.comm,
-        )
+        self._embedding, self._rows = record.embedding, record.rows
+        self._comm = record.embedding.comm
         self.modes = ModeSequence(record.embedding, record.rows)
         self.eigenvalues, self.inner_product = record.eigenvalues, record.inner_product
 
@@ -87,8 +84,7 @@ class Basis(OnMesh):
             if self.inner_product is None:
                 return self._project_by_duals(state)
             assembler = Assembler(work, self._embedding)
-            excess = state - self._on_walls(state)
-            form = product_form(self.inner_product, excess, assembler.test, assembler.dx)
+            form = product_form(self.inner_product, assembler, state - self._on_walls(state))
             return total(self._comm, self._rows @ assembler.vector("state", form))
 
     def _project_by_duals(self, state: fem.Function) -> np.ndarray:

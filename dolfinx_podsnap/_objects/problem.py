@@ -8,14 +8,15 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem
 
 from .._basics import checks
 from .._constraints.bounds import read_bounds
 from .._parallel.ranks import together
-from .._problem.inputs import Reader, check_space, check_state_space
+from .._problem.inputs import Reader, check_space, check_state_space, is_form
 from .._problem.limits import read_limits, read_state_bounds
 from .._problem.linearity import as_linear, check_state
+from .._problem.regions import outer_dofs
 from .._problem.sensors import StatedSensor, placed, read_sensor
 from .._problem.statement import Statement
 from .._time.piecewise import merge
@@ -114,7 +115,7 @@ class ControlProblem:
             forms = {n: read.form(n, a, 2) for n, a in forms.items() if a is not None}
             read.steady("observation", forms.get("observation", ufl.Form([])))
             weight = 0.0 if terminal_weight is None else terminal_weight
-            if isinstance(weight, ufl.BaseForm) and not hasattr(weight, "ufl_shape"):
+            if is_form(weight):
                 name = "terminal_weight"
                 forms["terminal"], weight = read.steady(name, read.form(name, weight, 2)), 1.0
             self.terminal_weight = checks.nonnegative("terminal_weight", weight)
@@ -256,7 +257,4 @@ def _read_sensors(read: Reader, sensors: Any) -> list[StatedSensor]:
 def zero_boundary(V: fem.FunctionSpace) -> list[fem.DirichletBC]:
     """The ``bcs`` that hold the whole boundary at zero. Collective."""
     check_space("V", V)
-    topology = V.mesh.topology
-    topology.create_connectivity(topology.dim - 1, topology.dim)
-    dofs = fem.locate_dofs_topological(V, topology.dim - 1, mesh.exterior_facet_indices(topology))
-    return [fem.dirichletbc(fem.Constant(V.mesh, np.zeros(V.value_shape)), dofs, V)]
+    return [fem.dirichletbc(fem.Constant(V.mesh, np.zeros(V.value_shape)), outer_dofs(V), V)]

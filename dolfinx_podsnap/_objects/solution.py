@@ -88,7 +88,7 @@ class Simulation(OnMesh):
 
     def state(self, t: float) -> Any:
         """The state at time ``t``, as a new ``Function`` with current ghosts. Collective."""
-        walls = self._readout.walls(read_times(checks.number("t", t), self.grid))
+        walls = self._readout.wall_factors(read_times(checks.number("t", t), self.grid))
         return self._field("state", self._state, t, walls)
 
     def readings(self, t: Any) -> np.ndarray:

@@ -19,7 +19,7 @@ from ufl.domain import extract_domains
 
 from .._basics import checks
 from .._time.series import TimeSeries, check_profile, holds_functions, series_breaks
-from .lowering import lowered
+from .lowering import holds, is_zero, lowered
 from .regions import check_regions
 
 _CONSTANT_PARTS = {
@@ -50,8 +50,8 @@ def check_state_space(space: Any) -> None:
         raise ValueError(f"V must be a continuous Lagrange space, not {element.family_name}.")
 
 
-def contains(item: Any, constant: fem.Constant | None) -> bool:
-    return any(found is constant for found in extract_type(item, ufl.Constant))
+def is_form(value: Any) -> bool:
+    return isinstance(value, ufl.BaseForm) and not hasattr(value, "ufl_shape")
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,7 @@ class Reader:
             return ufl.Form([])
         if not isinstance(value, ufl.Form):
             raise TypeError(f"{name} must be a {kind} UFL form, not {type(value).__name__}.")
-        if _is_zero(value):
+        if is_zero(value):
             return ufl.Form([])
         self._check_origin(name, value)
         try:
@@ -109,7 +109,7 @@ class Reader:
         if any(argument.ufl_function_space() != self.space for argument in arguments):
             raise ValueError(f"The test and trial functions of {name} must belong to V.")
         value = lowered(value)
-        if _is_zero(value):
+        if is_zero(value):
             return ufl.Form([])
         try:
             check_form_arity(value, arguments)
@@ -121,12 +121,12 @@ class Reader:
         return value
 
     def shape(self, name: str, value: Any, *, may_be_form: bool) -> Any:
-        if may_be_form and isinstance(value, ufl.BaseForm) and not hasattr(value, "ufl_shape"):
+        if may_be_form and is_form(value):
             return self.form(name, value, 1)
         return self.expression(name, value)
 
     def steady(self, name: str, item: Any) -> Any:
-        if contains(item, self.time):
+        if holds(item, self.time):
             raise ValueError(f"{name} contains time, but the method needs it constant in time.")
         return item
 
@@ -155,8 +155,7 @@ class Reader:
         return pairs
 
     def wall(self, name: str, bc: fem.DirichletBC) -> fem.DirichletBC:
-        space = getattr(bc.function_space, "_cpp_object", bc.function_space)
-        if not self.space._cpp_object.contains(space):
+        if not _cpp(self.space).contains(_cpp(bc.function_space)):
             raise ValueError(f"{name} belongs to another space or mesh than V.")
         value = getattr(bc.g, "value", None)
         clock = () if self.time is None else self.time.value
@@ -226,10 +225,6 @@ class Reader:
             )
 
 
-def _is_zero(form: ufl.Form) -> bool:
-    return all(isinstance(part.integrand(), ufl.classes.Zero) for part in form.integrals())
-
-
 def _advice(name: str, form: ufl.Form, arguments: Any) -> str:
     """Where the part of an affine form that has no trial function belongs."""
     if name not in _CONSTANT_PARTS:
@@ -239,7 +234,7 @@ def _advice(name: str, form: ufl.Form, arguments: Any) -> str:
         check_form_arity(constant := ufl.rhs(form), arguments[:1])
     except (ArityMismatch, ValueError):
         return ""
-    return "" if _is_zero(constant) else f", but has a constant part. {_CONSTANT_PARTS[name]}"
+    return "" if is_zero(constant) else f", but has a constant part. {_CONSTANT_PARTS[name]}"
 
 
 def _cpp(item: Any) -> Any:

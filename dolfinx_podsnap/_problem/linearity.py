@@ -8,10 +8,9 @@ from typing import Any
 import ufl
 from dolfinx import fem
 from ufl import classes
-from ufl.corealg.traversal import unique_post_traversal
 
 from .inputs import Wall
-from .lowering import lowered
+from .lowering import holds, lowered, nodes_of
 from .sensors import StatedSensor
 from .statement import Statement
 
@@ -24,18 +23,6 @@ _LINEAR = (
     classes.Grad,
     classes.Restricted,
 )
-
-
-def _integrands(item: Any) -> list[Any]:
-    if isinstance(item, ufl.Form):
-        return [integral.integrand() for integral in item.integrals()]
-    return [item] if isinstance(item, classes.Expr) else []
-
-
-def holds(item: Any, *symbols: Any) -> bool:
-    """Whether any of the symbols stands in ``item``, which need not be UFL."""
-    nodes = (node for part in _integrands(item) for node in unique_post_traversal(part))
-    return any(node is symbol for node in nodes for symbol in symbols)
 
 
 def check_state(problem: Statement) -> None:
@@ -97,15 +84,14 @@ def as_linear(problem: Statement) -> Statement | None:
     slope = lowered(ufl.derivative(form, state, trial))
     if holds(slope, problem.time):
         return None
-    stiffness = problem.forms.get("stiffness", ufl.inner(ufl.grad(trial), ufl.grad(test)) * dx)
     rest = lowered(ufl.replace(source, {state: fem.Constant(mesh, 0.0)}))
-    forms = problem.forms | {"stiffness": lowered(stiffness - slope)}
+    forms = problem.forms | {"stiffness": lowered(problem.form("stiffness") - slope)}
     return replace(problem, forms=forms, source=rest)
 
 
 def is_affine(item: Any, state: fem.Function) -> bool:
     varying = {state}
-    for node in (node for part in _integrands(item) for node in unique_post_traversal(part)):
+    for node in nodes_of(item):
         if not any(varies := [operand in varying for operand in node.ufl_operands]):
             continue
         if not (

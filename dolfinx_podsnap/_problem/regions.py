@@ -30,14 +30,23 @@ def entities(integral: ufl.Integral, tags: list[int]) -> np.ndarray:
     return np.concatenate([np.zeros(0), *parts]).astype(np.int32)
 
 
+def owned_cells(domain: mesh.Mesh) -> np.ndarray:
+    return np.arange(domain.topology.index_map(domain.topology.dim).size_local, dtype=np.int32)
+
+
+def outer_dofs(space: fem.FunctionSpace) -> np.ndarray:
+    """Those on the mesh's boundary, ghosts included."""
+    topology, facets = space.mesh.topology, space.mesh.topology.dim - 1
+    topology.create_connectivity(facets, topology.dim)
+    return fem.locate_dofs_topological(space, facets, mesh.exterior_facet_indices(topology))
+
+
 def by_cell(integral: ufl.Integral, domain: mesh.Mesh) -> np.ndarray:
     """This rank's cells, or pairs of a cell and its outer facet, of an integral: a row each."""
-    topology, of_cells = domain.topology, integral.integral_type() == "cell"
+    of_cells = integral.integral_type() == "cell"
     if tags := tags_of(integral):
         return entities(integral, tags).reshape(-1, 1 if of_cells else 2)
-    if of_cells:
-        return np.arange(topology.index_map(topology.dim).size_local, dtype=np.int32)[:, None]
-    return outer_facets(domain)
+    return owned_cells(domain)[:, None] if of_cells else outer_facets(domain)
 
 
 def with_listed_regions(form: ufl.Form) -> ufl.Form:

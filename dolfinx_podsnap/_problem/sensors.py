@@ -11,7 +11,7 @@ from dolfinx import fem
 
 from .._basics import checks
 from .._time.series import check_profile
-from .inputs import Reader
+from .inputs import Reader, is_form
 from .points import PointValue, locate_points
 
 
@@ -47,7 +47,7 @@ def read_sensor(
     weight = 1.0 if weight is None else checks.nonnegative(f"The weight of {label}", weight)
     if is_mean := isinstance(where, ufl.Measure | ufl.measure.MeasureSum):
         where = _integral_over(where, read.space)
-    if isinstance(where, ufl.BaseForm) and not hasattr(where, "ufl_shape"):
+    if is_form(where):
         where = read.steady(label, read.form(label, where, 1))
         if where.empty():
             raise ValueError(f"{label} reads nothing: its form is zero.")

@@ -65,11 +65,6 @@ class Statement:
         return self.V.mesh.comm
 
     @property
-    def bcs(self) -> list[fem.DirichletBC]:
-        """The walls that stand still."""
-        return [wall.bc for wall in self.walls if wall.profile is None]
-
-    @property
     def moving_walls(self) -> list[Wall]:
         return [wall for wall in self.walls if wall.profile is not None]
 
@@ -81,6 +76,12 @@ class Statement:
             for index, shape in enumerate(self.controls)
             if isinstance(shape, fem.DirichletBC)
         }
+
+    def form(self, name: str) -> ufl.Form:
+        """The user's or, by default, ∇·∇ for the stiffness and the L² product for any other."""
+        y, v, dx = ufl.TrialFunction(self.V), ufl.TestFunction(self.V), ufl.dx(self.V.mesh)
+        factors = (ufl.grad(y), ufl.grad(v)) if name == "stiffness" else (y, v)
+        return self.forms.get(name, ufl.inner(*factors) * dx)
 
     def refuse_limits(self, caller: str) -> None:
         if self.limits or self.state_bounds:

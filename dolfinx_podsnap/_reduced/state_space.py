@@ -56,7 +56,7 @@ def state_space(model: ModelRecord) -> StateSpace:
     is_kept = steady.any(axis=(0, 1)) | (np.arange(theta.size) < source.pairs + layout.moving)
     constant = rows[-1] + theta.starts[0, ~is_kept] @ rows[controls:-1][~is_kept]
     rows = np.vstack([rows[:controls], rows[controls:-1][is_kept]])
-    data = theta.like(theta.coefficients[..., is_kept])
+    data = theta.part(is_kept)
     names = [
         *layout.control_names(controls),
         *(f"source_{number + 1}" for number in range(source.pairs)),

@@ -19,9 +19,9 @@ from .._assembly.assembler import Assembler, substitute
 from .._assembly.embedding import Embedding
 from .._parallel.workspace import Workspace
 from .._problem.lowering import lowered
+from .._problem.regions import outer_dofs
 from .._problem.statement import Statement
 from .restate import holds_point_data
-from .walls import outer_dofs
 
 # From the jumps to the error that they stand for. It is fitted to corners of 270° with held and
 # free sides, on triangles and squares of degree 1 and 2; benchmarks/mesh_error.py tries others.
@@ -75,18 +75,15 @@ class _Meter:
         self._clock = fem.Constant(space.mesh, 0.0)
         self._dofs = space.dofmap.list[: self.cells.owned]
         self._outer = outer_dofs(space)
-        y, v, dx = by_dof.trial, by_dof.test, by_dof.dx
-        defaults = {"mass": y * v * dx, "stiffness": ufl.dot(ufl.grad(y), ufl.grad(v)) * dx}
         symbols = [(problem.state, self._state), (problem.time, self._clock)]
         now = {symbol: value for symbol, value in symbols if symbol is not None}
         mass, stiffness = (
-            ufl.replace(lowered(problem.forms.get(name, form)), now)
-            for name, form in defaults.items()
+            ufl.replace(lowered(problem.form(n)), now) for n in ("mass", "stiffness")
         )
         energy = substitute(stiffness + 1 / problem.T * mass, self._surplus, self._surplus)
         self._energies = by_cell.vectors("stiffness", _in_cells(energy, lambda e: e * by_cell.test))
-        flux = substitute(stiffness, self._field)
-        self._jumps = by_dof.vectors("stiffness", _in_cells(flux, lambda f: _outflow(f, v)))
+        flux = _in_cells(substitute(stiffness, self._field), lambda f: _outflow(f, by_dof.test))
+        self._jumps = by_dof.vectors("stiffness", flux)
 
     def look(self, t: float, state: fem.Function, adjoint: fem.Function) -> np.ndarray:
         """A row of squares for each field, in the forms as they are at this time and state."""

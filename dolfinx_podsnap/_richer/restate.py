@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms.analysis import extract_coefficients
 
-from .._problem.linearity import holds
+from .._problem.lowering import holds
 from .._problem.points import PointValue, locate_points
 from .._problem.statement import Statement
 from .walls import wall_on

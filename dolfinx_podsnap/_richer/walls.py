@@ -63,12 +63,3 @@ def _marked(space: fem.FunctionSpace, dofs: list[np.ndarray]) -> np.ndarray:
     marks.scatter_reverse(la.InsertMode.add)
     marks.scatter_forward()
     return marks.array > 0
-
-
-def outer_dofs(space: fem.FunctionSpace) -> np.ndarray:
-    """Those on the mesh's boundary, ghosts included. Collective."""
-    topology = space.mesh.topology
-    topology.create_connectivity(topology.dim - 1, topology.dim)
-    return fem.locate_dofs_topological(
-        space, topology.dim - 1, mesh.exterior_facet_indices(topology)
-    )

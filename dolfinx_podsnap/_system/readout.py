@@ -43,8 +43,5 @@ class Readout:
         controlled = self.control.function.part(np.array(layout.controlled, dtype=int))
         return Piecewise.stack([moving, controlled])
 
-    def walls(self, t: np.ndarray) -> np.ndarray:
-        return self.wall_factors(t)
-
     def _of_sensors(self, readings: Piecewise) -> Piecewise:
         return readings.part(slice(len(self.task.layout.sensors)))

@@ -15,7 +15,7 @@ from dolfinx import fem
 from .._assembly.assembler import Assembler, substitute
 from .._assembly.embedding import Embedding
 from .._parallel.workspace import workspace
-from .._problem.linearity import holds
+from .._problem.lowering import holds
 from .._problem.statement import Statement
 from ._lattice import gathered
 

@@ -90,8 +90,7 @@ def field(
     with all_ranks(solution):
         time = read_times(checks.number("t", t), solution.grid)
     values = _sample(solution, lattice, of, time[None])
-    title = f"{_title(of)} at $t = {t:g}$"
-    return _show(solution, ax, lattice, values, title)
+    return _show(solution, ax, lattice, values, f"{_title(of)} at $t = {t:g}$")
 
 
 def mode(solution: Simulation, index: int = 0, ax: Axes | None = None) -> Axes | None:

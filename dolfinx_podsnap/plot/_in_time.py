@@ -101,7 +101,6 @@ def overview(solution: Simulation, path: str | os.PathLike[str] | None = None) -
             paint(figure.add_subplot(rows, 2, number), solution)
         if isinstance(path, str | os.PathLike):
             Path(path).parent.mkdir(parents=True, exist_ok=True)
-        if path is not None:
             figure.savefig(path)
         return figure
 

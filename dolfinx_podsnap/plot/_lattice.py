@@ -15,6 +15,7 @@ from scipy.spatial import Delaunay
 
 from .._assembly.embedding import Embedding
 from .._problem.clocked import clocked
+from .._problem.regions import owned_cells
 from .._releases import outer_facets
 
 __all__ = ["Lattice", "clocked", "gathered", "vertices"]
@@ -35,7 +36,7 @@ class Lattice:
         self._mesh = domain = embedding.space.mesh
         self._jit_options = embedding.jit_options
         topology, degree = domain.topology, embedding.space.ufl_element().degree
-        self._cells = np.arange(topology.index_map(topology.dim).size_local, dtype=np.int32)
+        self._cells = owned_cells(domain)
         self._reference = basix.create_lattice(
             domain.basix_cell(), degree, basix.LatticeType.equispaced, True
         )
