@@ -25,8 +25,8 @@ from .._snapshots.growth import Growth
 from .._snapshots.needs import Importance
 from .._snapshots.snapshots import Drive
 from .._snapshots.space import KrylovSpace
+from .._system.profiles import Profiles
 from .._system.readout import Readout
-from .._system.task import Profiles
 from .._time.grids import first_grid
 from .._time.schemes import Galerkin
 from .data_accuracy import DataAccuracy

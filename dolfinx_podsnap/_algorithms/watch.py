@@ -20,7 +20,7 @@ from .._optimise.penalised import key
 from .._optimise.stage import allowance
 from .._parallel.ranks import largest, on_root
 from .._sparse.envelope import Envelope
-from .._system.task import Outputs
+from .._system.outputs import Outputs
 from .._time.extremes import sweep
 from .._time.piecewise import Piecewise
 

@@ -14,7 +14,7 @@ from dolfinx import fem
 from .._parallel.ranks import agreed, total
 from .._problem.clocked import Clocked, clocked
 from .._problem.statement import Statement
-from .._system.task import Profiles
+from .._system.profiles import Profiles
 from .._time.approximate import Approximation, approximate, interpolate
 from .._time.piecewise import Piecewise
 from .._time.series import TimeSeries, as_piecewise, series_breaks

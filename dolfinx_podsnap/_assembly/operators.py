@@ -15,8 +15,9 @@ from .._parallel.ranks import total
 from .._parallel.workspace import Workspace
 from .._problem.statement import Statement
 from .._system.layout import Layout
+from .._system.profiles import Profiles
 from .._system.system import Loads
-from .._system.task import Profiles, Task
+from .._system.task import Task
 from .assembler import Assembler
 from .embedding import Embedding
 from .ends import initial_state, terminal_cost

@@ -10,7 +10,8 @@ from dolfinx import la
 from .._parallel.ranks import agreed, total
 from .._problem.points import PointValue
 from .._problem.statement import Statement
-from .._system.task import Outputs, Profiles
+from .._system.outputs import Outputs
+from .._system.profiles import Profiles
 from .._time.approximate import Approximation
 from .._time.piecewise import Piecewise
 from .._time.series import as_piecewise

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._system.dense import DenseSystem
-from .._system.task import Profiles
+from .._system.profiles import Profiles
 from .._time.piecewise import Piecewise
 from .certificate import Certificate, Response, Terms
 from .peak import Transfer

@@ -9,7 +9,9 @@ import numpy as np
 
 from .._constraints.bounds import Bounds
 from .._system.layout import Layout
-from .._system.task import Outputs, Profiles, Task
+from .._system.outputs import Outputs
+from .._system.profiles import Profiles
+from .._system.task import Task
 from .archive import Archive
 from .checked_arrays import piecewise_arrays, read_piecewise, read_size, read_times
 from .limit_arrays import limit_arrays, read_limits

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._basics import checks
 from .._constraints.bounds import Bounded, read_bounds
-from .._system.task import Profiles
+from .._system.profiles import Profiles
 from .._time.approximate import Approximation
 from .._time.grids import read_times
 from .._time.piecewise import Piecewise, merge

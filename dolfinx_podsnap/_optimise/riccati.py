@@ -13,7 +13,7 @@ from scipy.linalg import lapack
 
 from .._constraints.law import Jacobian
 from .._system.dense import DenseSystem
-from .._system.task import Outputs
+from .._system.outputs import Outputs
 from .._time import legendre
 from .._time.grids import step_classes
 from .._time.piecewise import Piecewise

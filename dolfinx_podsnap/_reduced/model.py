@@ -9,8 +9,9 @@ import numpy as np
 from .._basics import checks
 from .._bound.certificate import NORMS
 from .._constraints.bounds import Bounded, read_bounds
+from .._system.profiles import cut
 from .._system.readout import Readout
-from .._system.task import Task, cut
+from .._system.task import Task
 from .._time.grids import bisect
 from .._time.piecewise import Piecewise, merge
 from .changes import Changes

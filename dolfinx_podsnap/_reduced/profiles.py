@@ -6,7 +6,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from .._system.task import Profiles, Task, errors_of
+from .._system.profiles import Profiles, errors_of
+from .._system.task import Task
 from .._time.approximate import Approximation
 from .._time.piecewise import Piecewise
 from .._time.series import as_piecewise

@@ -11,7 +11,7 @@ from .._bound.bound import fine_degree
 from .._bound.residuals import Residuals
 from .._bound.state_error import StateError, state_error
 from .._optimise.discrete import DiscreteProblem
-from .._system.task import Profiles
+from .._system.profiles import Profiles
 from .._time.grids import bisect, divisible
 from .._time.piecewise import Piecewise
 from .._time.schemes import Galerkin
