@@ -28,6 +28,10 @@ from .._time.piecewise import Piecewise
 from .._time.schemes import Galerkin, read_scheme
 from .nonlinear import linear_if_possible, optimum_on_mesh
 
+# The small model only preconditions, so a few rough solves will do: with these shifts, in 1/T,
+# each for so many of the newest vectors.
+_SHIFTS, _NEWEST, _RTOL = (100, 3000, 100, 3000), 8, 1e-8
+
 
 def solve_full(
     problem: ControlProblem,
@@ -99,12 +103,11 @@ def _linear_optimum(
 
 
 def _small_space(operators: Operators) -> KrylovSpace:
-    space = KrylovSpace(operators, 1e-8)
-    for shift in (100, 3000, 100, 3000):
-        newest = space.pool.fields(space.basis[-8:])
+    space = KrylovSpace(operators, _RTOL)
+    for shift in _SHIFTS:
+        newest = space.pool.fields(space.basis[-_NEWEST:])
         solve = space.resolvent(shift / operators.problem.T)
-        fields = solve(multiply(operators.matrices.mass, newest), 1e-8)
-        space.add(fields)
+        space.add(solve(multiply(operators.matrices.mass, newest), _RTOL))
     return space
 
 

@@ -24,6 +24,8 @@ from .._pod.inner_product import check_inner_product
 from .._pod.pod import Modes, Truncation, decompose, new_identifier
 from .._problem.inputs import Reader, check_space
 
+_AT_ONCE = 1000  # snapshots; more are taken in chunks, since their Gram matrix is diagonalised
+
 
 def pod(
     snapshots: Iterable[fem.Function],
@@ -74,7 +76,7 @@ def pod(
             raise not_finite("snapshots")
 
         product = partial(multiply, matrix)
-        if len(rows) <= 1000:
+        if len(rows) <= _AT_ONCE:
             rows, finish, coordinates = separate(
                 comm, rows, product, floor / 20, plain_passes=2, scratch=True
             )

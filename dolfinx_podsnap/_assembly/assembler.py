@@ -30,6 +30,7 @@ from .quadrature import (
 )
 
 _POINT_BUDGET = 2_000_000  # quadrature points in the mesh, past which the degree is lowered
+_MOST_DEGREE = 30  # UFL's estimate grows without end in nested functions
 _SAME_MATRIX = 1e-12  # the relative difference between two rules that round-off explains
 
 
@@ -71,7 +72,7 @@ class Assembler:
         """UFL's estimate, within what the mesh can afford but never lowered below 2k + 2."""
         if self._degree is not None:
             return int(self._degree)
-        degree = min(estimate, 30)
+        degree = min(estimate, _MOST_DEGREE)
         least = 2 * self.space.ufl_element().embedded_superdegree + 2
         while degree > least and self.cells * self.points(degree) > _POINT_BUDGET:
             degree -= 1

@@ -19,6 +19,7 @@ from .scan import Plan, Scan
 Span = tuple[float, float]
 
 _PIECES = (100, 3000)  # allowed on a large mesh and on a small one
+_WORK = 3e6  # pieces times cells, which sets the number allowed between those two
 _WORTH_A_FOOTPRINT = 5000  # entities; fewer are assembled faster than they are sorted out
 # Shares of the tolerance, for what is not assembled, what the store may lose of each vector,
 # and the last truncation. The fit in time has the rest.
@@ -68,7 +69,7 @@ class Sampler:
     ) -> None:
         self._form, self._weights, self._breaks, self._degree = form, weights, breaks, degree
         self._comm, self._end = form.assembler.comm, float(breaks[-1])
-        self._most = int(np.clip(3e6 / form.assembler.cells, *_PIECES))
+        self._most = int(np.clip(_WORK / form.assembler.cells, *_PIECES))
         self._store = Store(self._comm, weights)
         self._pieces: dict[Span, _Piece] = {}
         self._size = 0.0  # the mean norm over [0, T], of the pieces that there are

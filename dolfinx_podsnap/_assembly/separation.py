@@ -22,7 +22,7 @@ Terms = list[tuple[Expr | None, Any]]
 """Pairs of a profile and a shape. With no profile, the shape still depends on time."""
 
 ONE = ufl.as_ufl(1)
-_MAX_TERMS = 64
+_MAX_TERMS = 64  # each is compiled and assembled by itself, and products of sums multiply them
 _MAX_RESTS = 8  # each is scanned and sampled by itself
 _LINEAR_IN_FIRST = (
     classes.Indexed,

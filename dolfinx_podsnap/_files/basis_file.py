@@ -24,7 +24,7 @@ from .atomic import FilePath
 from .dof_keys import dof_keys, has_keys, resolution
 
 _FORMAT = Format("basis", version=2)
-_BLOCK_NUMBERS = 2**21
+_BLOCK_NUMBERS = 2**21  # 17 MB, which the first rank holds at a time
 
 
 def write_basis(basis: Modes, path: FilePath) -> None:

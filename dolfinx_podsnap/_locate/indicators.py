@@ -16,6 +16,9 @@ from .slab import Slab
 from .spacetime import SlabSolution
 from .time_forms import hat_moments, vanishing_at_end
 
+_JUMP = 1e-3  # of the target's swing: a larger step has no derivative to put in r
+_ROUND_OFF = 1e-22  # of the terms' squares: what is left where they cancel, and must mark no step
+
 
 class ResidualIndicator:
     """``η_j² = Δt_j² ∫ ‖r‖² dt`` for ``r = f + Bu - (y_d)_t + Δ_h (y_d - Δ_h p)``."""
@@ -27,7 +30,7 @@ class ResidualIndicator:
         forcing = problem.solve_mass(np.concatenate([loads.source, loads.actuators]))
         fields = np.concatenate([forcing, target, problem.laplacian(target)])
         self._basis, self._coordinates = self._extended(fields[:0], fields)
-        self._target_jumps = profiles.has_jumps(1e-3)
+        self._target_jumps = profiles.has_jumps(_JUMP)
 
     def _extended(self, basis: np.ndarray, fields: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         problem = self._problem
@@ -65,7 +68,7 @@ class ResidualIndicator:
         else:
             residual = residual - profiles.derivative() @ target
             squares = steps**2 * sum_by_step(grid, residual.breaks, residual.squares())
-        round_off = 1e-22 * steps**3 * sum(term.norm() ** 2 for term in terms) / steps.sum()
+        round_off = _ROUND_OFF * steps**3 * sum(term.norm() ** 2 for term in terms) / steps.sum()
         return np.where(squares > round_off, squares, 0.0)
 
 

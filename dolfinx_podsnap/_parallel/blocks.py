@@ -18,6 +18,8 @@ Product = Callable[[np.ndarray], np.ndarray]
 
 EPS = np.finfo(float).eps
 _CHUNK = 512  # a Gram matrix of this order is still cheap to diagonalise
+_ROWS, _COLUMNS = 48, 4096  # taken at a time, so that a temporary stays small beside its block
+_MOST_PASSES = 12  # of `separate`, which as a rule needs three
 
 
 @contextmanager
@@ -85,15 +87,16 @@ def _gram(rows: np.ndarray, product: Product) -> np.ndarray:
     Only the sum over the ranks is the Gram matrix.
     """
     lower = np.zeros((len(rows), len(rows)))
-    for first in range(0, len(rows), 48):
-        lower[first:, first : first + 48] = rows[first:] @ product(rows[first : first + 48]).T
+    for first in range(0, len(rows), _ROWS):
+        some = slice(first, first + _ROWS)
+        lower[first:, some] = rows[first:] @ product(rows[some]).T
     return np.tril(lower) + np.tril(lower, -1).T
 
 
 def rotated(rotation: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """``rotation @ rows`` in place: fresh memory can cost as much as the product."""
-    for first in range(0, rows.shape[1], 4096):
-        part = rows[:, first : first + 4096]
+    for first in range(0, rows.shape[1], _COLUMNS):
+        part = rows[:, first : first + _COLUMNS]
         part[: len(rotation)] = rotation @ part
     return rows[: len(rotation)]
 
@@ -149,7 +152,7 @@ def separate(
     """
     against = rows[:0] if against is None else against
     inside, mixing = np.zeros((len(rows), len(against))), np.eye(len(rows))
-    for attempt in range(12):
+    for attempt in range(_MOST_PASSES):
         plain, removed = attempt < plain_passes, np.zeros(len(rows))
         if len(against):
             overlap = total(comm, product(rows) @ against.T)

@@ -18,6 +18,7 @@ from .workspace import Options, Workspace
 DIRECT_LIMIT = {1: np.inf, 2: 5_000_000, 3: 20_000}
 """By dimension, the most dofs at which factorising beats multigrid."""
 
+_UNSOLVED = 1e-4  # a relative residual that no factorisation leaves
 _REASONS = {
     value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
 }
@@ -181,7 +182,7 @@ class Solver:
         """``preonly`` reports success whatever its preconditioner does, so look once."""
         both = np.vstack([row, multiply(self.matrix, solution, transposed) - row])
         size, residual = lengths(self._comm, both, np.ones(row.shape[1]))
-        if not residual <= 1e-4 * size:
+        if not residual <= _UNSOLVED * size:
             raise failure(self._ksp, self._what)
         self._checked = size > 0
 

@@ -17,6 +17,8 @@ from .._time.piecewise import Piecewise
 from .._time.schemes import Galerkin
 from .problem import ReducedProblem
 
+_HALVINGS = 40  # leave 1e-12 of a step, near what floating point can still divide
+
 
 @dataclass(frozen=True)
 class Trajectory:
@@ -43,7 +45,7 @@ def respond(
     task = reduced.task
     scheme = Galerkin(max(fine_degree(task), control.degree))
     grid = task.partition(control.breaks)
-    for _ in range(40):
+    for _ in range(_HALVINGS):
         problem = DiscreteProblem(reduced.system, task, scheme, grid)
         path = problem.state(problem.moments(control))
         jumps = np.linalg.norm(path.incoming() - path.steps.starts, axis=1)

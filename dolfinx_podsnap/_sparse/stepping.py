@@ -20,7 +20,7 @@ from .._time.piecewise import Piecewise
 from .._time.schemes import Path
 
 _MAX_SOLVERS = 40  # each holds communicators, of which MPI has few
-_MAX_HELD_ENTRIES = 2e8
+_MAX_HELD_ENTRIES, _FILL = 2e8, 100  # in all factors, some 1.6 GB; and about those of one row
 
 
 class Stepper:
@@ -58,7 +58,7 @@ class Stepper:
         key = (f"{width:.11e}", degree, transposed)
         solver = self._solvers.pop(key, None)
         if solver is None:
-            entries = 100 * self._mass.getSize()[0] * (degree + 1) ** 2
+            entries = _FILL * self._mass.getSize()[0] * (degree + 1) ** 2
             if len(self._solvers) >= np.clip(_MAX_HELD_ENTRIES / entries, 2, _MAX_SOLVERS):
                 self._solvers.pop(next(iter(self._solvers))).destroy()
             derivative = np.linalg.inv(legendre.radau_integration(degree))

@@ -14,7 +14,7 @@ from .system import Loads
 from .task import Task
 
 _PER_DECADE = (3, 8)  # samples of a response: more for few actuators, whose bases are more exact
-_MOST_WAVES = 40
+_MOST_WAVES = 40  # oscillating modes that get a sample of their own
 
 
 @dataclass(frozen=True, eq=False)
