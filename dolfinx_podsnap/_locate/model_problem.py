@@ -41,9 +41,9 @@ class ModelProblem:
 
     @classmethod
     def on_mesh(cls, ops: Operators) -> ModelProblem:
-        matrices = ops.matrices.mass, ops.matrices.symmetric_stiffness
+        mass, stiffness = ops.matrices.mass, ops.matrices.symmetric_stiffness
         data = ops.loads, ops.initial, ops.task, ops.matrices.coupling
-        return cls(ops.work, ops.dimension, *matrices, *data)
+        return cls(ops.work, ops.dimension, mass, stiffness, *data)
 
     @classmethod
     def projected(cls, ops: Operators, system: DenseSystem) -> ModelProblem:
