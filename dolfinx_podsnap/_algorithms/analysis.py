@@ -98,7 +98,7 @@ def perturbation(
     comm = stated.comm
     with together(comm):
         times, method = read_grid(grid, stated.breaks), read_scheme(scheme)
-    given = "control", control, stated.breaks, len(stated.controls)
+    given = "control", control, stated.breaks, len(stated.controls), stated.names
     function = agreed(comm, lambda: read_control(*given))
     options = petsc_options, petsc_options_prefix, form_compiler_options, jit_options
     with workspace(comm, *options) as work:
@@ -130,7 +130,7 @@ def error_terms(
     """
     run, basis, location = run_of(solution), solution.basis, solution.location
     if not run.as_stated or run.model is None:
-        raise ValueError("solution must come from solve_once or solve.")
+        raise ValueError("solution must come from solve_once or solve, for a linear problem.")
     options = petsc_options, petsc_options_prefix, form_compiler_options, jit_options
     stated, modes = fields_of(solution).problem, fields_of(solution).modes.rows
     stated.refuse_limits("error_terms")

@@ -92,7 +92,7 @@ def solve_once(
     control = None
     if snapshot_control is not None:
         given = "snapshot_control", snapshot_control, stated.breaks, len(stated.controls)
-        control = agreed(comm, lambda: read_control(*given))
+        control = agreed(comm, lambda: read_control(*given, stated.names))
 
     options = petsc_options, petsc_options_prefix, form_compiler_options, jit_options
     with workspace(comm, *options, progress) as work:

@@ -9,6 +9,7 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 from ufl.domain import extract_domains
@@ -17,6 +18,7 @@ from .._constraints.limits import SIDES, STATE, with_end
 from .._parallel.blocks import extend
 from .._parallel.ranks import agreed, largest, together, total
 from .._problem.clocked import clocked
+from .._problem.regions import owned_cells
 from .._problem.statement import Statement
 from .._releases import interpolation_points
 from .._time.approximate import Approximation, approximate, approximate_profile, interpolate
@@ -27,6 +29,7 @@ from .embedding import Embedding
 from .separation import ONE, separate
 
 FAR = 1e60  # stands for an infinite value in a Function, with which nothing can be computed
+_NO_SAY = 1e-9  # a basis function below this is zero at the point
 _SAMPLED = 1e-10  # the relative accuracy of a limit that is no sum of products
 _SCAN, _PIECES, _BLOCK = 257, 300, 16  # its first times, its most pieces, and samples held at once
 # A limit jumps at a node if this share of the way into a cell, which is too much for FFCx to round
@@ -62,7 +65,7 @@ class _Side:
     def of(self, datum: Any) -> NodalLimit:
         breaks = self.problem.breaks
         if (terms := self._terms(datum)) is None:
-            field = self._at_dofs(datum, FAR)(0.0, self.sign)
+            field = self._at_dofs(self._with_gaps(datum), FAR)(0.0, self.sign)
             return NodalLimit(self.sign, as_piecewise(self.name, 1.0, breaks), field[None])
         fits, shapes = terms
         fields = [self._if_continuous(shape) for shape in shapes]
@@ -96,6 +99,15 @@ class _Side:
         fits = agreed(comm, lambda: [in_time(profile) for profile, _ in parts.terms])
         return fits, [shape for _, shape in parts.terms]
 
+    def _with_gaps(self, limit: Any) -> Any:
+        """No limit wherever an infinite value has a say, since zero times it would be NaN."""
+        if not isinstance(limit, fem.Function) or limit.function_space == self.problem.V:
+            return limit
+        finite, gaps = limit.copy(), limit.copy()
+        gaps.x.array[:] = limit.x.array == self.sign * np.inf
+        finite.x.array[gaps.x.array > 0] = 0
+        return ufl.conditional(abs(gaps) > _NO_SAY, self.sign * FAR, finite)
+
     def _anywhere(self, is_true: bool) -> bool:
         return self.problem.comm.allreduce(is_true, op=MPI.LOR)
 
@@ -124,8 +136,7 @@ class _Side:
         if is_number:
             return lambda _, sign: checked(np.full(owned, float(datum)), sign)
         moving = clocked(problem, datum)
-        topology, nodes = space.mesh.topology, interpolation_points(space)
-        cells = np.arange(topology.index_map(topology.dim).size_local, dtype=np.int32)
+        cells, nodes = owned_cells(space.mesh), interpolation_points(space)
         points = np.vstack([nodes, nodes + _INWARDS * (nodes.mean(axis=0) - nodes)])
         options = self.embedding.jit_options
         expression = fem.Expression(moving.item, points, problem.comm, jit_options=options)

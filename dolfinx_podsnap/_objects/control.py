@@ -18,8 +18,8 @@ from .._time.series import as_piecewise
 class Control:
     """The clip of ``-Bᵀp / α`` to the bounds. Its kinks need not lie on any grid."""
 
-    def __init__(self, record: Bounded) -> None:
-        self._record = record
+    def __init__(self, record: Bounded, names: tuple[str, ...] = ()) -> None:
+        self._record, self._names = record, names
 
     def __call__(self, t: Any) -> np.ndarray:
         """The m intensities at a time, or a row of them for each of an array of times."""
@@ -47,8 +47,8 @@ class Control:
 
     def distance(self, other: Any) -> float:
         """The L² distance to another control: a function of t, a `TimeSeries` or numbers."""
-        function = self._record.function
-        return (function - read_control("other", other, function.breaks, function.size)).norm()
+        own = self._record.function
+        return (own - read_control("other", other, own.breaks, own.size, self._names)).norm()
 
 
 def bounded_of(control: Control) -> Bounded:
@@ -60,7 +60,7 @@ def unbounded(control: Piecewise, breaks: np.ndarray) -> Bounded:
 
 
 def read_control(
-    name: str, control: Any, breaks: np.ndarray, size: int, names: tuple[str, ...] = ()
+    name: str, control: Any, breaks: np.ndarray, size: int, names: tuple[str, ...]
 ) -> Piecewise:
     """Any control that the user hands over, on the interval of ``breaks``."""
     return fit_control(name, control, breaks, size, names).function

@@ -166,7 +166,8 @@ def statement_of(
     alpha = problem.alpha
     if alpha is not None:
         alpha = checks.weights("alpha", alpha, len(stated.controls), stated.names)
-    stated = replace(stated, alpha=alpha, terminal_weight=problem.terminal_weight)
+    weight = checks.nonnegative("terminal_weight", problem.terminal_weight)
+    stated = replace(stated, alpha=alpha, terminal_weight=weight)
     if (plain := as_linear(stated) if linear else stated) is None:
         raise ValueError(
             f"{name} has state or time in its equation's coefficients, but this call needs a "

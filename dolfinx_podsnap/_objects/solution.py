@@ -77,7 +77,8 @@ class Simulation(OnMesh):
         self.timings, self.counts = report.timings, report.counts
         self.state_error_bound = path.bound
         self.error_estimate = path.bound if estimate is None else estimate
-        self.control, self.grid = Control(readout.control), path.state.breaks.copy()
+        self.control = Control(readout.control, readout.task.layout.controls)
+        self.grid = path.state.breaks.copy()
         self._state, self._readout, self._fields = path.state, readout, fields
         self._to_modes = None if record is None else record.to_modes
 

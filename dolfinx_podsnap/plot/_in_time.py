@@ -124,7 +124,8 @@ def _controls(
     lines = ax.plot(times, values)
     _label(lines, labels)
     if exact is not None:
-        other = read_control("exact", exact, control.breaks[[0, -1]], len(lines))
+        names = readout_of(solution).task.layout.controls
+        other = read_control("exact", exact, control.breaks[[0, -1]], len(lines), names)
         at = sample_times(other.breaks, 4, 400)
         ax.plot(at, other(at), "k:", linewidth=1)[0].set_label("exact")
 
