@@ -180,6 +180,26 @@ def gained(part: Part, symbols: Symbols) -> ufl.Form:
     return sum(terms[1:], terms[0])
 
 
+def kernels(form: ufl.Form) -> list[ufl.Form]:
+    """A form whose integrals name their rules, in parts that must be compiled apart.
+
+    FFCx takes what a one-point rule evaluates for constant on the cell, and hands that value to
+    the other rules of the same kernel.
+    """
+    groups: dict[bool, list[ufl.Integral]] = {}
+    for integral in form.integrals():
+        groups.setdefault(_has_one_point(integral), []).append(integral)
+    return [ufl.Form(integrals) for integrals in groups.values()]
+
+
+def _has_one_point(integral: ufl.Integral) -> bool:
+    metadata = integral.metadata()
+    if "quadrature_weights" in metadata:
+        return len(metadata["quadrature_weights"]) == 1
+    is_lobatto = metadata.get("quadrature_rule") in ("vertex", "GLL")
+    return metadata["quadrature_degree"] <= 1 and not is_lobatto
+
+
 def _is_alone(group: ufl.Form, groups: list[ufl.Form]) -> bool:
     own = group.integrals()[0]
     others = [other.integrals()[0] for other in groups if other is not group]

@@ -28,7 +28,7 @@ from .._problem.statement import Statement
 from .._time.approximate import approximate_profile
 from .._time.piecewise import Piecewise
 from .._time.series import as_piecewise
-from .forms import fixed_statement, gained, split
+from .forms import fixed_statement, gained, kernels, split
 from .integrands import Usual
 from .points import candidates
 
@@ -56,7 +56,7 @@ class MeshProblem:
             self.candidates = [candidates(part, *parts) for part in self.split.parts]
             self.whole = Assembler(work, Embedding(problem.V))
             self.fixed: dict[str, PETSc.Mat] = {
-                name: self.whole.matrix(name, form)
+                name: self._matrix(name, form)
                 for name, form in self.split.fixed.items()
                 if not form.empty()
             }
@@ -189,7 +189,14 @@ class MeshProblem:
     def _vectors(self, forms: list[ufl.Form]) -> Callable[[], np.ndarray]:
         names = " or ".join(dict.fromkeys(part.name for part in self.split.parts))
         integrals = [integral for form in forms for integral in form.integrals()]
-        return self.assembler.vectors(names, ufl.Form(integrals))
+        parts = [self.assembler.vectors(names, part) for part in kernels(ufl.Form(integrals))]
+        return lambda: sum((part() for part in parts), np.zeros(self.embedding.owned))
+
+    def _matrix(self, name: str, form: ufl.Form) -> PETSc.Mat:
+        first, *others = (self.whole.matrix(name, part) for part in kernels(form))
+        for other in others:
+            first.axpy(1.0, other)
+        return first
 
     def _usual(self) -> Usual:
         """Any values would do. These are where a slope such as that of y³ is not zero."""

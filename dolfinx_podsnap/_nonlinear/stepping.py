@@ -18,6 +18,7 @@ from .._parallel.matrices import from_local_rows
 from .._parallel.ranks import total
 from .._parallel.solvers import Solver
 from .._problem.lowering import holds, lowered
+from .forms import kernels
 from .mesh_problem import MeshProblem
 
 
@@ -45,7 +46,7 @@ class MeshEquations:
             return whole if whole.empty() else lowered(ufl.derivative(whole, by, assembler.trial))
 
         slopes = slope(forms, state), slope(forms, rate), slope(stored, rate)
-        self._slopes = [assembler.compile(each) for each in slopes]
+        self._slopes = [[*filter(None, map(assembler.compile, kernels(each)))] for each in slopes]
         pattern = assembler.compile(sum(slopes, ufl.Form([])))
         self._matrix = problem.work.own(fem_petsc.assemble_matrix(pattern))
         self._matrix.assemble()
@@ -93,9 +94,9 @@ class MeshEquations:
 
     def _entries(self, first: int = 0) -> np.ndarray:
         entries = []
-        for form in self._slopes[first:]:
+        for forms in self._slopes[first:]:
             self._matrix.zeroEntries()
-            if form is not None:
+            for form in forms:
                 fem_petsc.assemble_matrix(self._matrix, form)
                 self._matrix.assemble()
                 self.problem.work.report.counts["assemblies"] += 1
