@@ -147,7 +147,7 @@ class ReducedEquations:
         parts = [np.zeros((stages, size, n)) for n in (size, size, at.drives.shape[1])]
         stored = np.zeros((stages + 1, size, size))
         for term in self.terms:
-            if term.integrand.nodes:
+            if term.integrand.gain:
                 term.add_jacobians(at.with_incoming(), [stored, stored])
             else:
                 term.add_jacobians(at, parts)

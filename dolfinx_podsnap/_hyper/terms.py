@@ -8,8 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._time import legendre
-
 Formula = Callable[[Sequence[Any]], list[Any]]
 """From the values of its symbols, which broadcast against each other, to its results."""
 
@@ -36,8 +34,8 @@ class Integrand:
         fluxes, adjoint_fluxes: The g_a of the state's equation, and of the adjoint's.
         derivatives: The value of each of ``slopes``.
         material: What the slopes numbered in ``positive`` stand for, which may not be negative.
-        nodes: If not zero, the integrand is ``c(y) y' v``, and is stepped as the rate of the
-            enthalpy ``∫ c dy``, which takes this many Gauss nodes from each stage to the next.
+        gain: If the integrand is ``c(y) y' v``, the enthalpy ``∫ c dy`` from the state to the
+            state plus the rate. The steps take the rate of that.
     """
 
     name: str
@@ -47,7 +45,7 @@ class Integrand:
     slopes: list[Slope]
     material: str
     positive: list[int]
-    nodes: int
+    gain: Formula | None
 
 
 @dataclass(frozen=True)
@@ -86,12 +84,6 @@ class Instants:
         longer = replace(self, path=None, factors=None)[np.append(0, np.arange(len(self.times)))]
         longer.fields[0, 0] = self.path[0, 0]
         return longer
-
-
-def gauss(nodes: int) -> tuple[np.ndarray, np.ndarray]:
-    """The nodes and the weights on [0, 1]."""
-    points, fit = legendre.gauss(nodes - 1)
-    return points, fit[0]
 
 
 @dataclass(frozen=True)
@@ -138,22 +130,16 @@ class Term:
 
     def fluxes(self, at: Instants, adjoint: bool = False) -> np.ndarray:
         """Weighted, and of shape (times, features, points)."""
-        if self.integrand.nodes and at.path is not None and not adjoint:
-            return (at.factors[:, None] @ self._enthalpies(at.path, at)) * self.weights  # type: ignore[index]
+        if (gain := self.integrand.gain) and at.path is not None and not adjoint:
+            values = at.path @ self.basis[0].T + self.level[0]
+            legs = values[:, :-1], values[:, 1:] - values[:, :-1]
+            (gains,) = gain([0, *at.drives[0], *self.fields, *legs])
+            return (at.factors[:, None] @ gains) * self.weights  # type: ignore[index]
         formula = self.integrand.adjoint_fluxes if adjoint else self.integrand.fluxes
         weighted = np.empty((len(at.times), *self.basis.shape[:2]))
         for feature, flux in enumerate(formula(self._arguments(at, adjoint))):
             np.multiply(flux, self.weights, out=weighted[:, feature])
         return weighted
-
-    def _enthalpies(self, path: np.ndarray, at: Instants) -> np.ndarray:
-        """What each point gains on each leg."""
-        nodes, weights = gauss(self.integrand.nodes)
-        values = (path @ self.basis[0].T + self.level[0])[:, :, None]
-        legs = np.diff(values, axis=1)
-        states = values[:, :-1] + nodes[:, None] * legs
-        (gains,) = self.integrand.fluxes([0, *at.drives[0], *self.fields, states, legs])
-        return weights @ np.broadcast_to(gains, states.shape)
 
     def tested(self, fluxes: np.ndarray, adjoint: bool = False) -> np.ndarray:
         """The integral with each test function, a row for each time."""

@@ -16,14 +16,12 @@ from ufl.corealg.traversal import unique_post_traversal
 
 from .._assembly.assembler import Assembler, substitute
 from .._assembly.quadrature import by_rule
-from .._hyper.terms import gauss
-from .._problem.linearity import is_affine
 from .._problem.lowering import holds, lowered
 from .._problem.statement import Statement
 from .._time.series import TimeSeries
+from .enthalpy import gained
 
 _OFF_ZERO = 1e-100  # added under a root, so that |y|^(1/4) y has a slope at zero
-_NODES = 6  # so that a peak in the capacity is seen even by a step that crosses it
 
 
 @dataclass(frozen=True)
@@ -48,14 +46,14 @@ class Part:
     Attributes:
         adjoint: What they add to the adjoint's equation.
         alone: No other integral of that form covers its cells, so its sign is the form's.
-        nodes: As for `Integrand`.
+        gain: Of a mass that has an enthalpy, what is `gained` of it.
     """
 
     name: str
     form: ufl.Form
     adjoint: ufl.Form
     alone: bool
-    nodes: int
+    gain: ufl.Form | None
 
 
 @dataclass(frozen=True)
@@ -113,7 +111,7 @@ def split(problem: Statement, assembler: Assembler, defaults: dict[str, ufl.Form
                 f"not over each {form.integrals()[0].integral_type().replace('_', ' ')}."
             )
         parts.append(
-            Part(name, form, _adjoint(form, symbols), alone, _enthalpy_nodes(form, symbols))
+            Part(name, form, _adjoint(form, symbols), alone, _gain(form, symbols))
         )
 
     def add_load(name: str, form: ufl.Form, factor: Any) -> ufl.Form:
@@ -134,7 +132,7 @@ def split(problem: Statement, assembler: Assembler, defaults: dict[str, ufl.Form
                 add(name, substitute(own(group), operand), _is_alone(group, groups))
 
     if problem.controlled_walls and any(
-        p.name == "mass" and holds(p.form, symbols.fields[0]) and not p.nodes for p in parts
+        p.name == "mass" and holds(p.form, symbols.fields[0]) and p.gain is None for p in parts
     ):
         raise ValueError(
             "With a wall as a control, a mass that has state may have neither time nor a gradient: "
@@ -162,22 +160,14 @@ def split(problem: Statement, assembler: Assembler, defaults: dict[str, ufl.Form
     return Split(symbols, parts, whole, fixed, source, controls, profiles)
 
 
-def _enthalpy_nodes(form: ufl.Form, symbols: Symbols) -> int:
+def _gain(form: ufl.Form, symbols: Symbols) -> ufl.Form | None:
     state, rate = symbols.fields[:2]
     graded = any(
         holds(node, state, rate, *form.arguments()) for node in extract_type(form, classes.Grad)
     )
     if graded or holds(form, symbols.clock) or not (holds(form, state) and holds(form, rate)):
-        return 0
-    return 1 if is_affine(form, state) else _NODES
-
-
-def gained(part: Part, symbols: Symbols) -> ufl.Form:
-    """The enthalpy that is gained between the state and the state plus its rate."""
-    state, rate = symbols.fields[:2]
-    rule = zip(*(row.tolist() for row in gauss(part.nodes)))
-    terms = [weight * ufl.replace(part.form, {state: state + node * rate}) for node, weight in rule]
-    return sum(terms[1:], terms[0])
+        return None
+    return gained(form, state, rate)
 
 
 def kernels(form: ufl.Form) -> list[ufl.Form]:

@@ -54,7 +54,7 @@ def pointwise(part: Part, symbols: Symbols, usual: Usual) -> Pointwise:
     functions = (test, *symbols.fields)
     scalars = [
         expand_indices(sum((each.integrand() for each in form.integrals()), ufl.zero()))
-        for form in (part.form, part.adjoint)
+        for form in (part.form, part.adjoint, part.gain or ufl.Form([]))
     ]
     found = (_feature(node, functions) for scalar in scalars for node in _leaves(scalar))
     features = sorted({leaf[1] for leaf in found if leaf}, key=lambda axes: (len(axes), axes))
@@ -73,14 +73,14 @@ def pointwise(part: Part, symbols: Symbols, usual: Usual) -> Pointwise:
             return drives[int(node.ufl_operands[1][0])]
         return clock if node is symbols.clock else None
 
-    forward, backward = (_replaced(scalar, variable) for scalar in scalars)
-    fluxes, adjoint_fluxes = ([_slope(scalar, v) for v in tests] for scalar in (forward, backward))
+    forward, *others = (_replaced(scalar, variable) for scalar in scalars)
+    fluxes, adjoint_fluxes, gains = ([_slope(s, v) for v in tests] for s in (forward, *others))
     slopes = {
         Slope(by, a, b): slope
         for a, v in enumerate(tests)
         for by, unknowns in ((STATE, moving[0]), (RATE, moving[1]), (DRIVE, drives))
         for b, unknown in enumerate(unknowns)
-        if not (part.nodes and by == STATE)
+        if not (part.gain and by == STATE)
         and not isinstance(slope := _slope(forward, v, unknown), classes.Zero)
     }
 
@@ -88,7 +88,7 @@ def pointwise(part: Part, symbols: Symbols, usual: Usual) -> Pointwise:
         return [each.ufl_operands[0] for each in wrapped]
 
     inputs, unknowns = bare([clock, *drives]), bare([each for field in moving for each in field])
-    outputs = [*fluxes, *adjoint_fluxes, *slopes.values()]
+    outputs = [*fluxes, *adjoint_fluxes, *gains, *slopes.values()]
     fields = _fields(part.name, outputs, {*inputs, *unknowns})
     values = dict.fromkeys(unknowns, usual.other) | dict.fromkeys(inputs, usual.drive)
     values |= {inputs[0]: usual.time} | ({unknowns[0]: usual.state} if features[0] == () else {})
@@ -107,9 +107,8 @@ def pointwise(part: Part, symbols: Symbols, usual: Usual) -> Pointwise:
         positive = [k for k, slope in enumerate(slopes) if slope in diagonal]
     formulas = formula(fluxes, arguments), formula(adjoint_fluxes, arguments)
     derivatives = formula([*slopes.values()], arguments)
-    integrand = Integrand(
-        part.name, *formulas, derivatives, list(slopes), material, positive, part.nodes
-    )
+    gain = formula(gains, arguments) if part.gain else None
+    integrand = Integrand(part.name, *formulas, derivatives, list(slopes), material, positive, gain)
     return Pointwise(integrand, features, leaves, typical, formula(spatial, leaves))
 
 

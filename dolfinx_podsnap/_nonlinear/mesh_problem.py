@@ -28,7 +28,7 @@ from .._problem.statement import Statement
 from .._time.approximate import approximate_profile
 from .._time.piecewise import Piecewise
 from .._time.series import as_piecewise
-from .forms import fixed_statement, gained, kernels, split
+from .forms import fixed_statement, kernels, split
 from .integrands import Usual
 from .points import candidates
 
@@ -159,7 +159,7 @@ class MeshProblem:
     def gains(self, path: np.ndarray) -> np.ndarray:
         """Of enthalpy, from each of these states to the next. It moves the symbols."""
         rows = np.zeros((len(path) - 1, self.embedding.owned))
-        if any(part.nodes for part in self.split.parts):
+        if any(part.gain for part in self.split.parts):
             for row, start, leg in zip(rows, path, np.diff(path, axis=0)):
                 self._set_fields([start, leg])
                 row[:] = self._gain()
@@ -167,7 +167,7 @@ class MeshProblem:
 
     @cached_property
     def _gain(self) -> Callable[[], np.ndarray]:
-        return self._vectors([gained(p, self.split.symbols) for p in self.split.parts if p.nodes])
+        return self._vectors([part.gain for part in self.split.parts if part.gain])
 
     @contextmanager
     def dated(self) -> Iterator[None]:
@@ -180,7 +180,7 @@ class MeshProblem:
 
     @cached_property
     def _terms(self) -> Callable[[], np.ndarray]:
-        return self._vectors([part.form for part in self.split.parts if not part.nodes])
+        return self._vectors([part.form for part in self.split.parts if not part.gain])
 
     @cached_property
     def _adjoint_terms(self) -> Callable[[], np.ndarray]:

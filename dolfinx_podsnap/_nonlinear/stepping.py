@@ -38,8 +38,8 @@ class MeshEquations:
         state, rate = problem.split.symbols.fields[:2]
         fixed = problem.split.fixed
         forms = [substitute(fixed["mass"], rate), substitute(fixed["stiffness"], state)]
-        forms += [part.form for part in problem.split.parts if not part.nodes]
-        stored = [part.form for part in problem.split.parts if part.nodes]
+        forms += [part.form for part in problem.split.parts if not part.gain]
+        stored = [part.form for part in problem.split.parts if part.gain]
 
         def slope(forms: list[ufl.Form], by: object) -> ufl.Form:
             whole = sum((form for form in forms if holds(form, by)), ufl.Form([]))
