@@ -44,7 +44,7 @@ _ADVICE = {
     "basis": "the basis of {modes} modes or its quadrature, which have stopped improving; "
     "raise tol or atol",
     "optimiser": "the optimiser, which kinks in the forms or round-off have stopped; raise tol, "
-    "atol or alpha",
+    "atol or alpha, or widen any narrow peak or step in a table",
 }
 
 

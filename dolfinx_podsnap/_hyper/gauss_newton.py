@@ -21,7 +21,9 @@ from .linearised import Linearised
 
 _MAX_STEPS = 150
 _MEMORY = 5
-_LENGTHS = (0.5, 0.2, 0.07, 0.02, 0.004)  # if none will do, the cost is noise or has a kink
+_AHEAD = 2.0  # stands for the length of the extrapolated step
+_LENGTHS = (1, 0.5, 0.2, 0.07, 0.02, 0.004)  # if none will do, the cost has noise or a kink
+_SHORT = 0.2  # a step that must be cut further has met the kinks of a table
 _TRIFLE = 10  # a gain of this many times the noise is no progress
 _NEAR = 3e-3  # of the control; steps that shrink below this are surer than the cost's last digits
 _PATIENCE = 8  # steps that bring no progress, or that end short of a breakdown
@@ -56,19 +58,28 @@ class Converged:
     Attributes:
         remainder: An estimate of its distance from the optimum.
         slowness: The ratio of that to the last step, which the next solve may assume.
+        stalled: It ended because the steps no longer helped.
     """
 
     proposed: Proposed
     remainder: float
     slowness: float
+    stalled: bool = True
 
 
 def gauss_newton(
-    problem: Nonlinear, motion: Motion, enough: Callable[[Bounded], float], slowness: float = 1.0
+    problem: Nonlinear,
+    motion: Motion,
+    enough: Callable[[Bounded], float],
+    slowness: float = 1.0,
+    hasty: bool = False,
 ) -> Converged:
-    """Descend from ``motion`` until the remainder is at most ``enough`` for the control."""
+    """Descend from ``motion`` until the remainder is at most ``enough`` for the control.
+
+    If ``hasty``, it also ends where only short steps help, as a crude model is not worth them.
+    """
     history: list[tuple[Piecewise, np.ndarray]] = []
-    best, idle, blocked = np.inf, 0, 0
+    best, idle, blocked, longest = np.inf, 0, 0, _AHEAD
     for _ in range(_MAX_STEPS):
         proposed = problem.propose(motion)
         linear, control = proposed.problem, proposed.control
@@ -77,11 +88,11 @@ def gauss_newton(
         ahead, size = _extrapolated(control, history), step.norm()
         if ahead is not None and size > 0:
             slowness = max((ahead - control.function).norm() / size, _LEAST_REMAINDER)
-        if slowness * size <= enough(control) or idle >= _PATIENCE:
-            return Converged(proposed, slowness * size, slowness)
+        if (is_near := slowness * size <= enough(control)) or idle >= _PATIENCE:
+            return Converged(proposed, slowness * size, slowness, stalled=not is_near)
 
         obstacle = None
-        for attempt, trial in enumerate(_trials(ahead, motion.control, control.function)):
+        for length, trial in _trials(ahead, motion.control, control.function, longest):
             try:
                 moved = problem.respond(trial, linear)
             except Breakdown as breakdown:
@@ -90,7 +101,9 @@ def gauss_newton(
             gain, noise = problem.gain(moved, proposed)
             if gain >= -noise or size <= min(_NEAR * control.norm, 0.8 * best):
                 break
-            history = history[-1 if attempt > 1 else -2 :]
+            history = history[-1 if length < 1 else -2 :]
+            if hasty and length <= _SHORT and obstacle is None:
+                return Converged(proposed, max(slowness, 1) * size, slowness)
         else:
             if obstacle is not None:
                 raise obstacle
@@ -99,19 +112,22 @@ def gauss_newton(
         if obstacle is not None and blocked >= _PATIENCE:
             raise obstacle
         idle = idle + 1 if size > 0.7 * best and gain <= _TRIFLE * noise else 0
-        motion, best = moved, min(best, size)
+        # A step that is too long costs the most to try, so the next may only be somewhat longer.
+        motion, best, longest = moved, min(best, size), 5 * length
     raise ConvergenceError(
         f"The optimiser did not converge in {_MAX_STEPS} steps of Gauss and Newton; raise alpha, "
         "or give the controls bounds."
     )
 
 
-def _trials(ahead: Piecewise | None, old: Piecewise, new: Piecewise) -> Iterator[Piecewise]:
-    if ahead is not None:
-        yield ahead
-    yield new
+def _trials(
+    ahead: Piecewise | None, old: Piecewise, new: Piecewise, longest: float
+) -> Iterator[tuple[float, Piecewise]]:
+    if ahead is not None and longest >= _AHEAD:
+        yield _AHEAD, ahead
     for length in _LENGTHS:
-        yield old * (1 - length) + new * length
+        if length <= longest:
+            yield length, new if length == 1 else old * (1 - length) + new * length
 
 
 def _extrapolated(

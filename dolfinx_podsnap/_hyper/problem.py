@@ -47,7 +47,7 @@ class Found:
 
     Attributes:
         start: The response to the control from which the solve began.
-        remainder, slowness: See `Converged`.
+        remainder, slowness, stalled: See `Converged`.
         gain: An estimate of the norm of the map from control to state.
     """
 
@@ -57,6 +57,7 @@ class Found:
     duals: Duals | None = None
     remainder: float = 0.0
     slowness: float = 1.0
+    stalled: bool = False
     gain: float = 0.0
 
 
@@ -67,6 +68,7 @@ class NonlinearProblem:
     Attributes:
         given: The control of a simulation. Without one, the optimum is wanted.
         guess: An unclipped control from which to look for that, if no solution is nearer.
+        hasty: As for `gauss_newton`.
     """
 
     equations: ReducedEquations
@@ -77,6 +79,7 @@ class NonlinearProblem:
     report: Report
     given: Bounded | None = None
     guess: Piecewise | None = None
+    hasty: bool = False
 
     @property
     def rtol(self) -> float:
@@ -161,7 +164,7 @@ class NonlinearProblem:
             return max(_OPTIMISER_SHARE * (goal.atol + goal.tol * control.norm), share * moved)
 
         descent = Descent(self, motion.steps, near)
-        ended = gauss_newton(descent, motion, enough, near.slowness if near else 1.0)
+        ended = gauss_newton(descent, motion, enough, near.slowness if near else 1.0, self.hasty)
         linear, optimum = ended.proposed.problem, ended.proposed.optimum()
         moments = linear.moments(optimum.discrete_control.function)
         moved = linear.moved(moments)
@@ -171,9 +174,8 @@ class NonlinearProblem:
         paths = linear.adjoint(moved.path, moments, push).steps, linear.target, pull
         duals = Duals(*(motion.steps.rule.values @ path.coefficients for path in paths))
         optimum = replace(optimum, scheme=goal.scheme)
-        return Found(
-            motion, moved, optimum, duals, ended.remainder, ended.slowness, descent.response
-        )
+        progress = ended.remainder, ended.slowness, ended.stalled
+        return Found(motion, moved, optimum, duals, *progress, descent.response)
 
 
 class Descent:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -117,21 +118,23 @@ class Term:
         size, weights = self.basis.shape[2], (self.typical * self.weights).ravel()
         return self.basis.reshape(-1, size).T * weights @ self.basis.reshape(-1, size)
 
+    @cached_property
+    def _columns(self) -> np.ndarray:
+        """``basis`` with the points last, in which order it is evaluated twice as fast."""
+        return np.ascontiguousarray(self.basis.mT)
+
     def _arguments(self, at: Instants, adjoint: bool = False) -> list[Any]:
-        features, points, size = self.basis.shape
-        values = at.fields[:2].reshape(-1, size) @ self.basis.reshape(-1, size).T
-        if adjoint:
-            duals = at.fields[2:].reshape(-1, size) @ self.tests.reshape(-1, size).T
-            values = np.concatenate([values, duals])
-        values = values.reshape(-1, len(at.times), features, points).swapaxes(1, 2)
+        values = list(at.fields[:2, None] @ self._columns)
         values[0] += self.level[:, None]
+        if adjoint:
+            values += list(at.fields[2:, None] @ self.tests.mT)
         moving = [feature for field in values for feature in field]
         return [at.times[:, None], *at.drives.T[..., None], *self.fields, *moving]
 
     def fluxes(self, at: Instants, adjoint: bool = False) -> np.ndarray:
         """Weighted, and of shape (times, features, points)."""
         if (gain := self.integrand.gain) and at.path is not None and not adjoint:
-            values = at.path @ self.basis[0].T + self.level[0]
+            values = at.path @ self._columns[0] + self.level[0]
             legs = values[:, :-1], values[:, 1:] - values[:, :-1]
             (gains,) = gain([0, *at.drives[0], *self.fields, *legs])
             return (at.factors[:, None] @ gains) * self.weights  # type: ignore[index]

@@ -18,7 +18,7 @@ _AHEAD = 30  # a grid is refined until its error is this many times below the ba
 _SETTLED = 1.3  # a grid that has grown by more may have layers that the basis has not seen
 _SURE = 0.1  # the share of a least excess by which it may still change
 _FINE_ENOUGH = 60  # points, on which an excess that cannot be avoided is not the grid's
-_UNKNOWN = Change(np.inf, np.inf)
+UNKNOWN = Change(np.inf, np.inf)
 
 
 @dataclass(frozen=True)
@@ -48,6 +48,10 @@ class Verdict:
         return sum(self.shares.values(), Change(0, 0)).over(self.allowed)
 
     @property
+    def is_stuck(self) -> bool:
+        return self.found.stalled and self.found.remainder > self.allowed.control
+
+    @property
     def by_cause(self) -> dict[str, float]:
         """For the control or, in a simulation, for the state."""
         simulated = self.found.duals is None
@@ -56,7 +60,7 @@ class Verdict:
 
 def judge(problem: NonlinearProblem, found: Found, first: Found, last: Verdict | None) -> Verdict:
     """``first`` is this basis' first solution, which started from that of ``last``."""
-    verdict = _unjudged(problem, found, _UNKNOWN, last.time if last else _UNKNOWN)
+    verdict = _unjudged(problem, found, UNKNOWN, last.time if last else UNKNOWN)
     if last is None:
         return verdict
     # The change is the last basis' error, and a limit needs only this one's.

@@ -79,9 +79,7 @@ def _pieces(
         yield from _pieces(capacity, state, *pair)
 
 
-def _branch(
-    root: classes.Expr, state: fem.Function, at: float
-) -> tuple[classes.Expr, list[float]]:
+def _branch(root: classes.Expr, state: fem.Function, at: float) -> tuple[classes.Expr, list[float]]:
     """The formula that holds near the state ``at``, and the states at which to look again."""
     known: dict[classes.Expr, classes.Expr] = {}
     cuts: list[float] = []

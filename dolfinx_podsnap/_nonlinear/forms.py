@@ -110,9 +110,7 @@ def split(problem: Statement, assembler: Assembler, defaults: dict[str, ufl.Form
                 f"{name} may have state or time only in integrals over cells and outer facets, "
                 f"not over each {form.integrals()[0].integral_type().replace('_', ' ')}."
             )
-        parts.append(
-            Part(name, form, _adjoint(form, symbols), alone, _gain(form, symbols))
-        )
+        parts.append(Part(name, form, _adjoint(form, symbols), alone, _gain(form, symbols)))
 
     def add_load(name: str, form: ufl.Form, factor: Any) -> ufl.Form:
         """Returns what is free of the state."""

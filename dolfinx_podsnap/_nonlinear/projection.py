@@ -19,9 +19,8 @@ from .growth import GrowingBasis, Residuals
 
 _POINTS_PER_MODE = 25
 _FEWEST_POINTS, _MOST_POINTS = 1000, 16_000
-_MOST_CALIBRATED = (
-    3500  # points; the weights' cost is the cube of their number, and their gain small
-)
+_MOST_CALIBRATED = 3500  # points; the weights cost the cube of their number, and gain little
+_PILOTED = 8  # instants at which the terms' errors are compared
 _PROBES = 8  # random combinations, which tell where the basis is large
 
 
@@ -56,27 +55,55 @@ class Projection:
         rng = np.random.default_rng([modes, budget])
         probes = self._whiten @ rng.normal(size=(modes, _PROBES))
 
-        # Each term gets an equal share of what the smaller ones leave.
+        def draw(index: int, count: int) -> Thinned:
+            term, gram = terms[index], self.grams[index]
+            kept = thinned(term, self.at, probes, count, rng)
+            return Thinned(kept, term.gram() if gram is None else gram)
+
+        # Points beyond the usual ones go where they are missed, as to a capacity with a peak.
+        usual, needs = _usual_points(modes), np.ones(len(terms))
+        if self.known and len(terms) > 1 and budget >= 1.5 * usual:
+            pilots = (draw(index, usual // len(terms)).corrected for index in range(len(terms)))
+            errors = np.array([self._error(*pair) for pair in zip(terms, pilots)])
+            if 0 < errors.sum() < np.inf:
+                needs = usual / len(terms) + (budget - usual) * errors / errors.sum()
+
+        # Each term gets its share of what those leave that have fewer points than theirs.
         exact: list[Term] = []
         drawn: list[Thinned] = []
-        for done, index in enumerate(np.argsort([len(term.weights) for term in terms])):
-            term, gram = terms[index], self.grams[index]
-            count = max(budget // (len(terms) - done), 4 * modes)
-            if gram is None and len(term.weights) <= 1.5 * count:
+        order = np.argsort([len(term.weights) for term in terms] / needs)
+        for done, index in enumerate(order):
+            term = terms[index]
+            count = max(int(budget * needs[index] / needs[order[done:]].sum()), 4 * modes)
+            if self.grams[index] is None and len(term.weights) <= 1.5 * count:
                 exact.append(term)
             else:
-                kept = thinned(term, self.at, probes, count, rng)
-                drawn.append(Thinned(kept, term.gram() if gram is None else gram))
+                drawn.append(draw(index, count))
             budget -= min(len(term.weights), count)
         if self.known and 0 < sum(len(each.term.weights) for each in drawn) <= _MOST_CALIBRATED:
             drawn = calibrated(drawn, exact, self.known, self._whiten)
         terms = [term for term in exact + [each.corrected for each in drawn] if len(term.weights)]
         return replace(self.untrimmed, terms=terms)
 
+    def _error(self, term: Term, kept: Term) -> float:
+        """Of one term's points against all its candidates, at some of the known instants."""
+        gaps = []
+        for known in self.known:
+            some = slice(None, None, max(len(known.importance) // _PILOTED, 1))
+            at, adjoint = known.at[some], known.adjoint
+            values = term.tested(term.fluxes(at, adjoint), adjoint)
+            own = Integrals(at, adjoint, values, known.importance[some])
+            gaps.append(np.linalg.norm(misfit([kept], own, self._whiten)))
+        return float(np.linalg.norm(gaps))
+
     def errors(self, known: list[Integrals]) -> dict[bool, float]:
         """The quadrature's in each equation, relative and in the energy norm."""
         terms = self.equations.terms
         return {k.adjoint: float(np.linalg.norm(misfit(terms, k, self._whiten))) for k in known}
+
+
+def _usual_points(modes: int) -> int:
+    return max(_POINTS_PER_MODE * modes, _FEWEST_POINTS)
 
 
 def integrals(
@@ -123,7 +150,7 @@ def project(
     if at is None:
         fields = np.array([[initial], [0 * initial]])
         at = replace(problem.at_rest(), fields=fields)
-    points = int(np.clip(max(points, _POINTS_PER_MODE * len(rows)), _FEWEST_POINTS, _MOST_POINTS))
+    points = min(max(points, _usual_points(len(rows))), _MOST_POINTS)
     return Projection(equations, grams, energy, at.padded(len(basis)), known, points)
 
 

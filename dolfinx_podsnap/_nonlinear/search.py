@@ -16,7 +16,7 @@ from .._hyper.estimate import starting_grid
 from .._hyper.keeping import with_compliance
 from .._hyper.problem import Duals, Found, NonlinearProblem
 from .._hyper.snapshots import take
-from .._hyper.verdict import Verdict, judge
+from .._hyper.verdict import UNKNOWN, Verdict, judge
 from .._optimise.optimum import Optimum
 from .._parallel.ranks import on_root
 from .._refine.goal import Goal
@@ -35,6 +35,7 @@ _MORE_POINTS = 0.5  # an error inside the basis acts on the control more than on
 _FROZEN_AT = np.array([0.3, 0.8])  # of the horizon
 _MOST_MODES, _MOST_ROUNDS = 400, 25
 _PATIENCE = 4  # rounds that do not improve on the best
+_STALLS = 2  # rounds in a row in which the optimiser gets stuck short of the tolerance
 _RETRIES = 3  # richer bases that a breakdown is given
 _EXCHANGES = 8  # solves in one round that only add dofs to watch
 
@@ -71,6 +72,7 @@ class Search:
         self._problem, self._report, self._watch = space.problem, space.problem.work.report, watch
         self._rng, self._growths, self.snapshot_times = np.random.default_rng(0), 0, np.zeros(0)
         self.rounds: list[Round] = []
+        self._is_crude = True
         if watch:
             self._problem.operators = watch.extended(self._problem.operators)
         with self._report.stage("snapshots"):
@@ -82,7 +84,7 @@ class Search:
         control = [] if self._given is None else [self._given.function]
         task, forcing = self._problem.operators.task, self._problem.forcing
         grid = starting_grid(task, forcing, control, self._goal.max_points)
-        last, best, idle, retries = None, None, 0, 0
+        last, best, idle, retries, stalls = None, None, 0, 0, 0
         while True:
             try:
                 last = self._round(grid, last)
@@ -97,6 +99,9 @@ class Search:
                 return last
             idle = 0 if best is None or not last.excess > 0.8 * best.excess else idle + 1
             best = last if best is None or last.excess <= best.excess else best
+            stalls = stalls + 1 if last.is_stuck and not self._is_crude else 0
+            if stalls >= _STALLS:
+                return replace(best, obstacle="optimiser")
             is_large = len(self._space.rows) >= _MOST_MODES or self._growths >= _MOST_ROUNDS
             if idle >= _PATIENCE or is_large:
                 return best
@@ -108,12 +113,12 @@ class Search:
         return len(self._space.rows) == self._problem.operators.size
 
     def _reduced(self, work: Callable[[NonlinearProblem], T]) -> T:
-        mesh, report = self._problem, self._report
+        mesh, report, hasty = self._problem, self._report, self._is_crude
 
         def compute() -> tuple[T, int]:
             with report.stage("quadrature"):
                 parts = self.projection.equations, self.system, mesh.operators.task, mesh.forcing
-            problem = NonlinearProblem(*parts, self._goal, report, self._given, self._guess)
+            problem = NonlinearProblem(*parts, self._goal, report, self._given, self._guess, hasty)
             return work(problem), report.counts["iterations"]
 
         with report.stage("optimise" if self._given is None else "respond"):
@@ -124,6 +129,7 @@ class Search:
         return self._reduced(lambda problem: problem.solve(grid, near))
 
     def _round(self, grid: np.ndarray, last: Verdict | None) -> Verdict:
+        self._is_crude = last is None or last.basis == UNKNOWN
         first = found = self._solve(grid, last.found if last else None)
         for _ in range(_EXCHANGES if self._watch else 0):
             kept = self._reduced(lambda problem: with_compliance(problem, found.optimum))  # noqa: B023
@@ -131,6 +137,8 @@ class Search:
                 break
             found = self._solve(found.optimum.grid, found)
         verdict = self._reduced(lambda problem: judge(problem, found, first, last))
+        if self._is_crude and verdict.obstacle == "optimiser":
+            verdict = replace(verdict, obstacle="basis")  # the next round is in less of a hurry
         if self._watch:
             shown, offends = self._at_all_dofs(verdict.shown)
             obstacle = "basis" if offends and verdict.obstacle is None else verdict.obstacle

@@ -80,8 +80,11 @@ def looped(steps, theta, target, **values):
 
 
 def test_solve_full_has_the_discrete_optimum_of_an_independent_adjoint_loop():
-    """Both have implicit Euler, and the same steps if capacity and target are constant."""
-    problem, times, control = looped(8, 1.0, lambda t: 1.6, c1=0.0)
+    """Both have implicit Euler, and the same steps if capacity and target are constant.
+
+    The stiffness has one point in a cell and the reaction two, which FFCx must not see together.
+    """
+    problem, times, control = looped(8, 1.0, lambda t: 1.6, c1=0.0, grow=0.3)
     full = ps.solve_full(problem, grid=np.linspace(0, 1, 9), scheme="euler")
     # The lifted control passes through each step's value at the step's start.
     assert full.control(times - 1 / 8) == pytest.approx(control, abs=1e-5)

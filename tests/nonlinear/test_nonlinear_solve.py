@@ -146,7 +146,7 @@ def test_a_source_that_is_affine_in_the_state_keeps_the_proof(rod):
 def test_a_step_cannot_skip_latent_heat(rod):
     """With no losses the enthalpy is the heat put in, which ends 0.5 above the peak of area 2."""
     s = rod.s
-    capacity = ps.lookup(s.state, [1.4, 1.5, 1.6], [1, 21, 1])
+    capacity = ps.lookup(s.state, [1.499, 1.5, 1.501], [1, 2001, 1])
     mass = capacity * s.y * s.v * ufl.dx
     problem = rod.problem(mass=mass, source=None, controls=[1.0], bounds=None)
     assert ps.simulate(problem, 3.0, tol=1e-3).state(1).x.array == pytest.approx(2.0, abs=3e-3)
