@@ -1,9 +1,9 @@
 """The error estimate of seeded random nonlinear problems, against their true error.
 
-    python benchmarks/nonlinear_estimate.py [FIRST LAST]    # seeds; each takes about 10 s
+    python benchmarks/nonlinear_estimate.py [FIRST LAST [CUTS]]    # seeds; each takes about 7 s
 
 The truth is the optimum with no reduction and no empirical quadrature, on the solution's grid with
-each step cut in three. Its own error is then about a twentieth of the solution's or less.
+each step cut in three. To see that it has converged, give other CUTS.
 """
 
 import sys
@@ -24,10 +24,10 @@ from hot_parts import stated
 from random_hot_parts import random_hot_part
 
 
-def true_error(problem, solution):
+def true_error(problem, solution, cuts):
     """As from `solve_full`, whose optimiser goes on to eight digits that are not needed here."""
     count = len(solution.grid)
-    grid = np.interp(np.arange(3 * count - 2) / 3, np.arange(count), solution.grid)
+    grid = np.interp(np.arange(cuts * (count - 1) + 1) / cuts, np.arange(count), solution.grid)
     rtol = max(0.02 * solution.error_estimate / (solution.control.norm or 1), 1e-8)
     statement = statement_of(problem, linear=False)
     with workspace(statement.comm, {"pc_factor_mat_solver_type": "petsc"}) as work:
@@ -35,7 +35,7 @@ def true_error(problem, solution):
     return solution.control.distance(Control(optimum.control))
 
 
-def main(first=0, last=50):
+def main(first=0, last=50, cuts=3):
     ratios = []
     print("seed  mesh        α      tol  points  modes  estimate    error   ratio  seconds")
     for seed in range(first, last):
@@ -43,11 +43,11 @@ def main(first=0, last=50):
         problem, start = stated(keywords), process_time()
         solution = ps.solve(problem, tol=tol)
         seconds, size = process_time() - start, solution.control.norm or 1
-        error = true_error(problem, solution)
+        error = true_error(problem, solution, cuts)
         ratios.append(solution.error_estimate / error if error else 1.0)
         print(
             f"{seed:4}  {kind:6} {problem.alpha:8.0e} {tol:8.1e} {len(solution.grid):7} "
-            f"{solution.model.size:6} {solution.error_estimate / size:9.1e} {error / size:8.1e} "
+            f"{solution.model.size:6} {solution.error_estimate / size:9.1e} {error / size:8.2e} "
             f"{ratios[-1]:7.2f} {seconds:8.1f}",
             flush=True,
         )

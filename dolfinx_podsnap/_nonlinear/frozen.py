@@ -36,6 +36,7 @@ class Frozen:
         terms: list[list[tuple[float, PETSc.Mat]]] = [[], []]
         for index in range(len(at.times)):
             problem.move_to(at[index : index + 1], basis)
+            problem.varying()  # names a source that is not finite, whose slope is in ``stiffness``
             for parts, name, form in zip(terms, forms, (forms["mass"], stiffness)):
                 with problem.dated():
                     parts.append((1 / len(at.times), problem.assembler.matrix(name, form)))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import ufl
@@ -162,12 +162,13 @@ class MeshProblem:
         if any(part.gain for part in self.split.parts):
             for row, start, leg in zip(rows, path, np.diff(path, axis=0)):
                 self._set_fields([start, leg])
-                row[:] = self._gain()
+                with self.dated():
+                    row[:] = self._gain()
         return rows
 
     @cached_property
     def _gain(self) -> Callable[[], np.ndarray]:
-        return self._vectors([part.gain for part in self.split.parts if part.gain])
+        return self._vectors([(p.name, p.gain) for p in self.split.parts if p.gain])
 
     @contextmanager
     def dated(self) -> Iterator[None]:
@@ -180,17 +181,27 @@ class MeshProblem:
 
     @cached_property
     def _terms(self) -> Callable[[], np.ndarray]:
-        return self._vectors([part.form for part in self.split.parts if not part.gain])
+        return self._vectors([(p.name, p.form) for p in self.split.parts if not p.gain])
 
     @cached_property
     def _adjoint_terms(self) -> Callable[[], np.ndarray]:
-        return self._vectors([part.adjoint for part in self.split.parts])
+        return self._vectors([(p.name, p.adjoint) for p in self.split.parts])
 
-    def _vectors(self, forms: list[ufl.Form]) -> Callable[[], np.ndarray]:
-        names = " or ".join(dict.fromkeys(part.name for part in self.split.parts))
-        integrals = [integral for form in forms for integral in form.integrals()]
-        parts = [self.assembler.vectors(names, part) for part in kernels(ufl.Form(integrals))]
-        return lambda: sum((part() for part in parts), np.zeros(self.embedding.owned))
+    def _vectors(self, forms: list[tuple[str, ufl.Form]]) -> Callable[[], np.ndarray]:
+        """The sum of named forms, which are compiled one by one only to find which to blame."""
+        whole = ufl.Form([integral for _, form in forms for integral in form.integrals()])
+        parts = [self.assembler.vectors("the equation", part) for part in kernels(whole)]
+        singles = cache(lambda: [self.assembler.vectors(*named) for named in forms])
+
+        def assemble() -> np.ndarray:
+            try:
+                return sum((part() for part in parts), np.zeros(self.embedding.owned))
+            except NotFinite:
+                for single in singles():
+                    single()
+                raise
+
+        return assemble
 
     def _matrix(self, name: str, form: ufl.Form) -> PETSc.Mat:
         first, *others = (self.whole.matrix(name, part) for part in kernels(form))

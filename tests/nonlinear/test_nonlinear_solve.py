@@ -38,6 +38,13 @@ def test_a_breakdown_names_the_form_and_the_time(values, kind, words):
         ps.solve(Rod(6, **values).problem(), tol=1e-2)
 
 
+def test_a_formula_that_is_not_finite_is_named():
+    rod = Rod(6)
+    rod.values["cool"].value = 1e308
+    with pytest.raises(ValueError, match="At t = 0, source has values that are not finite"):
+        ps.solve(rod.problem(initial=100.0), tol=1e-2)
+
+
 def test_state_is_neither_read_nor_changed():
     rod = Rod(6)
     rod.s.state.x.array[:] = np.nan
