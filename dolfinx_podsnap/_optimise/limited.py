@@ -27,7 +27,9 @@ _RUNGS, _ON_RUNG = 4.0 ** np.arange(5, 0, -1), 0.12  # else: factors on the weig
 _MAX_STAGES = 40
 _BULK, _SPIKE = 0.7, 2.0  # a spike is this many times what a multiplier keeps below for that share
 _STAYS = 0.97  # an excess that stiffening leaves this much of has stopped falling
-_EXACTLY = 1e-12  # the softness, relative to the controls', of a limit on them alone
+# The budget's softness, relative to the controls'. Rows on a controlled wall cannot be held so
+# stiffly: they may be nearly alike, and round-off would then decide which of them binds.
+_EXACTLY = 1e-12
 _MOVES = 5  # of limits that cannot be kept; each takes about two thirds of what is left
 
 
@@ -187,9 +189,8 @@ class _Search:
         excess = limit.excess(quantity)
         reach = max(sweep(quantity), greatest(excess))
         pick, direct = task.limited_rows([limit])
-        if not (pick.T @ problem.system.total(np.abs(problem.system.loads.outputs).sum(1))).any():
-            leverage = float(np.max(direct**2 @ (1 / problem.law.weights)))
-            return Penalty(_EXACTLY * leverage or 1.0, reach)
+        if limit.rows is None:
+            return Penalty(_EXACTLY * float(np.sum(1 / problem.law.weights)), reach)
 
         shape = problem.moments(Multiplier(Penalty(1.0, reach), excess).clipped.function)
         zero = problem.moments(Piecewise.constant(problem.grid, np.zeros(task.bounds.size)))
