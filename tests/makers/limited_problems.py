@@ -87,6 +87,10 @@ class LimitedCase:
     def solve(self):
         return ps.solve(self.case.problem(), tol=self.tol)
 
+    def _programme(self, grid, further):
+        apart = np.abs(further[:, None] - grid).min(axis=1) > 1e-9 * grid[-1]
+        return Programme(self.whole, np.union1d(grid, further[apart]))
+
     def judge(self, solution):
         breaks = np.append(solution.control.breaks, self._coarse.grid)
         times, *response = true_response(self.whole, solution.control, breaks)
@@ -95,10 +99,11 @@ class LimitedCase:
             most = limit.excess(times, *response).max()
             excess[limit.name] = max(most, excess.get(limit.name, -np.inf))
             sweep[limit.name] = np.ptp(limit.quantity(*response))
-        rough = self._coarse.solve(self.limits)[1]
-        grid = self._coarse.grid  # a limit's jump is on one of its nodes, which must stay one
+        # The solution's times only tell the reference where its own steps must be short.
+        grid = self._coarse.grid
         halved = np.union1d(grid, (grid[1:] + grid[:-1]) / 2)
-        _, cost, prices = Programme(self.whole, halved).solve(self.limits)
+        rough = self._programme(grid, solution.grid[::2]).solve(self.limits)[1]
+        _, cost, prices = self._programme(halved, solution.grid).solve(self.limits)
         moved = sum(prices[name] * delta for name, delta in solution.limit_error_bound.items())
         slack = 1.5 * moved + 2 * abs(cost - rough) + self.tol * cost
         return Verdict(excess, sweep, cost, slack, moved > 0)
