@@ -7,17 +7,15 @@ from mpi4py import MPI
 
 import pytest
 from dolfinx import jit
+from launch import JIT_OPTIONS
 from threadpoolctl import threadpool_limits
 
-# These few tests take the longest. Started last, they would leave the other worker idle.
+# These few tests take the longest. Started last, they would leave the other workers idle.
 FIRST = ("parallel/test_ranks.py", "demos/", "project/test_docs.py", "bound/")
 
 
 def pytest_configure():
-    # On small meshes a form takes longer to compile than to run. Demos keep DOLFINx's flags.
-    jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"] = (["-O0", "-g0", "-pipe"], "")
-    # A worker that needs the form that another is compiling waits for it.
-    jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = (60, "")
+    jit.DOLFINX_DEFAULT_JIT_OPTIONS.update({name: (x, "") for name, x in JIT_OPTIONS.items()})
 
 
 def pytest_collection_modifyitems(items):

@@ -1,5 +1,6 @@
 """Running Python on several ranks, under a time limit."""
 
+import json
 import os
 import shutil
 import subprocess
@@ -7,17 +8,24 @@ import sys
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
+# On small meshes a form takes longer to compile than to run. A process that needs the form that
+# another is compiling waits for it.
+JIT_OPTIONS = {"cffi_extra_compile_args": ["-O0", "-g0", "-w", "-pipe"], "timeout": 60}
 
 
 def mpirun(ranks, *arguments, cwd=ROOT, seconds=1400):
     """Run `python *arguments`, and return what it printed. A failure or a hang fails the test."""
     launcher = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
+    if cwd != ROOT:
+        Path(cwd, "dolfinx_jit_options.json").write_text(json.dumps(JIT_OPTIONS))
     environment = os.environ | {
         "MPIEXEC_TIMEOUT": str(seconds),
         "MPLBACKEND": "Agg",
         "PYTHONPATH": os.pathsep.join(map(str, [ROOT, ROOT / "tests/makers"])),
         "OPENBLAS_NUM_THREADS": "1",
-        # There may be more ranks than cores, so waiting ranks must give theirs up, and soon.
+        # There may be more ranks than cores, so waiting ranks must sleep, and soon. A plain yield
+        # leaves them their whole share of the processor.
+        "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",
         "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
         "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "64",
     }

@@ -194,8 +194,8 @@ def resident_megabytes():
         return int(usage.read().split()[1]) * resource.getpagesize() / 1e6
 
 
-def test_200_solves_keep_memory_flat():
-    assert float(mpirun(2, __file__).split()[-1]) < 5
+def test_200_solves_keep_memory_flat(tmp_path):
+    assert float(mpirun(2, __file__, cwd=tmp_path).split()[-1]) < 5
 
 
 def test_grid_of_5000_points():
