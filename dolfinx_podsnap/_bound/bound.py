@@ -97,7 +97,7 @@ class ErrorBound:
 
         ``forces`` are what the multipliers of limits add to ν, and to the gradient directly.
         """
-        self._system, self._certificate, self._task = system, certificate, task
+        self._system, self._task = system, task
         self._control, self._residuals = control, Residuals(system, certificate, task.duration)
         self._forces, kinks = (
             forces,

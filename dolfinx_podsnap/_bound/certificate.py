@@ -74,16 +74,6 @@ class Certificate:
     symmetric: bool
     memo: dict[Any, Any] = field(default_factory=dict, compare=False, repr=False)
 
-    def restricted(self, basis: np.ndarray) -> Certificate:
-        """The certificate of the new basis whose rows combine the present one."""
-        images = {
-            norm: {
-                name: basis @ rows if name in BASIS_TERMS else rows for name, rows in terms.items()
-            }
-            for norm, terms in self.images.items()
-        }
-        return replace(self, images=images, memo={})
-
     def compacted(self) -> Certificate:
         """The same lengths, in no more coordinates than there are terms."""
         images = {}

@@ -28,6 +28,9 @@ _ADVICE = {
 _WARM_STEPS = 40  # an optimiser that needs more has found the last grid's optimum of no use
 _FUTILE_WORK = 2e7  # steps times points times controls², some ten seconds, with no digit gained
 _IDLE_ROUNDS = 8  # of refinement for the limits, in which their δ must halve
+_NEAR_ROUND_OFF = 100  # a share within this factor of the allowance for rounding may be just that
+_STRIDE = 0.02  # the most by which one refinement aims to lower the error: indicators age
+_AIM, _NEAR_AIM = 0.7, 1.3  # of the room for time, so that one round will do; and what is as good
 
 
 @dataclass(frozen=True)
@@ -115,7 +118,7 @@ class Outcome:
 
     def failure(self, modes: int, more_modes: str) -> str:
         cause, shares = self.obstacle or "rounding", self.optimum.shares or {}
-        if cause not in ("time", CHATTER) and shares[cause] < 100 * shares["rounding"]:
+        if cause not in ("time", CHATTER) and shares[cause] < _NEAR_ROUND_OFF * shares["rounding"]:
             cause = "rounding"
         advice = _ADVICE[cause].format(
             points=len(self.optimum.grid), modes=modes, more_modes=more_modes
@@ -179,13 +182,13 @@ def refine_in_time(
         time, wanted = shares["time"], _wanted_time_share(shares, allowed, room)
         if found.bound <= allowed or found.is_relieved:
             pass
-        elif time < 100 * shares["rounding"] and len(grid) > 4 * last_gain[1]:
+        elif time < _NEAR_ROUND_OFF * shares["rounding"] and len(grid) > 4 * last_gain[1]:
             obstacle = "rounding"
-        elif time < 1.3 * wanted:
+        elif time < _NEAR_AIM * wanted:
             obstacle = max((cause for cause in shares if cause != "time"), key=shares.__getitem__)
         else:
             with report.stage("bound"):
-                reduction, obstacle = max(wanted / time, 0.02), "time"
+                reduction, obstacle = max(wanted / time, _STRIDE), "time"
                 squares = attempt.indicators()
                 finer = refine_towards(grid, squares, reduction, goal.scheme.order, goal.max_points)
         if attempt.for_limits and (
@@ -217,6 +220,6 @@ def _wanted_time_share(shares: dict[str, float], allowed: float, room: float) ->
     basis = shares["basis"]
     fixed = sum(shares.values()) - shares["time"] - basis
     if basis + fixed < room * allowed:
-        return 0.7 * (allowed - basis - fixed)
+        return _AIM * (allowed - basis - fixed)
     # An unresolved layer inflates the basis' share too, so go well below that.
     return max(0.25 * allowed, basis / 30, fixed / 2)

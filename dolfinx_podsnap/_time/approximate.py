@@ -196,16 +196,14 @@ def scan_times(breaks: np.ndarray) -> np.ndarray:
     return merge(breaks, times)
 
 
-def approximate_profile(
-    sample: Sampler, breaks: np.ndarray, tol: float = 1e-15, max_pieces: int = MAX_PIECES
-) -> Approximation:
+def approximate_profile(sample: Sampler, breaks: np.ndarray, tol: float = 1e-15) -> Approximation:
     """Scan a cheap function finely, and approximate each component to its own size."""
     times = scan_times(breaks)[:-1]
     values = sample(times)
     size = np.diff(times, append=breaks[-1]) @ np.abs(values) / (breaks[-1] - breaks[0])
     scale = 2.0 ** np.frexp(size)[1]  # powers of two scale without round-off
     scan = times, values / scale
-    fit = approximate(lambda t: sample(t) / scale, breaks, tol, scan=scan, max_pieces=max_pieces)
+    fit = approximate(lambda t: sample(t) / scale, breaks, tol, scan=scan)
     function = (fit.function * scale).simplified()
     first = containing(fit.function.breaks, function.breaks[:-1])
     return Approximation(function, np.maximum.reduceat(fit.deviation * scale, first, axis=0))
