@@ -13,9 +13,6 @@ import numpy as np
 NORMS = ("weak", "energy", "strong")
 """The norms of a load r: ``‖K⁻¹r‖_M``, ``‖r‖_{K⁻¹}`` and ``‖r‖_{M⁻¹}``."""
 
-BASIS_TERMS = ("mass", "stiffness", "transposed", "observation", "terminal")
-"""The terms that are a matrix times each basis vector. The rest are `Loads` and ``M y₀``."""
-
 Terms = dict[str, np.ndarray]
 
 
