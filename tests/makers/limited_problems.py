@@ -24,7 +24,8 @@ class Verdict:
     def faults(self, solution, tol):
         found = []
         for name, delta in solution.limit_error_bound.items():
-            if self.excess[name] > delta + 1e-8 * self.sweep[name] + 1e-10:  # the reference's error
+            noise = 1e-8 * self.sweep[name] + 1e-10  # of the reference
+            if not self.excess[name] <= delta + noise:
                 found.append(f"{name} is passed by {self.excess[name]:.3e}, and δ is {delta:.3e}.")
             if delta > 1.01 * tol * self.sweep[name] + 1e-7:
                 found.append(f"{name} has δ = {delta:.3e}, for a range of {self.sweep[name]:.3e}.")

@@ -44,6 +44,7 @@ def true_response(whole, control, breaks, parts=3):
     grid = np.union1d(graded_grid(whole.system, 100, 24), breaks)
     grid = np.interp(np.arange(parts * (len(grid) - 1) + 1) / parts, np.arange(len(grid)), grid)
     grid = np.unique(np.clip(np.r_[grid, grid - 1e-13 * T], 0, T))
+    grid = grid[np.append(True, np.diff(grid / T) > 0)]  # `states` works in units of T
     return grid[:-1], whole.states(control, grid), control(grid[:-1])
 
 
