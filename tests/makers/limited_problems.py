@@ -9,6 +9,7 @@ from walls_and_sensors import Case
 import dolfinx_podsnap as ps
 
 STEPS = 20  # of the reference, which are halved to see its own error
+MOST_BORROWED = 120  # of the solution's times: the programme is dense
 
 
 @dataclass
@@ -103,8 +104,9 @@ class LimitedCase:
         # The solution's times only tell the reference where its own steps must be short.
         grid = self._coarse.grid
         halved = np.union1d(grid, (grid[1:] + grid[:-1]) / 2)
-        rough = self._programme(grid, solution.grid[::2]).solve(self.limits)[1]
-        _, cost, prices = self._programme(halved, solution.grid).solve(self.limits)
+        borrowed = solution.grid[:: 1 + len(solution.grid) // MOST_BORROWED]
+        rough = self._programme(grid, borrowed[::2]).solve(self.limits)[1]
+        _, cost, prices = self._programme(halved, borrowed).solve(self.limits)
         moved = sum(prices[name] * delta for name, delta in solution.limit_error_bound.items())
         slack = 1.5 * moved + 2 * abs(cost - rough) + self.tol * cost
         return Verdict(excess, sweep, cost, slack, moved > 0)
