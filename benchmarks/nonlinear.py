@@ -3,7 +3,8 @@
     python benchmarks/nonlinear.py simulations [CELLS]    # against one plain simulation
     python benchmarks/nonlinear.py peer [CELLS SECONDS]   # against a full-order adjoint loop
     python benchmarks/nonlinear.py scaling [CELLS]        # against ten times the dofs
-    python benchmarks/nonlinear.py times [CELLS]          # located snapshots against equal steps
+    python benchmarks/nonlinear.py latent [CELLS]         # a block with a peak of latent heat
+    python benchmarks/nonlinear.py times [CELLS DRAWS]    # located snapshots against equal steps
 
 CELLS counts across the billet's height. Times are of the processor, with the forms compiled.
 """
@@ -22,10 +23,11 @@ from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 import dolfinx_podsnap as ps
+from dolfinx_podsnap._hyper import snapshots
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests/makers"))
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests/references"))
-from hot_parts import billet, stated
+from hot_parts import billet, melting_block, stated
 from reference_nonlinear import AdjointLoop
 
 TOL, STEPS = 1e-3, 100
@@ -76,8 +78,12 @@ def simulations(cells=128):
     print(f"simulation {yardstick:.1f} s, solve {seconds:.1f} s: {seconds / yardstick:.2f} times")
 
 
-def peer(cells=40, patience=120):
-    """The loop is timed until it is within TOL of where it ends. `peer 96 600` is the full case."""
+def peer(cells=80, patience=540):
+    """The loop is timed until it is within TOL of where it ends.
+
+    Errors are against a solve at a tenth of TOL. The loop's is that of its equal steps, so it is
+    also timed until it first has no more than it ends with.
+    """
     keywords = billet(cells)
     seconds, solution = timed(solve, keywords)
     truth = solve(keywords, TOL / 10).control
@@ -106,6 +112,8 @@ def peer(cells=40, patience=120):
     )
     print(f"{loop.factorisations} factorisations for {loop.gradients} gradients")
     print(f"the solve is {taken / seconds:.1f} times as fast")
+    early = next(when for when, control in history if error(control) <= error(last))
+    print(f"the loop first has its final error after {early:.1f} s: {early / seconds:.1f} times")
 
 
 def scaling(cells=90):
@@ -120,8 +128,30 @@ def scaling(cells=90):
     print("ratios: dofs {:.1f}, time {:.2f}, reduced solves {:.2f}".format(*np.divide(*rows[::-1])))
 
 
-def times(cells=48):
-    """The same solve, with each round's snapshots spread evenly over time."""
+def latent(cells=6, *widths):
+    """At tol=1e-2, for peaks of these half-widths in kelvin."""
+    cases = {
+        "through the peak": {},
+        "under a ceiling": {"state_bounds": (None, 1200)},
+        "out of reach": {"state_bounds": (None, 1200), "target": 2500},
+        "held at the peak": {"target": 1000},
+    }
+    solve(melting_block(2, 100.0), 1e-1)
+    for width in widths or (30, 5, 1):
+        for name, changes in cases.items():
+            start = process_time()
+            try:
+                outcome = f"{solve(melting_block(cells, width) | changes, 1e-2).model.size} modes"
+            except ps.ToleranceError as error:
+                outcome = error
+            print(f"±{width} K, {name}: {process_time() - start:.1f} s, {outcome}", flush=True)
+
+
+def times(cells=32, draws=3):
+    """The same solves, with each round's snapshots spread evenly over time.
+
+    The basis grows in strides, so one draw of the times can be a whole round lucky.
+    """
 
     def equal(weights, count, rng):
         ends = np.cumsum(weights)
@@ -129,21 +159,21 @@ def times(cells=48):
         chosen, repeats = np.unique(np.searchsorted(ends, marks), return_counts=True)
         return chosen, repeats * ends[-1] / count
 
+    def drawn(keywords, choose, seed):
+        rng = np.random.default_rng(seed)
+        with patch.object(snapshots, "located", lambda *given: choose(*given[:2], rng)):
+            seconds, solution = timed(solve, keywords)
+        return solution.rounds[-1].modes, solution.counts["assemblies"], round(seconds, 1)
+
     ramp = billet(cells)
     jump = ramp | {"target": ps.TimeSeries([0, 1200, 3600], [293, 700, 700], kind="constant")}
     for name, keywords in (("ramp", ramp), ("jump", jump)):
-        runs = {"located": timed(solve, keywords)}
-        with patch("dolfinx_podsnap._hyper.snapshots.located", equal):
-            runs["equal"] = timed(solve, keywords)
-        for label, (seconds, solution) in runs.items():
-            counts = solution.counts
-            print(
-                f"{name}, {label}: {solution.model.size} modes, {counts['assemblies']} assemblies, "
-                f"{counts['solves']} solves, {seconds:.1f} s"
-            )
+        for choose in (snapshots.located, equal):
+            runs = zip(*(drawn(keywords, choose, seed) for seed in range(draws)))
+            print(name, choose.__name__, "modes {}, assemblies {}, seconds {}".format(*runs))
 
 
 if __name__ == "__main__":
     solve(billet(4), 1e-1)
-    cases = {case.__name__: case for case in (simulations, peer, scaling, times)}
+    cases = {case.__name__: case for case in (simulations, peer, scaling, latent, times)}
     cases[sys.argv[1]](*map(int, sys.argv[2:]))

@@ -54,6 +54,28 @@ def billet(cells, comm=MPI.COMM_WORLD, hottest=1100.0):
     )
 
 
+def melting_block(cells, width, comm=MPI.COMM_WORLD):
+    """Radiating steel is heated on two walls, and takes up 250 kJ/kg within ``width`` of 1000 K."""
+    s = symbols(
+        mesh.create_box(comm, [(0, 0, 0), (0.04, 0.03, 0.02)], (2 * cells, 3 * cells // 2, cells))
+    )
+    x, y, v, state = s.x, s.y, s.v, s.state
+    peak = ps.lookup(state, [1000 - width, 1000, 1000 + width], [600, 600 + 2.5e5 / width, 600])
+    return dict(
+        V=s.V,
+        T=600.0,
+        alpha=6e-15,
+        state=state,
+        bounds=(0, [6e5, 3e5]),
+        initial=293.0,
+        controls=[conditional(at, 1.0, 0.0) * v * ds for at in (x[0] < 1e-9, x[0] > 0.04 - 1e-9)],
+        mass=7850 * peak * y * v * dx(degree=2),
+        stiffness=ps.lookup(state, [293, 1073], [54, 27]) * dot(grad(y), grad(v)) * dx,
+        source=0.7 * 5.67e-8 * (293.0**4 - state**4) * v * ds,
+        target=1150.0,
+    )
+
+
 def cubic_reaction(cells, comm=MPI.COMM_WORLD):
     """After Kammann, Tröltzsch and Volkwein. Also returns the exact optimal control."""
     s = symbols(mesh.create_rectangle(comm, [(0, 0), (np.pi, np.pi)], (cells, cells)), 2)
