@@ -10,8 +10,10 @@ from dolfinx import jit
 from launch import JIT_OPTIONS
 from threadpoolctl import threadpool_limits
 
-# These few tests take the longest. Started last, they would leave the other workers idle.
-FIRST = ("parallel/test_ranks.py", "demos/", "project/test_docs.py", "bound/")
+# The slowest files start first. Those that launch ranks come last, when they have the cores to
+# themselves and most of their forms are compiled.
+FIRST = ("demos/test_paper", "bound/")
+LAST = ("richer/", "parallel/test_faults", "demos/", "project/test_docs", "parallel/test_ranks")
 
 
 def pytest_configure():
@@ -22,8 +24,9 @@ def pytest_collection_modifyitems(items):
     sizes = Counter(item.path for item in items)
 
     def turn(item):
-        early = [item.nodeid.startswith(f"tests/{start}") for start in FIRST]
-        return [*early, True].index(True), -sizes[item.path]
+        places = [*enumerate(FIRST, -len(FIRST)), *enumerate(LAST, 1)]
+        found = (place for place, start in places if item.nodeid.startswith(f"tests/{start}"))
+        return next(found, 0), -sizes[item.path]
 
     items.sort(key=turn)
 

@@ -1,5 +1,6 @@
 """Running Python on several ranks, under a time limit."""
 
+import fcntl
 import json
 import os
 import shutil
@@ -23,15 +24,16 @@ def mpirun(ranks, *arguments, cwd=ROOT, seconds=1400):
         "MPLBACKEND": "Agg",
         "PYTHONPATH": os.pathsep.join(map(str, [ROOT, ROOT / "tests/makers"])),
         "OPENBLAS_NUM_THREADS": "1",
-        # There may be more ranks than cores, so waiting ranks must sleep, and soon. A plain yield
-        # leaves them their whole share of the processor.
-        "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",
+        # There may be more ranks than cores, so waiting ranks must sleep, and soon.
         "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
         "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "64",
     }
     command = [launcher, "-n", str(ranks), sys.executable, *map(str, arguments)]
-    done = subprocess.run(
-        command, cwd=cwd, env=environment, text=True, capture_output=True, stdin=subprocess.DEVNULL
-    )
+    with open(__file__) as turn:
+        # Ranks that share their cores spend most of their time waiting for each other.
+        if ranks > 1:
+            fcntl.flock(turn, fcntl.LOCK_EX)
+        streams = {"text": True, "capture_output": True, "stdin": subprocess.DEVNULL}
+        done = subprocess.run(command, cwd=cwd, env=environment, **streams)
     assert done.returncode == 0, f"{command} failed:\n{done.stdout[-6000:]}\n{done.stderr[-3000:]}"
     return done.stdout
