@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from .._basics.tall import shortened
 from .._parallel.blocks import EPS, extend, lengths
 from .._parallel.ranks import on_root
 
@@ -85,7 +86,7 @@ class Store:
 
         def directions() -> np.ndarray:
             weighted = flat * np.sqrt(np.repeat(widths, terms))[:, None]
-            return np.linalg.svd(np.linalg.qr(weighted, mode="r"), full_matrices=False)[2]
+            return np.linalg.svd(shortened(weighted), full_matrices=False)[2]
 
         rotation = on_root(self._comm, directions)
         coefficients = (flat @ rotation.T).reshape(len(keys), terms, len(rotation))

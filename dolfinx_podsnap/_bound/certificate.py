@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from .._basics.tall import shortened
+
 NORMS = ("weak", "energy", "strong")
 """The norms of a load r: ``‖K⁻¹r‖_M``, ``‖r‖_{K⁻¹}`` and ``‖r‖_{M⁻¹}``."""
 
@@ -76,7 +78,7 @@ class Certificate:
         images = {}
         for norm, terms in self.images.items():
             joint = np.concatenate(list(terms.values()))
-            joint = np.linalg.qr(joint.T, mode="r").T if joint.shape[1] > len(joint) else joint
+            joint = shortened(joint.T).T
             ends = np.cumsum([len(part) for part in terms.values()])[:-1]
             images[norm] = dict(zip(terms, np.split(joint, ends)))
         return replace(self, images=images)

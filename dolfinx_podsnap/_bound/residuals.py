@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._basics.tall import shortened
 from .._system.dense import DenseSystem
 from .._system.profiles import Profiles
 from .._time.piecewise import Piecewise
@@ -165,4 +166,4 @@ class Residuals:
 
 def _narrowed(images: np.ndarray) -> np.ndarray:
     """Coordinates with the same lengths, and no more columns than rows."""
-    return np.linalg.qr(images.T, mode="r").T if images.shape[1] > len(images) > 0 else images
+    return shortened(images.T).T

@@ -42,17 +42,24 @@ class Sweep(Protocol):
 
 
 def optimum(
-    problem: DiscreteProblem, solve: Sweep, *, gain: float, guess: Guess | None, tol: float
+    problem: DiscreteProblem,
+    solve: Sweep,
+    *,
+    gain: float,
+    guess: Guess | None,
+    tol: float,
+    rtol: float = EXACT,
 ) -> tuple[Optimum, int]:
     """The optimum of ``problem`` with its task's limits, and the number of Newton steps.
 
     Each limit is passed by at most `SOFT_SHARE` of its `allowance`, unless that cannot be done.
     Limits that cannot be kept are moved as little as possible, which their penalties record.
+    ``rtol`` is the residual to reach while no limit binds.
     """
     if problem.task.limits and not problem.scheme.exact_adjoint:
         raise ValueError('Limits need an exact adjoint: use the scheme "dg0" in place of "euler".')
     search = _Search(problem, solve, gain, tol)
-    stage = search.stiffened(search.first(guess))
+    stage = search.stiffened(search.first(guess, rtol))
     return search.found(stage), search.steps
 
 
@@ -96,7 +103,7 @@ class _Search:
         self.steps = 0
         self._reliefs: dict[Key, float] = {}
 
-    def first(self, guess: Guess | None) -> Stage:
+    def first(self, guess: Guess | None, rtol: float) -> Stage:
         """The solution for the guess's penalties, for softer ones, or for none."""
         known, penalties = {} if guess is None else guess.multipliers, {}
         for limit in self._problem.task.limits:
@@ -113,7 +120,7 @@ class _Search:
                 return stage
         control = guess.control if guess and not penalties else None
         iterate, steps = semismooth_newton(
-            self._problem, self._solve, gain=self._gain, guess=control
+            self._problem, self._solve, gain=self._gain, guess=control, rtol=rtol
         )
         self.steps += steps
         return Stage(self._problem, None, iterate, self._tol, True)

@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
+from scipy.linalg import blas
 
 from .ranks import on_root, total
 
@@ -76,12 +77,27 @@ def lengths(comm: MPI.Comm, rows: np.ndarray, weights: np.ndarray) -> np.ndarray
     return np.sqrt(total(comm, np.array([row**2 @ weights for row in rows])))
 
 
-def eigenpairs(comm: MPI.Comm, gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def gram(comm: MPI.Comm, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The products of the rows with each other, in a diagonal inner product."""
+    products, roots = np.zeros((len(rows), len(rows))), np.sqrt(weights)
+    for first in range(0, rows.shape[1], _COLUMNS):
+        part = rows[:, first : first + _COLUMNS] * roots[first : first + _COLUMNS]
+        products += part @ part.T
+    return total(comm, products)
+
+
+def subtract(block: np.ndarray, mixing: np.ndarray, rows: np.ndarray) -> None:
+    """``block -= mixing @ rows`` for a contiguous block, with no temporary."""
+    if block.size and len(rows):
+        blas.dgemm(-1.0, rows.T, mixing.T, 1.0, block.T, overwrite_c=True)
+
+
+def eigenpairs(comm: MPI.Comm, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of a small symmetric matrix, with the same signs on every rank."""
-    return on_root(comm, lambda: np.linalg.eigh(gram))
+    return on_root(comm, lambda: np.linalg.eigh(matrix))
 
 
-def _gram(rows: np.ndarray, product: Product) -> np.ndarray:
+def _local_gram(rows: np.ndarray, product: Product) -> np.ndarray:
     """This rank's share, from one triangle and with no second block of the same size.
 
     Only the sum over the ranks is the Gram matrix.
@@ -158,10 +174,10 @@ def separate(
             overlap = total(comm, product(rows) @ against.T)
             rows, inside = rows - overlap @ against, inside + mixing @ overlap
             removed = np.linalg.norm(overlap, axis=1)
-        gram = total(comm, rows @ rows.T if plain else _gram(rows, product))
-        sizes = np.sqrt(np.abs(np.diag(gram)))
+        products = total(comm, rows @ rows.T if plain else _local_gram(rows, product))
+        sizes = np.sqrt(np.abs(np.diag(products)))
         keep = sizes * np.linalg.norm(mixing, axis=0) > (0 if plain else floor)
-        scaled = gram[np.ix_(keep, keep)] / sizes[keep] / sizes[keep, None]
+        scaled = products[np.ix_(keep, keep)] / sizes[keep] / sizes[keep, None]
         values, vectors = eigenpairs(comm, scaled)
         rotation = np.zeros((len(values), len(rows)))
         rotation[:, keep] = vectors.T / sizes[keep]

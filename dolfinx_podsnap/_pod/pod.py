@@ -21,6 +21,7 @@ from slepc4py import SLEPc
 from .._assembly.embedding import Embedding
 from .._basics import checks
 from .._basics.errors import ConvergenceError
+from .._basics.tall import shortened
 from .._parallel.ranks import on_root
 from .._parallel.solvers import petsc_errors
 from .._parallel.workspace import Workspace
@@ -74,8 +75,7 @@ def _singular_pairs(work: Workspace, coordinates: np.ndarray) -> tuple[np.ndarra
     """Singular values and right singular vectors, by SLEPc."""
     if not coordinates.any():
         return np.zeros(0), coordinates[:0]
-    rows, columns = coordinates.shape
-    small = np.linalg.qr(coordinates, mode="r") if rows > columns else coordinates
+    small = shortened(coordinates)
     prefix = work.prefix + "pod_"
     given = work.meant_for("pod_", "svd_")
     with ExitStack() as cleanup:

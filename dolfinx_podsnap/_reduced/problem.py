@@ -16,6 +16,7 @@ from .._bound.residuals import Residuals, inside_parts
 from .._optimise import limited
 from .._optimise.discrete import DiscreteProblem
 from .._optimise.gradient import projected_gradient
+from .._optimise.newton import EXACT
 from .._optimise.optimum import Optimum
 from .._optimise.penalised import Guess
 from .._optimise.riccati import Riccati
@@ -27,6 +28,8 @@ from .._time.piecewise import Piecewise
 from .._time.schemes import Galerkin, Path
 
 OPTIMIZERS = ("newton", "gradient")
+# Newton aims at this share of the tolerance, and goes on to round-off if it shows in the bound.
+_NEWTON_SHARE, _MOST_NEWTON_SHARE = 1e-3, 0.1
 
 
 @dataclass(frozen=True)
@@ -59,8 +62,9 @@ class ReducedProblem:
         guess: Guess | None,
         report: Report,
         optimizer: str = "newton",
+        accuracy: float = 0.0,
     ) -> tuple[Optimum, ErrorBound]:
-        """The scheme's own optimum, and its bound."""
+        """The scheme's own optimum, to about this relative ``accuracy``, and its bound."""
         system, task, scheme = self.system, self.task, goal.scheme
         with report.stage("optimise"):
             problem = DiscreteProblem(system, task, scheme, grid)
@@ -69,8 +73,9 @@ class ReducedProblem:
                 found = Optimum.of(problem, iterate)
             else:
                 sweep, gain = Riccati.of(system, task.outputs, scheme, grid), system.gain(task)
+                rtol = max(accuracy / np.sqrt(1 + gain**2 / task.alpha), EXACT)
                 found, steps = limited.optimum(
-                    problem, sweep, gain=gain, guess=guess, tol=goal.limit_tol
+                    problem, sweep, gain=gain, guess=guess, tol=goal.limit_tol, rtol=rtol
                 )
             report.counts["iterations"] += steps
         with report.stage("bound"):
@@ -82,7 +87,10 @@ class ReducedProblem:
     def attempt(self, goal: Goal, grid: np.ndarray, guess: Guess | None, report: Report) -> Attempt:
         """The optimum, with the accurate response to its control in place of the scheme's."""
         system, task = self.system, self.task
-        found, bound = self.optimise(goal, grid, guess, report)
+        accuracy = 0.0 if task.limits else _NEWTON_SHARE * goal.tol
+        found, bound = self.optimise(goal, grid, guess, report, accuracy=accuracy)
+        if accuracy and bound.shares["optimiser"] > _MOST_NEWTON_SHARE * found.bound:
+            found, bound = self.optimise(goal, grid, found.guess, report)
         state, state_bound, for_limits = bound.state, bound.state_bound, None
         if task.limits:
             with report.stage("bound"):

@@ -12,8 +12,7 @@ from functools import lru_cache, partial
 import numpy as np
 
 from .._bound.certificate import Certificate, Terms
-from .._parallel.blocks import EPS
-from .._parallel.ranks import total
+from .._parallel.blocks import EPS, gram
 from .._parallel.solvers import mass_solver
 from .._sparse.constants import verified_constants
 from .._sparse.resolvents import Resolvents
@@ -142,8 +141,8 @@ class Certifier:
             kept = min(operators.comm.allgather(len(old) * same))
             for preimages in self._preimages.values():
                 preimages.forget(name, kept)
-            gram = total(operators.comm, (rows * operators.matrices.weights) @ rows.T)
-            self._loads[name], self._load_factors[name] = rows, _factor(gram / self._mass_floor)
+            products = gram(operators.comm, rows, operators.matrices.weights) / self._mass_floor
+            self._loads[name], self._load_factors[name] = rows, _factor(products)
 
     def certificate(self, rotation: np.ndarray) -> Certificate:
         """That of the basis ``rotation @ space.basis``, after `refine`. Not collective.
@@ -205,13 +204,14 @@ class Certifier:
         return {n: np.pad(x, [(0, 0), (0, width - x.shape[1])]) for n, x in (images | own).items()}
 
 
-def _factor(gram: np.ndarray) -> np.ndarray:
-    """An L with ``L Lᵀ ≥ gram``, with room for the round-off in ``gram``."""
-    scale = np.sqrt(np.abs(np.diag(gram)))
-    scaled = (gram + gram.T) / 2 / np.where(scale, scale, 1) / np.where(scale, scale, 1)[:, None]
-    spare = 10 * EPS * len(gram)
+def _factor(matrix: np.ndarray) -> np.ndarray:
+    """An L with ``L Lᵀ ≥ matrix``, with room for the round-off in ``matrix``."""
+    scale = np.sqrt(np.abs(np.diag(matrix)))
+    units = np.where(scale, scale, 1)
+    scaled = (matrix + matrix.T) / 2 / units / units[:, None]
+    spare = 10 * EPS * len(matrix)
     while True:
         try:
-            return scale[:, None] * np.linalg.cholesky(scaled + spare * np.eye(len(gram)))
+            return scale[:, None] * np.linalg.cholesky(scaled + spare * np.eye(len(matrix)))
         except np.linalg.LinAlgError:
             spare *= 100

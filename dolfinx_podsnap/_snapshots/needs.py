@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from .._basics.tall import shortened
 from .._bound.certificate import Certificate
 from .._bound.residuals import Residual, Residuals, coefficients
 from .._bound.state_error import EPS
@@ -124,7 +125,7 @@ def list_needs(
 def _in_time(residual: Residual) -> Need:
     function = coefficients(residual)
     rows = function.rows()
-    rows = np.linalg.qr(rows, mode="r") if len(rows) > 2 * rows.shape[1] else rows
+    rows = shortened(rows) if len(rows) > 2 * rows.shape[1] else rows
     return Need(tuple(residual), rows[None], "energy", 0.0, in_time=function)
 
 

@@ -6,10 +6,9 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from scipy.linalg import blas
 
 from .._assembly.operators import Operators
-from .._parallel.blocks import multiply, rotated, separate
+from .._parallel.blocks import multiply, rotated, separate, subtract
 from .._parallel.ranks import total
 from .._system.system import Loads
 
@@ -51,6 +50,7 @@ class Pool:
                 self.products[name] = apply
             else:
                 self.multiples[name] = factor
+        self._diagonal = 1 / matrices.weights
         self._store = np.empty((0, len(matrices.weights)))
         self.rows = self._store
         self.projected = dict.fromkeys([*self.products, *self.multiples], np.zeros((0, 0)))
@@ -79,7 +79,7 @@ class Pool:
         known, mass, fields = len(self), self.products["mass"], np.ascontiguousarray(fields)
         # The bound rests on orthogonality, so what is new is normalised and then projected again.
         first = self._project_out(fields)
-        vectors, finish, amounts = separate(self.comm, fields, mass, floor, scratch=True)
+        vectors, finish, amounts = separate(self.comm, fields, self._lumped, floor, scratch=True)
         coordinates = np.zeros((len(amounts), known))
         for _ in range(_PASSES):
             fields = rotated(finish, vectors)
@@ -87,7 +87,7 @@ class Pool:
             coordinates += amounts @ overlaps
             vectors, finish, again = separate(self.comm, fields, mass, _LOST, scratch=True)
             amounts = amounts @ again
-            if np.linalg.norm(overlaps) < 0.5:
+            if np.linalg.norm(overlaps) < 0.5 * np.linalg.svdvals(again).min(initial=np.inf):
                 break
         coordinates = np.hstack([first + coordinates, amounts])
         if len(finish):
@@ -100,11 +100,14 @@ class Pool:
             self._project(known)
         return coordinates
 
+    def _lumped(self, fields: np.ndarray) -> np.ndarray:
+        """M's diagonal, which is cheaper than M and near enough for a first pass."""
+        return fields * self._diagonal
+
     def _project_out(self, fields: np.ndarray) -> np.ndarray:
         """Take from the fields, in place, what the pool holds of them; give its coordinates."""
         overlaps = total(self.comm, self.products["mass"](fields) @ self.rows.T)
-        if fields.size and len(self):
-            blas.dgemm(-1.0, self.rows.T, overlaps.T, 1.0, fields.T, overwrite_c=True)
+        subtract(fields, overlaps, self.rows)
         return overlaps
 
     def _against_all(self, loads: np.ndarray) -> np.ndarray:
@@ -112,7 +115,8 @@ class Pool:
         used = np.flatnonzero(loads.any(axis=0))
         if len(used) < loads.shape[1] / 10:
             return total(self.comm, loads[:, used] @ self.rows[:, used].T)
-        return total(self.comm, loads @ self.rows.T)
+        span = slice(*used[[0, -1]] + [0, 1]) if len(used) else slice(0)
+        return total(self.comm, loads[:, span] @ self.rows[:, span].T)
 
     def _project(self, known: int) -> None:
         new, names = self.rows[known:], [name for name in self.products if name != "mass"]

@@ -7,8 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._parallel.blocks import EPS, diagonal, eigenpairs, lengths, multiply
-from .._parallel.ranks import total
+from .._parallel.blocks import EPS, diagonal, eigenpairs, gram, lengths, multiply, subtract
 from .._parallel.solvers import Solver
 from .pool import Pool
 
@@ -85,6 +84,7 @@ class Preimages:
         """Start from the best that the pool offers, and solve for what that leaves."""
         pool, comm, weights = self._pool, self._pool.comm, self._weights
         left = np.concatenate([families[name].make(rows) for name, rows in chosen.items()])
+        left = np.ascontiguousarray(left)
         tested = np.concatenate([families[name].tested(rows) for name, rows in chosen.items()])
         wanted = np.concatenate([allowed[name][rows] for name, rows in chosen.items()])
         loosest = np.concatenate([[families[n].loosest] * len(rows) for n, rows in chosen.items()])
@@ -100,18 +100,18 @@ class Preimages:
             if not (due := defects > wanted).any():
                 break
             # Remainders are often of low rank, so solve only for their main directions.
-            scaled = left[due] / wanted[due, None]
-            squares, vectors = eigenpairs(comm, total(comm, (scaled * weights) @ scaled.T))
+            units = np.divide(1, wanted, out=np.zeros(len(due)), where=due)
+            products = gram(comm, left, weights) * units * units[:, None]
+            squares, vectors = eigenpairs(comm, products)
             keep = squares > max(_SPARE**2, 1e-12 * squares[-1])
             amounts, vectors = np.sqrt(squares[keep]), vectors[:, keep]
             rtol = np.clip(_SPARE / amounts, 1e-13, 0.1)
-            solutions = self._solver((vectors / amounts).T @ scaled, rtol)
-            mixing = wanted[due, None] * vectors * amounts
-            left[due] -= mixing @ multiply(self._solver.matrix, solutions)
+            solutions = self._solver((vectors / amounts).T * units @ left, rtol)
+            mixing = (wanted * due)[:, None] * vectors * amounts
+            subtract(left, mixing, multiply(self._solver.matrix, solutions))
             norms = lengths(comm, solutions, 1 / weights)
             solutions /= norms[:, None]
             added = (mixing * norms) @ pool.add(solutions, EPS)
-            found = pool.padded(found)
-            found[due] += added
+            found = pool.padded(found) + added
             defects = lengths(comm, left, weights)
         return found, np.where(defects > noise, defects, 0.0)

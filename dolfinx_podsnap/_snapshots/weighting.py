@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._basics.tall import shortened
 from .._system.dense import DenseSystem
 from .needs import Shortfall, partner_sizes
 from .snapshots import Snapshots
@@ -41,5 +42,4 @@ def weighted_snapshots(
     for rows in [earlier, *(rows / unit if unit else rows for rows in kinds)]:
         if length := np.linalg.norm(rows):
             parts.append(rows * (min(1.0, most / length) if unit else most / length))
-    rows = np.concatenate(parts)
-    return np.linalg.qr(rows, mode="r") if len(rows) > system.size > 0 else rows
+    return shortened(np.concatenate(parts))

@@ -13,6 +13,7 @@ from .._time.piecewise import Piecewise
 
 _PLAIN_CONDITION = 30  # of the eigenvectors: up to here they cost no digit worth a second pass
 _WORST_CONDITION = 1e11  # up to here a few passes of iterative refinement restore all digits
+_IN_CACHE = 16_000  # steps times equations that are marched at a time
 
 
 class Marcher(Protocol):
@@ -138,18 +139,30 @@ class _Triangular:
 def _march_scalars(
     rates: np.ndarray, widths: np.ndarray, load: np.ndarray, start: np.ndarray, carries: np.ndarray
 ) -> np.ndarray:
-    """dG for the uncoupled equations ``y' + rate y = load``, all steps at once."""
-    pieces, terms, size = load.shape
-    if size == 0:
+    """dG for the uncoupled equations ``y' + rate y = load``, many steps at once."""
+    if load.size == 0:
         return load
-    matrix = legendre.radau_integration(terms - 1)
-    stiffness = widths[:, None] * rates
+    steps, count = np.empty(load.shape, load.dtype), max(_IN_CACHE // len(rates), 1)
+    at_end = legendre.end_values(load.shape[1] - 1)
+    for first in range(0, len(widths), count):
+        some = slice(first, first + count)
+        forced, free = _from_zero_and_one(rates, widths[some], load[some])
+        gained, kept = (np.einsum("d,dpc->pc", at_end, x) for x in (forced, free))
+        incoming = _incoming(start, gained, kept, carries[some])
+        free *= incoming
+        np.add(forced, free, out=steps[some].swapaxes(0, 1))
+        start = gained[-1] + kept[-1] * incoming[-1]
+    return steps
 
-    # Each step's tridiagonal system, for the load and for a unit incoming value. Its skew
-    # off-diagonal makes elimination stable without pivoting.
+
+def _from_zero_and_one(rates: np.ndarray, widths: np.ndarray, load: np.ndarray) -> np.ndarray:
+    """By moment, step and equation: the responses to the load, and to a unit incoming value."""
+    pieces, terms, size = load.shape
+    matrix, stiffness = legendre.radau_integration(terms - 1), widths[:, None] * rates
     work = np.zeros((terms, 2, pieces, size), dtype=load.dtype)
-    work[:, 0] = np.tensordot(matrix, load, axes=(1, 1)) * widths[:, None]
+    work[:, 0] = (matrix @ load).swapaxes(0, 1) * widths[:, None]
     work[0, 1] = 1
+    # Each step's system is tridiagonal. Its skew off-diagonal makes pivoting needless.
     pivots = [1 + stiffness * matrix[0, 0]]
     for k in range(1, terms):
         factor = stiffness * matrix[k, k - 1] / pivots[-1]
@@ -157,14 +170,18 @@ def _march_scalars(
         work[k] -= factor * work[k - 1]
     work[-1] /= pivots[-1]
     for k in reversed(range(terms - 1)):
-        work[k] = (work[k] - stiffness * matrix[k, k + 1] * work[k + 1]) / pivots[k]
+        work[k] -= stiffness * matrix[k, k + 1] * work[k + 1]
+        work[k] /= pivots[k]
+    return work.swapaxes(0, 1)
 
-    # The incoming values follow a two-term recurrence: one bidiagonal solve.
-    gained, kept = np.tensordot(legendre.end_values(terms - 1), work, axes=1)
-    band = np.zeros((size, pieces, 2), dtype=load.dtype)
+
+def _incoming(
+    start: np.ndarray, gained: np.ndarray, kept: np.ndarray, carries: np.ndarray
+) -> np.ndarray:
+    """The value that enters each step. A two-term recurrence is one bidiagonal solve."""
+    band = np.zeros((*kept.T.shape, 2), dtype=kept.dtype)
     band[:, :-1, 1] = -kept[:-1].T * carries[1:]
     right = np.concatenate([start[None], gained[:-1]]) * carries[:, None]
     (solve,) = linalg.get_lapack_funcs(("tbtrs",), (band,))
-    incoming = solve(band.reshape(-1, 2).T, right.T.reshape(-1, 1), uplo="L", diag="U")[0]
-    steps = work[:, 0] + work[:, 1] * incoming.reshape(size, pieces).T
-    return np.ascontiguousarray(steps.transpose(1, 0, 2))
+    found = solve(band.reshape(-1, 2).T, right.T.reshape(-1, 1), uplo="L", diag="U")[0]
+    return np.ascontiguousarray(found.reshape(kept.T.shape).T)

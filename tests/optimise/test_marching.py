@@ -6,6 +6,7 @@ import random_problems
 from scipy import linalg
 
 import dolfinx_podsnap as ps
+from dolfinx_podsnap._basics.tall import shortened
 from dolfinx_podsnap._system.marching import marchers
 from dolfinx_podsnap._time.piecewise import Piecewise
 
@@ -31,3 +32,21 @@ def test_a_flow_with_a_tiny_alpha_reaches_its_tolerance():
     error = reference.distance(solution.control, solution.control.breaks)
     assert error <= solution.error_bound + reference.uncertainty
     assert solution.error_bound <= case.tol * solution.control.norm
+
+
+def test_a_long_march_carries_its_state_from_block_to_block():
+    rates, grid = np.linspace(0, 3, 90), np.linspace(0, 1, 601) ** 1.5
+    load = Piecewise.constant(grid, np.ones(90)).on(grid, 3)
+    carries = np.arange(600) != 400
+    steps = marchers(np.diag(rates + 1), True)[0].march(load, np.full(90, 2.0), carries)
+    decay = np.exp(-np.outer(grid[1:] - np.where(grid[1:] > grid[400], grid[400], 0), rates + 1))
+    exact = (1 - decay) / (rates + 1) + 2 * decay * (grid[1:, None] <= grid[400])
+    assert steps.ends == pytest.approx(exact, rel=0, abs=1e-13)
+
+
+@pytest.mark.parametrize("shape", [(1300, 7), (40, 33), (3, 5), (4, 0)])
+def test_shortened_rows_keep_their_singular_values(shape):
+    rows = np.random.default_rng(0).normal(size=shape) * np.geomspace(1, 1e-12, shape[1])
+    before, short = rows.copy(), shortened(rows)
+    assert short.shape == (min(shape), shape[1]) and np.array_equal(rows, before)
+    assert np.linalg.svdvals(short) == pytest.approx(np.linalg.svdvals(rows), rel=1e-10, abs=0)
