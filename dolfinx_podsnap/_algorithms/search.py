@@ -183,7 +183,8 @@ class Search:
         return for_the_bound(*problem, self._goal.tol, self._margin * allowed, for_limits, modes)
 
     def _optimise(self, reduction: Reduction, goal: Goal, provisional: bool = False) -> Outcome:
-        report, guess = self._report, self._last.guess if self._last else self._first_guess
+        report = self._report
+        guess = self._last.guess_for_own_grid if self._last else self._first_guess
 
         def refine() -> tuple[Outcome, int]:
             start = reduction.reduced, goal, self._grid, guess

@@ -83,9 +83,9 @@ class Bounds:
         return Bounds(Piecewise(grid, self.limits(grid[1:])[:, None]), present)
 
     def _on(self, function: Piecewise, breaks: np.ndarray) -> tuple[np.ndarray, ...]:
-        degree = max(function.degree, self.limits.degree)
+        """The limits keep their own degree, which is mostly zero."""
         present = self.present[containing(self.limits.breaks, breaks[:-1])]
-        values, limits = function.on(breaks, degree), self.limits.on(breaks, degree)
+        values, limits = function.on(breaks, self.limits.degree), self.limits.on(breaks)
         return values.coefficients, limits.coefficients, present
 
     def clip(self, function: Piecewise) -> Clipped:
@@ -94,8 +94,7 @@ class Bounds:
             return Clipped(function, np.zeros((len(function.widths), m), dtype=int))
         breaks = merge(function.breaks, self.limits.breaks)
         values, limits, present = self._on(function, breaks)
-        margins = np.concatenate([values, values], axis=2) - limits
-        rows, local = legendre.roots(margins.mT[present])
+        rows, local = legendre.roots(_margins(values, limits).mT[present])
         if len(rows):
             piece = np.nonzero(present)[0][rows]
             breaks = merge(breaks, breaks[piece] + local * np.diff(breaks)[piece])
@@ -103,7 +102,10 @@ class Bounds:
         lower, upper = limits[..., :m], limits[..., m:]
         below = present[:, :m] & (values[:, 0] < lower[:, 0])
         above = present[:, m:] & (values[:, 0] > upper[:, 0]) & ~below
-        clipped = np.where(below[:, None], lower, np.where(above[:, None], upper, values))
+        is_held = (below | above)[:, None]
+        clipped = np.where(is_held, 0.0, values)
+        held = np.where(below[:, None], lower, upper)
+        np.copyto(clipped[:, : limits.shape[1]], held, where=is_held)
         return Clipped(Piecewise(breaks, clipped), above.astype(int) - below)
 
     def recognise(self, control: Piecewise) -> Clipped:
@@ -112,7 +114,7 @@ class Bounds:
         if (control - clipped).norm() > 1e-9 * control.norm():
             raise ValueError("control must keep to the bounds, but leaves them.")
         values, limits, present = self._on(clipped, clipped.breaks)
-        margins = np.abs(np.concatenate([values, values], axis=2) - limits).max(axis=1)
+        margins = np.abs(_margins(values, limits)).max(axis=1)
         touches = present & (margins <= 1e-13 * np.abs(values).max())
         below, above = np.split(touches, 2, axis=1)
         return Clipped(clipped, np.where(below, -1, above.astype(int)))
@@ -130,6 +132,13 @@ class Bounds:
         lower, upper = np.split(self.limits.coefficients, 2, axis=2)
         pinned = np.all(lower == upper, axis=1) & np.logical_and(*np.split(self.present, 2, 1))
         return free * ~pinned[containing(self.limits.breaks, free.breaks[:-1])][:, None]
+
+
+def _margins(values: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    """The coefficients of the values less their lower limits, and then less their upper ones."""
+    margins = np.concatenate([values, values], axis=2)
+    margins[:, : limits.shape[1]] -= limits
+    return margins
 
 
 @dataclass(frozen=True, eq=False)

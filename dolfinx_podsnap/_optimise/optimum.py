@@ -121,5 +121,12 @@ class Optimum:
         return Guess(self.control.proposal, self.multipliers)
 
     @property
+    def guess_for_own_grid(self) -> Guess:
+        """The steps' own optimum is the nearer one there. Multipliers are only kept lifted."""
+        if self.multipliers or not self.scheme.exact_adjoint:
+            return self.guess
+        return Guess(self.discrete_control.proposal, {})
+
+    @property
     def bound(self) -> float:
         return np.inf if self.shares is None else sum(self.shares.values())

@@ -90,7 +90,7 @@ class ReducedProblem:
         accuracy = 0.0 if task.limits else _NEWTON_SHARE * goal.tol
         found, bound = self.optimise(goal, grid, guess, report, accuracy=accuracy)
         if accuracy and bound.shares["optimiser"] > _MOST_NEWTON_SHARE * found.bound:
-            found, bound = self.optimise(goal, grid, found.guess, report)
+            found, bound = self.optimise(goal, grid, found.guess_for_own_grid, report)
         state, state_bound, for_limits = bound.state, bound.state_bound, None
         if task.limits:
             with report.stage("bound"):
