@@ -19,8 +19,9 @@ dependencies:
   - threadpoolctl>=3
   - matplotlib-base>=3.8
   - python-gmsh>=4.13
-  - piqp>=0.6
   - pytest>=8
   - pytest-timeout
   - pytest-xdist>=3.8
   - pip
+  - pip:
+    - piqp>=0.6 # a reference for the tests

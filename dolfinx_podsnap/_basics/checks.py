@@ -49,6 +49,17 @@ def count(name: str, value: Any, least: int, most: int) -> int:
     return int(value)
 
 
+def lower_and_upper(name: str, value: Any) -> tuple[Any, Any]:
+    """None stands for neither."""
+    if value is None:
+        return None, None
+    if not isinstance(value, list | tuple | np.ndarray) or getattr(value, "ndim", 1) == 0:
+        raise TypeError(f"{name} must be a pair (lower, upper), not {type(value).__name__}.")
+    if len(value) != 2:
+        raise ValueError(f"{name} must be a pair (lower, upper), but has {len(value)} entries.")
+    return value[0], value[1]
+
+
 def real_array(name: str, value: Any, *, finite: bool = True) -> np.ndarray:
     """A float copy of ``value``. NaN is never allowed, infinity only on request."""
     try:

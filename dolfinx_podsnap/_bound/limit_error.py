@@ -7,13 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
-from .._constraints.compliance import BASIS_SHARE, SURE, Compliance, tolerable
+from .._constraints.compliance import BASIS_SHARE, SURE, Compliance, conflict, tolerable
 from .._constraints.limits import Limit
 from .._optimise.optimum import Optimum
 from .._optimise.penalised import key
 from .._optimise.stage import allowance
 from .._system.task import Task
-from .._time.extremes import peaks
+from .._time.extremes import peaks, stretches
 from .._time.grids import divisible, refine_towards
 from .._time.piecewise import Piecewise, containing, merge, sum_by_step
 from .residuals import Residuals
@@ -148,17 +148,12 @@ class LimitErrors:
         excess, time, row = -np.inf, 0.0, 0
         if limit.size:
             # A limit that was moved is met at other times too, but its conflict is where μ peaks.
-            excess, values, times = float(margin.above.max()), margin.above, margin.times
+            most, values, times = float(margin.above.max()), margin.above, margin.times
             if margin.relief and margin.held.any():
                 values, times = peaks(self._optimum.multipliers[key(limit)].clipped.function)
-            piece, row = divmod(int(values.argmax()), limit.size)
-            time = float(times[piece, row])
-            if margin.relief and (first := margin.excess.starts[0]).max() >= 0.95 * excess:
-                time, row = float(task.breaks[0]), int(first.argmax())
-                excess = float(first[row])
-        edges = np.flatnonzero(np.diff(margin.held.any(axis=1), prepend=False, append=False))
+            excess, time, row = conflict(margin.excess, most, values, times, margin.relief > 0)
         doubt = bound - inside + float(margin.errors.max(initial=0))
-        binding = margin.excess.breaks[edges].reshape(-1, 2)
+        binding = stretches(margin.excess.breaks, margin.held.any(axis=1))
         parts = margin.allowed, inside, excess, time, row, doubt, self._room(margin), margin.relief
         return Compliance(limit, shares, *parts, binding)
 

@@ -205,15 +205,9 @@ def _side(name: str, value: Any, absent: float, breaks: np.ndarray, size: int) -
 
 def read_bounds(bounds: Any, breaks: np.ndarray, size: int) -> Bounds:
     """The user's ``(lower, upper)`` on the interval of ``breaks``."""
-    if bounds is None:
-        bounds = (None, None)
-    if not isinstance(bounds, list | tuple | np.ndarray) or getattr(bounds, "ndim", 1) == 0:
-        raise TypeError(f"bounds must be a pair (lower, upper), not {type(bounds).__name__}.")
-    if len(bounds) != 2:
-        raise ValueError(f"bounds must be a pair (lower, upper), but has {len(bounds)} entries.")
     sides = [
         _side(f"The {side} side of bounds", value, absent, breaks, size)
-        for (side, absent), value in zip(_SIDES, bounds)
+        for (side, absent), value in zip(_SIDES, checks.lower_and_upper("bounds", bounds))
     ]
     both = Piecewise.stack([side.function for side in sides])
     lower, has_lower, upper, has_upper = np.split(both.coefficients, 4, axis=2)

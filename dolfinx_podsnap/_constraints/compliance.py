@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._time.piecewise import Piecewise
 from .limits import Limit, place
 
 BASIS_SHARE = 0.2  # of a limit's allowance, for the distance from the reduced state to the true one
@@ -66,6 +67,20 @@ def tolerable(allowed: float, relief: float, excess: np.ndarray, radii: np.ndarr
     """The `Compliance.room` of rows with these greatest excesses, and these norms in M⁻¹."""
     spare = max(BASIS_SHARE * allowed, SURE * relief) + np.maximum(relief - excess, 0) / 2
     return float(np.min(spare[radii > 0] / radii[radii > 0], initial=np.inf))
+
+
+def conflict(
+    excess: Piecewise, most: float, values: np.ndarray, times: np.ndarray, is_relieved: bool
+) -> tuple[float, float, int]:
+    """``most`` of the excess, and the time and row at which ``values``, by piece and row, peak.
+
+    A start that is nearly as far out is named instead, since no control can mend it.
+    """
+    first = excess.starts[0]
+    if is_relieved and first.max() >= (1 - SURE) * most:
+        return float(first.max()), float(excess.breaks[0]), int(first.argmax())
+    piece, row = divmod(int(values.argmax()), excess.size)
+    return most, float(times[piece, row]), row
 
 
 def by_name(found: tuple[Compliance, ...]) -> dict[str, float]:

@@ -111,13 +111,8 @@ def is_absent(sign: int, value: Any) -> bool:
 
 def read_pair(name: str, pair: Any) -> dict[int, Any]:
     """The sides of the user's ``(lower, upper)`` that are there, by sign."""
-    if pair is None:
-        return {}
-    if not isinstance(pair, list | tuple | np.ndarray) or getattr(pair, "ndim", 1) == 0:
-        raise TypeError(f"{name} must be a pair (lower, upper), not {type(pair).__name__}.")
-    if len(pair) != 2:
-        raise ValueError(f"{name} must be a pair (lower, upper), but has {len(pair)} entries.")
-    return {sign: side for sign, side in zip(SIDES, pair) if not is_absent(sign, side)}
+    sides = zip(SIDES, checks.lower_and_upper(name, pair))
+    return {sign: side for sign, side in sides if not is_absent(sign, side)}
 
 
 def check_order(limits: tuple[Limit, ...], span: np.ndarray) -> None:

@@ -21,6 +21,10 @@ from .problem import PENALTY_SHARE, Found, NonlinearProblem, padded
 
 FIRST_STEPS = 10
 _MOST_KINKS = 64  # a datum with more pieces is left to the estimate, but for its jumps
+_SLIVER = 0.2  # of an equal step: a point nearer than this to a break is left out
+_TIMING_MISFIT, _TIMING_PASSES = 0.01, 20  # what a step may miss of a term's function of time
+_UPSTREAM = 0.2  # the share of a step's excess that is blamed on the step before
+_REDUCTION = 0.05  # of the error at one refinement, at most
 _FINER_SHARE = 0.15  # of the change, which the optimiser may leave on the finer grid
 _LOOSEST_STATE = 1e-2
 _WATCHED = 0.85  # of a limit's allowance; dofs that are not watched may take the rest
@@ -64,16 +68,15 @@ def starting_grid(task: Task, forcing: Forcing, control: list[Piecewise], most: 
     pieces = [f.breaks for f in data if f.degree <= 1 and len(f.breaks) <= _MOST_KINKS]
     breaks = merge(task.breaks, jumps(data), *pieces)
     equal = np.linspace(breaks[0], breaks[-1], FIRST_STEPS + 1)
-    apart = np.abs(equal[:, None] - breaks).min(axis=1) > 0.2 * task.duration / FIRST_STEPS
+    apart = np.abs(equal[:, None] - breaks).min(axis=1) > _SLIVER * task.duration / FIRST_STEPS
     grid = merge(breaks, equal[apart])
     # The terms see their own functions of time only at the stages.
-    for _ in range(20):
+    for _ in range(_TIMING_PASSES):
         misfits = [f - f.project(grid, 2) for f in forcing.timing]
         rough = np.zeros(len(grid) - 1, dtype=bool)
         for function, misfit in zip(forcing.timing, misfits):
-            rough |= (
-                sum_by_step(grid, misfit.breaks, misfit.squares()) > (0.01 * function.norm()) ** 2
-            )
+            squares = sum_by_step(grid, misfit.breaks, misfit.squares())
+            rough |= squares > (_TIMING_MISFIT * function.norm()) ** 2
         if not rough.any():
             break
         grid = bisect(grid, np.flatnonzero(rough))
@@ -142,9 +145,8 @@ def time_error(problem: NonlinearProblem, found: Found) -> tuple[Change, np.ndar
         )
         passed = passed_by_step(problem, response, grid)
         error = replace(error, limits=float(passed.max()))
-        # A step can pass a limit for what the step before it did.
         own = np.maximum(passed - SOFT_SHARE * PENALTY_SHARE, 0) ** 2
-        own[:-1] += 0.2 * own[1:]
+        own[:-1] += _UPSTREAM * own[1:]
         return error, squares + (error.limits / most.limits) ** 2 * _unit(own), response
     return error, squares, found.optimum
 
@@ -153,7 +155,7 @@ def refined(
     problem: NonlinearProblem, grid: np.ndarray, squares: np.ndarray, by: float
 ) -> np.ndarray:
     order = min(problem.goal.scheme.order, 3)
-    return refine_towards(grid, squares, max(by, 0.05), order, problem.goal.max_points)
+    return refine_towards(grid, squares, max(by, _REDUCTION), order, problem.goal.max_points)
 
 
 def _unit(squares: np.ndarray) -> np.ndarray:

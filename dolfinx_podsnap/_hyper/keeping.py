@@ -6,12 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._constraints.compliance import Compliance
+from .._constraints.compliance import Compliance, conflict
 from .._constraints.limits import Limit
 from .._optimise.optimum import Optimum
 from .._optimise.penalised import key
 from .._optimise.stage import allowance
-from .._time.extremes import peaks
+from .._time.extremes import peaks, stretches
 from .._time.piecewise import Piecewise, containing
 from .problem import NonlinearProblem, padded
 
@@ -37,14 +37,10 @@ def with_compliance(problem: NonlinearProblem, found: Optimum) -> Optimum:
         relief, binding = penalty.relief if penalty else 0.0, np.zeros((0, 2))
         if limit.size:
             values, times = peaks(excess)
-            piece, row = divmod(int(values.argmax()), limit.size)
-            most, time = float(values[piece, row]), float(times[piece, row])
-            if relief and excess.starts[0].max() >= 0.95 * most:
-                time, row = float(excess.breaks[0]), int(excess.starts[0].argmax())
+            most, time, row = conflict(excess, float(values.max()), values, times, relief > 0)
         if penalty:
             force = found.multipliers[key(limit)].clipped.function
-            held = force.coefficients.any(axis=(1, 2))
-            binding = force.breaks[np.diff(held, prepend=False, append=False)].reshape(-1, 2)
+            binding = stretches(force.breaks, force.coefficients.any(axis=(1, 2)))
         passed = max(most, 0.0)
         parts = allowed, passed, most, time, row, 0.0, np.inf, relief, binding
         kept.append(Compliance(limit, {"time": passed}, *parts))

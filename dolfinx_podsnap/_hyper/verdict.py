@@ -16,6 +16,9 @@ from .problem import Found, NonlinearProblem
 _TIME_SHARE = 0.6  # of the tolerance
 _AHEAD = 30  # a grid is refined until its error is this many times below the basis'
 _SETTLED = 1.3  # a grid that has grown by more may have layers that the basis has not seen
+_AIM = 0.7  # of the error wanted, so that one refinement is as a rule enough
+_STUCK = 0.3  # of the tolerance: an optimiser that leaves more is to blame
+_OUTGROWN = 4  # a grid that has grown by this factor needs new snapshots before it grows further
 _SURE = 0.1  # the share of a least excess by which it may still change
 _FINE_ENOUGH = 60  # points, on which an excess that cannot be avoided is not the grid's
 UNKNOWN = Change(np.inf, np.inf)
@@ -101,11 +104,11 @@ def _in_time(problem: NonlinearProblem, verdict: Verdict) -> Verdict:
         if verdict.excess <= 1:
             return replace(verdict, obstacle=None if len(grid) <= _SETTLED * first else "basis")
         if (time := error.over(verdict.allowed)) <= wanted:
-            stuck = found.remainder > 0.3 * verdict.allowed.control and basis < 1
+            stuck = found.remainder > _STUCK * verdict.allowed.control and basis < 1
             return replace(verdict, obstacle="optimiser" if stuck else "basis")
-        finer = estimate.refined(problem, grid, squares, 0.7 * wanted / time)
+        finer = estimate.refined(problem, grid, squares, _AIM * wanted / time)
         if len(finer) == len(grid):
             return replace(verdict, obstacle="time" if basis < time else "basis")
         verdict = _unjudged(problem, problem.solve(finer, found), verdict.basis, error)
-        if basis > max(1, time / 3) or len(finer) > 4 * first:
+        if basis > max(1, time / 3) or len(finer) > _OUTGROWN * first:
             return verdict  # the next round has to change the basis anyway, and checks the grid

@@ -31,6 +31,11 @@ def greatest(function: Piecewise) -> float:
     return float(peaks(Piecewise(np.arange(2.0), rivals.T[None]))[0].max(initial=reached))
 
 
+def stretches(breaks: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """The start and the end of each run of chosen pieces, in a row."""
+    return breaks[np.diff(chosen, prepend=False, append=False)].reshape(-1, 2)
+
+
 def sweep(function: Piecewise) -> float:
     """The greatest value of any component, less the least."""
     return greatest(function) + greatest(function * -1.0)

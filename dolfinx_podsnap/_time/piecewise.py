@@ -216,6 +216,7 @@ class Piecewise:
         return self.breaks[1:-1][(np.abs(starts[1:] - ends[:-1]) > least).any(axis=1)]
 
     def has_jumps(self, relative: float) -> bool:
+        """As one vector, so that a small component cannot decide it."""
         jumps = np.linalg.norm(self.starts[1:] - self.ends[:-1], axis=1)
         swing = np.linalg.norm(np.ptp(np.concatenate([self.starts, self.ends]), axis=0))
         floor = 1e-12 * np.abs(self.coefficients).max(initial=0)

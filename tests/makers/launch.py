@@ -24,8 +24,8 @@ def mpirun(ranks, *arguments, cwd=ROOT, seconds=1400):
         "MPLBACKEND": "Agg",
         "PYTHONPATH": os.pathsep.join(map(str, [ROOT, ROOT / "tests/makers"])),
         "OPENBLAS_NUM_THREADS": "1",
-        # There may be more ranks than cores, so waiting ranks must sleep, and soon.
-        "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+        # With more ranks than cores, those that wait must sleep, and soon.
+        "MPIR_CVAR_CH4_PROGRESS_THROTTLE": str(int(ranks > len(os.sched_getaffinity(0)))),
         "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "64",
     }
     command = [launcher, "-n", str(ranks), sys.executable, *map(str, arguments)]

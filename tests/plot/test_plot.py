@@ -44,7 +44,7 @@ def problem_on(domain, degree=2, **changes):
 @pytest.fixture(scope="module")
 def rod():
     """Two cells, so that one of three ranks has none."""
-    coarse = problem_on(mesh.create_unit_interval(COMM, 1))
+    coarse = problem_on(mesh.create_unit_interval(COMM, 2))
     return ps.solve_once(
         problem_on(mesh.create_unit_interval(COMM, 2)), grid=GRID, pod_tol=1e-9, coarse=coarse
     )

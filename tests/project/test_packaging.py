@@ -43,7 +43,7 @@ def imported_by_the_package():
 def conda():
     """The version constraint of each package in environment.yml."""
     _, dependencies = (ROOT / "environment.yml").read_text().split("\ndependencies:\n")
-    return dict(re.findall(r"^  - ([\w-]+)(\S*)", dependencies, re.MULTILINE))
+    return dict(re.findall(r"^ +- ([\w-]+)(\S*)", dependencies, re.MULTILINE))
 
 
 @pytest.fixture
