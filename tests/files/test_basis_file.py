@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import rod
 from dolfinx import fem, mesh
+from problems import interval_on_last_rank
 
 import dolfinx_podsnap as ps
 from dolfinx_podsnap._files import basis_file
@@ -27,7 +28,7 @@ def refined(comm):
 
 
 SPACES = {
-    "P1 with an empty rank": (lambda comm: mesh.create_unit_interval(comm, 2), ("P", 1)),
+    "P1 with an empty rank": (lambda comm: interval_on_last_rank(comm, 1), ("P", 1)),
     "P2 on a refined mesh": (refined, ("P", 2)),
     "P4 on tetrahedra": (lambda comm: mesh.create_unit_cube(comm, 2, 1, 1), ("P", 4)),
     "Q3": (lambda comm: square(comm, cell_type=mesh.CellType.quadrilateral), ("Q", 3)),

@@ -4,7 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem, graph, mesh
 
 import dolfinx_podsnap as ps
 
@@ -19,6 +19,16 @@ def space(cell, cells, degree=1, comm=MPI.COMM_WORLD, corners=(0.0, 1.0)):
         create = mesh.create_rectangle if dimension == 2 else mesh.create_box
         domain = create(comm, np.outer(corners, np.ones(dimension)), [cells] * dimension, kind)
     return fem.functionspace(domain, ("Lagrange", degree))
+
+
+def interval_on_last_rank(comm, cells):
+    """It also serves for a single cell, on which ParMETIS fails."""
+
+    def partitioner(ranks, parts, *_):
+        owners = graph.adjacencylist(np.full((cells * (ranks.rank == 0), 1), parts - 1, np.int32))
+        return getattr(owners, "_cpp_object", owners)
+
+    return mesh.create_interval(comm, cells, [0, 1], partitioner=partitioner)
 
 
 def heaters(V, **changes):

@@ -10,10 +10,10 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem, graph, mesh
+from dolfinx import fem, mesh
 from launch import mpirun
 from petsc4py import PETSc
-from problems import heaters, space
+from problems import heaters, interval_on_last_rank, space
 
 import dolfinx_podsnap as ps
 from dolfinx_podsnap._algorithms import search
@@ -126,11 +126,7 @@ def test_ranks_solve_apart_on_a_sub_communicator(comm):
 
 @pytest.mark.parallel
 def test_empty_first_rank(comm):
-    def to_last_rank(ranks, parts, cell_types, cells):
-        owners = np.full((len(cells[0]) // 2, 1), parts - 1, dtype=np.int32)
-        return graph.adjacencylist(owners)._cpp_object
-
-    domain = mesh.create_interval(comm, 12, [0, 1], partitioner=to_last_rank)
+    domain = interval_on_last_rank(comm, 12)
     lopsided = heaters(fem.functionspace(domain, ("Lagrange", 1)))
     alone = heaters(space("interval", 12, comm=MPI.COMM_SELF))
     assert comm.allgather(domain.topology.index_map(1).size_local)[-1] == 12

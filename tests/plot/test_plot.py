@@ -12,6 +12,7 @@ from dolfinx import fem, mesh
 from launch import mpirun
 from matplotlib.figure import Figure
 from matplotlib.image import imread
+from problems import interval_on_last_rank
 
 import dolfinx_podsnap as ps
 from dolfinx_podsnap._objects.fields import fields_of
@@ -44,7 +45,7 @@ def problem_on(domain, degree=2, **changes):
 @pytest.fixture(scope="module")
 def rod():
     """Two cells, so that one of three ranks has none."""
-    coarse = problem_on(mesh.create_unit_interval(COMM, 2))
+    coarse = problem_on(interval_on_last_rank(COMM, 1))
     return ps.solve_once(
         problem_on(mesh.create_unit_interval(COMM, 2)), grid=GRID, pod_tol=1e-9, coarse=coarse
     )
