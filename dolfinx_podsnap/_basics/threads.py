@@ -1,4 +1,4 @@
-"""Keeping BLAS threads from fighting the ranks, and each other."""
+"""Keeping threads from fighting the ranks, and each other."""
 
 from __future__ import annotations
 
@@ -8,13 +8,14 @@ from functools import cache
 from typing import Any
 
 
-def one_blas_thread() -> AbstractContextManager[Any]:
-    """Limit every BLAS to one thread, where threadpoolctl is installed.
+def one_thread() -> AbstractContextManager[Any]:
+    """Limit every BLAS, and OpenMP, to one thread, where threadpoolctl is installed.
 
     NumPy, SciPy and PETSc may each bring a pool, whose idle threads spin while another works.
+    MUMPS may be built with OpenMP, and would then start a thread for each core on every rank.
     """
     controller = _controller("petsc4py.PETSc" in sys.modules)
-    return nullcontext() if controller is None else controller.limit(limits=1, user_api="blas")
+    return nullcontext() if controller is None else controller.limit(limits=1)
 
 
 @cache

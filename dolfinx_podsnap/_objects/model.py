@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._basics.report import Report, world_rank
-from .._basics.threads import one_blas_thread
+from .._basics.threads import one_thread
 from .._files.atomic import FilePath
 from .._files.model_file import read_model, write_model
 from .._optimise.optimum import Optimum
@@ -105,7 +105,7 @@ class Model(OnMesh):
         goal, fields = Goal.read(*accuracy), self._fields or fields_of(self.basis)
         rank = world_rank() if fields is None else fields.rank
         report = Report(progress, speaks=rank == 0)
-        with one_blas_thread():
+        with one_thread():
             with report.stage("data"):
                 record = self._record.changed(changes)
             reduced, grid = record.reduced, record.grid
@@ -149,7 +149,7 @@ class Model(OnMesh):
         task = record.reduced.task
         fit = fit_control("control", control, task.breaks, task.bounds.size, task.layout.controls)
         report = Report(progress=False)
-        with one_blas_thread(), report.stage("simulate"):
+        with one_thread(), report.stage("simulate"):
             response = respond(record.reduced, fit.function, unseen=unfitted(record.reduced, fit))
         _warn_if_rough(record, response)
         readout = record.readout(response.state, unbounded(fit.function, task.breaks))

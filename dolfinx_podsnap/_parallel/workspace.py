@@ -13,7 +13,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from .._basics.report import Report
-from .._basics.threads import one_blas_thread
+from .._basics.threads import one_thread
 from .._releases import release_traversers, was_read
 from .ranks import together
 
@@ -103,7 +103,7 @@ def workspace(
             _copied("jit_options", jit_options),
             Report(progress, speaks=comm.rank == 0),
         )
-    threads = nullcontext() if large_products and MPI.COMM_WORLD.size == 1 else one_blas_thread()
+    threads = nullcontext() if large_products and MPI.COMM_WORLD.size == 1 else one_thread()
     with threads, work.cleanup:
         work.cleanup.callback(release_traversers)
         yield work

@@ -23,7 +23,7 @@ def mpirun(ranks, *arguments, cwd=ROOT, seconds=1400):
         "MPIEXEC_TIMEOUT": str(seconds),
         "MPLBACKEND": "Agg",
         "PYTHONPATH": os.pathsep.join(map(str, [ROOT, ROOT / "tests/makers"])),
-        "OPENBLAS_NUM_THREADS": "1",
+        "OMP_NUM_THREADS": "1",
         # With more ranks than cores, those that wait must sleep, and soon.
         "MPIR_CVAR_CH4_PROGRESS_THROTTLE": str(int(ranks > len(os.sched_getaffinity(0)))),
         "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "64",

@@ -10,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem
 from launch import mpirun
 from petsc4py import PETSc
 from problems import heaters, interval_on_last_rank, space

@@ -10,6 +10,7 @@ import pytest
 from dolfinx import jit
 from petsc4py import PETSc
 from problems import heaters, space
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import dolfinx_podsnap as ps
 
@@ -26,6 +27,21 @@ def in_the_database(name, value):
         yield
     finally:
         del PETSc.Options()[name]
+
+
+def test_every_pool_has_one_thread_during_a_call():
+    seen = set()
+
+    def profile(t):
+        if not seen:
+            seen.update(pool["num_threads"] for pool in threadpool_info())
+        return t
+
+    stated = heaters(space("interval", 12), target=[(profile, 1.0)])
+    seen.clear()
+    with threadpool_limits(2):
+        once(stated)
+    assert seen == {1}
 
 
 def once(problem, **options):
