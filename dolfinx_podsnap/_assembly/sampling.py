@@ -97,6 +97,11 @@ class Sampler:
         misfit = np.diff(breaks) @ [self._misfit(span) for span in spans] + cut
         return Sampled(vectors, Piecewise(breaks, coefficients), float(misfit))
 
+    @property
+    def glimpse(self) -> Piecewise:
+        """A few numbers that change in time as the load does, for far less than a fit costs."""
+        return self._scan.seen
+
     def _plan(self, tol: float) -> Plan:
         for span in [span for span in self._pieces if self._misfit(span) > tol * self._size]:
             self._remove(span)

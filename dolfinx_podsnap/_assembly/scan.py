@@ -18,7 +18,7 @@ from .._time.approximate import (
     interpolate,
     scan_times,
 )
-from .._time.piecewise import containing, merge
+from .._time.piecewise import Piecewise, containing, merge
 from . import profiles
 from .assembler import NotFinite, not_finite
 from .footprint import Footprint
@@ -71,6 +71,11 @@ class Scan:
         swing = widths @ np.linalg.norm(values - widths @ values, axis=1)
         self._moving_share = min(swing / self._size, 1.0) if swing else 1.0
         self._switches: np.ndarray | None = None
+
+    @property
+    def seen(self) -> Piecewise:
+        times, values = self._scan
+        return Piecewise.linear(np.append(times, self._breaks[-1]), np.vstack([values, values[-1]]))
 
     def plan(self, tol: float, kept: np.ndarray, most: int) -> Plan:
         """With breaks at ``kept``, and at most ``most`` more, unless they are known switches."""

@@ -23,7 +23,7 @@ class Forcing:
         profiles: Together, the θ of the fixed loads. Each load acts by its θ times its owner.
         owners: The control that multiplies each load, or -1 for none.
         drives: The profiles that stand inside the terms.
-        timing: The functions of time alone that the terms' own formulas hold.
+        timing: Functions that change in time as the terms' own formulas do.
     """
 
     profiles: list[Piecewise]

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._optimise.optimum import Optimum
 from .._optimise.stage import SOFT_SHARE
+from .._refine.goal import Goal
 from .._system.task import Task
 from .._time.grids import bisect, divisible, first_grid, refine_towards
 from .._time.piecewise import Piecewise, merge, sum_by_step
@@ -23,6 +24,8 @@ FIRST_STEPS = 10
 _MOST_KINKS = 64  # a datum with more pieces is left to the estimate, but for its jumps
 _SLIVER = 0.2  # of an equal step: a point nearer than this to a break is left out
 _TIMING_MISFIT, _TIMING_PASSES = 0.01, 20  # what a step may miss of a term's function of time
+_TIMING_NOISE = 1e-6  # such a function is known no better
+_FEW_EVENTS = 16  # more steps than this with an event in them are met by some stage
 _UPSTREAM = 0.2  # the share of a step's excess that is blamed on the step before
 _REDUCTION = 0.05  # of the error at one refinement, at most
 _FINER_SHARE = 0.15  # of the change, which the optimiser may leave on the finer grid
@@ -54,7 +57,7 @@ def _ratio(size: float, allowed: float) -> float:
     return size / allowed if allowed else np.inf if size else 0.0
 
 
-def starting_grid(task: Task, forcing: Forcing, control: list[Piecewise], most: int) -> np.ndarray:
+def starting_grid(task: Task, forcing: Forcing, control: list[Piecewise], goal: Goal) -> np.ndarray:
     """Equal steps, cut where the data jump or bend, so that no pulse falls between the stages."""
     data = [
         *task.data,
@@ -72,15 +75,27 @@ def starting_grid(task: Task, forcing: Forcing, control: list[Piecewise], most: 
     grid = merge(breaks, equal[apart])
     # The terms see their own functions of time only at the stages.
     for _ in range(_TIMING_PASSES):
-        misfits = [f - f.project(grid, 2) for f in forcing.timing]
-        rough = np.zeros(len(grid) - 1, dtype=bool)
-        for function, misfit in zip(forcing.timing, misfits):
-            squares = sum_by_step(grid, misfit.breaks, misfit.squares())
-            rough |= squares > (_TIMING_MISFIT * function.norm()) ** 2
-        if not rough.any():
+        rough = [step for f in forcing.timing for step in _unresolved(f, grid, goal.tol)]
+        if not rough or len(finer := bisect(grid, np.unique(rough))) > goal.max_points:
             break
-        grid = bisect(grid, np.flatnonzero(rough))
-    return grid if len(grid) <= most else first_grid(task.breaks, most)
+        grid = finer
+    return grid if len(grid) <= goal.max_points else first_grid(task.breaks, goal.max_points)
+
+
+def _unresolved(function: Piecewise, grid: np.ndarray, tol: float) -> np.ndarray:
+    """The steps that miss much of the function, and the few that hide a small event of it.
+
+    The estimate halves the steps, so it is blind to what the halves miss as well.
+    """
+
+    def missed(steps: np.ndarray) -> np.ndarray:
+        misfit = function - function.project(steps, 2)
+        return np.sqrt(sum_by_step(grid, misfit.breaks, misfit.squares()))
+
+    own, halved = missed(grid), missed(bisect(grid, np.flatnonzero(divisible(grid))))
+    size, swing = function.norm(), (function - function.project(grid[[0, -1]], 0)).norm()
+    hides = halved > np.maximum(own / 2, max(tol * swing, _TIMING_NOISE * size))
+    return np.flatnonzero((own > _TIMING_MISFIT * size) | hides & (hides.sum() <= _FEW_EVENTS))
 
 
 def allowed(problem: NonlinearProblem, found: Found) -> Change:

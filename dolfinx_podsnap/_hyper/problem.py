@@ -8,6 +8,7 @@ import numpy as np
 
 from .._basics.report import Report
 from .._constraints.bounds import Bounded
+from .._constraints.compliance import SURE
 from .._optimise import limited
 from .._optimise.discrete import DiscreteProblem
 from .._optimise.optimum import Optimum
@@ -15,6 +16,7 @@ from .._optimise.penalised import Guess
 from .._refine.goal import Goal
 from .._system.dense import DenseSystem
 from .._system.task import Task
+from .._time.extremes import greatest
 from .._time.grids import bisect
 from .._time.piecewise import Piecewise
 from .._time.schemes import Galerkin
@@ -159,6 +161,8 @@ class NonlinearProblem:
 
         def enough(control: Bounded) -> float:
             moved = (control.function - start).norm()
+            if descent.has_least_excess:
+                return np.inf
             if descent.is_relieved:
                 return _ROUGHLY * control.norm
             return max(_OPTIMISER_SHARE * (goal.atol + goal.tol * control.norm), share * moved)
@@ -179,13 +183,17 @@ class NonlinearProblem:
 
 
 class Descent:
-    """The `Nonlinear` problem that the optimiser sees."""
+    """The `Nonlinear` problem that the optimiser sees.
+
+    Attributes:
+        has_least_excess: The limits cannot be kept, and the last proposal comes no nearer to them.
+    """
 
     def __init__(self, problem: NonlinearProblem, steps: Steps, near: Found | None) -> None:
         self._problem, self._steps = problem, steps
         self._guess = Guess(problem.guess, {}) if problem.guess else None
         self._guess = near.optimum.guess if near else self._guess
-        self.response = 0.0
+        self.response, self.has_least_excess = 0.0, False
 
     @property
     def is_relieved(self) -> bool:
@@ -224,7 +232,23 @@ class Descent:
         )
         problem.report.counts["iterations"] += count
         self._guess = Guess(found.discrete_control.proposal, found.multipliers)
+        self.has_least_excess = self.is_relieved and not _comes_nearer(linear, found)
         return Proposed(linear, found.discrete_control, lambda: found)
+
+
+def _comes_nearer(linear: Linearised, found: Optimum) -> bool:
+    """To a limit beyond reach. The control cannot tell: away from the conflict, any will do."""
+    task, control = linear.task, found.discrete_control.function
+    relieved = [x for x in task.limits if (penalty := found.penalty(x)) and penalty.relief]
+
+    def excesses(motion: Motion) -> np.ndarray:
+        readings = task.readings(linear.seen(motion.path).steps, motion.control)
+        return np.array(
+            [greatest(x.excess(x.quantity(readings, motion.control))) for x in relieved]
+        )
+
+    now, proposed = excesses(linear.motion), excesses(linear.moved(linear.moments(control)))
+    return bool(np.any(np.abs(now - proposed) > SURE * now))
 
 
 def cost_and_noise(linear: Linearised, motion: Motion, rtol: float) -> tuple[float, float]:

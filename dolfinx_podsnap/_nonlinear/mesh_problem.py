@@ -16,8 +16,6 @@ from .._assembly.assembler import Assembler, NotFinite
 from .._assembly.embedding import Embedding
 from .._assembly.loads import LoadBuilder
 from .._assembly.operators import assemble
-from .._assembly.profiles import sampler
-from .._assembly.separation import profiles_within
 from .._hyper.equations import Forcing
 from .._hyper.terms import Instants
 from .._parallel.blocks import multiply
@@ -25,12 +23,12 @@ from .._parallel.ranks import agreed, total
 from .._parallel.workspace import Workspace
 from .._problem.clocked import interpolated
 from .._problem.statement import Statement
-from .._time.approximate import approximate_profile
 from .._time.piecewise import Piecewise
 from .._time.series import as_piecewise
 from .forms import fixed_statement, kernels, split
 from .integrands import Usual
 from .points import candidates
+from .timing import timing
 
 _NUDGE = 1e-4  # of a wall's field, small enough to leave no formula's range
 
@@ -216,14 +214,6 @@ class MeshProblem:
         numbers = amount / count + 1, 0.4 * self.problem.T, 1.0, 0.0
         return Usual(*(fem.Constant(self.assembler.mesh, float(number)) for number in numbers))
 
-    def _timing(self) -> list[Piecewise]:
-        clock, breaks = self.split.symbols.clock, self.problem.breaks
-        return [
-            approximate_profile(sampler(part.name, profile, clock), breaks, 1e-6).function
-            for part in self.split.parts
-            for profile in profiles_within(part.form, clock)
-        ]
-
     def _loads(self, tol: float) -> tuple[np.ndarray, np.ndarray, Forcing]:
         problem, operators, lifts = self.problem, self.operators, self.operators.lifts
         one, walls = Piecewise.constant(problem.breaks, 1.0), np.eye(len(self.embedding.walls))
@@ -257,6 +247,7 @@ class MeshProblem:
         )
         drives = Piecewise.stack([one @ np.zeros((1, 0)), *(fit.function for fit in fits)])
         counts = [profile.size for profile in profiles]
-        timing = agreed(self.comm, self._timing)
-        forcing = Forcing(list(profiles), np.repeat(owners, counts), drives, timing)
+        weights, state = self.spread(operators.matrices.weights[None])[0], self._usual().state
+        changes = timing(self.split, self.assembler, weights, problem.breaks, float(state.value))
+        forcing = Forcing(list(profiles), np.repeat(owners, counts), drives, changes)
         return np.concatenate(rows), np.concatenate(wall_rows), forcing

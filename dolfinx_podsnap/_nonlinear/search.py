@@ -83,7 +83,7 @@ class Search:
     def run(self) -> Verdict:
         control = [] if self._given is None else [self._given.function]
         task, forcing = self._problem.operators.task, self._problem.forcing
-        grid = starting_grid(task, forcing, control, self._goal.max_points)
+        grid = starting_grid(task, forcing, control, self._goal)
         last, best, idle, retries, stalls = None, None, 0, 0, 0
         while True:
             try:

@@ -8,6 +8,8 @@ import ufl
 from dolfinx import fem, mesh
 from hot_parts import Rod, billet, stated, symbols
 from reference_nonlinear import AdjointLoop
+from scipy.integrate import solve_ivp
+from scipy.special import erf
 
 import dolfinx_podsnap as ps
 from dolfinx_podsnap._hyper.collocation import Steps, march
@@ -51,6 +53,46 @@ def test_ttnl303_of_code_aster():
     expected = [[175.613, 152.256, 117.856], [125.466, 136.006, 122.951]]
     assert run.readings([10 - 1e-6, 13]) == pytest.approx(np.array(expected), abs=0.01)
     assert run.state_error_bound is None and run.error_estimate > 0
+
+
+def crossing(s, stretch=1):
+    """It passes in a 200th of the time, and its integral over that is 1 / stretch everywhere."""
+    speed, width = 200, 0.3
+    distance = (s.x[0] - speed * (s.t - 0.3385)) * stretch
+    return speed / width / np.sqrt(np.pi) * ufl.exp(-((distance / width) ** 2))
+
+
+def after_a_narrowing_crossing():
+    """In terms of the way that it has come, with its mean over the bar in closed form."""
+
+    def rate(way, y):
+        return (erf((1 - way) * y / 0.3) + erf(way * y / 0.3)) / (2 * y)
+
+    return solve_ivp(rate, (-2, 3), [1.0], rtol=1e-9, max_step=0.1).y[0, -1]
+
+
+def blip(s):
+    """Its integral is 0.01."""
+    return 0.01 / 1e-3 / np.sqrt(np.pi) * ufl.exp(-(((s.t - 0.341) / 1e-3) ** 2))
+
+
+@pytest.mark.parametrize(
+    ("rate", "final"),
+    [
+        pytest.param(lambda s: crossing(s) * s.state, np.e, marks=pytest.mark.parallel),
+        (lambda s: 10 + ufl.conditional(s.state > 4, crossing(s), 0), 12),
+        (lambda s: crossing(s, s.state), after_a_narrowing_crossing()),
+        (lambda s: (100 + blip(s)) * s.state**2 - 100 * abs(s.state) ** 2, 1 / 0.99),
+    ],
+    ids=["times the state", "only when hot", "shaped by the state", "beside a large constant"],
+)
+def test_a_brief_event_in_a_term_is_not_stepped_over(rate, final):
+    s, _ = bar(8, 1.0)
+    stiffness = 1e6 * s.y.dx(0) * s.v.dx(0) * ufl.dx  # so that the state is uniform
+    source, mean = rate(s) * s.v * ufl.dx(degree=6), ps.Sensor(ufl.dx)
+    given = {"time": s.t, "state": s.state, "stiffness": stiffness, "source": source}
+    run = ps.simulate(ps.ControlProblem(s.V, T=1, initial=1, sensors=[mean], **given), tol=1e-3)
+    assert run.readings(1) == pytest.approx([final], rel=1e-3)
 
 
 def test_kirchhoff_s_transform_of_the_state_obeys_the_linear_equation():

@@ -126,6 +126,15 @@ def test_a_limit_beyond_reach_is_named(rod):
         ps.solve(rod.problem(sensors=[sensor]), tol=1e-2)
 
 
+def test_a_floor_far_above_the_target_is_refused_soon(rod):
+    sensor = ps.Sensor(0.5, lower=lambda t: 4.0 * (t > 0.2))
+    with pytest.raises(ps.InfeasibleError, match=r"t = 0\.2") as refusal:
+        ps.solve(rod.problem(sensors=[sensor]), tol=1e-2)
+    assert refusal.value.solution.counts["iterations"] < 1500
+    hottest = ps.simulate(rod.problem(sensors=[ps.Sensor(0.5)]), [8, 0]).readings(0.2)
+    assert refusal.value.solution.readings(0.2) == pytest.approx(hottest, abs=0.05)
+
+
 @pytest.mark.parallel
 def test_walls_and_sensors_agree_with_the_whole_mesh(rod):
     problem = rod.problem(
