@@ -169,6 +169,11 @@ def _numbers(name: str, value: Any, absent: float, size: int) -> np.ndarray:
     if value is None:
         value = absent
     elif isinstance(value, list | tuple):
+        if any(map(callable, value)):
+            raise TypeError(
+                f"{name} must hold real numbers. For bounds in time, give one function of t that "
+                "returns a list, or one TimeSeries with a column for each control."
+            )
         value = [absent if entry is None else entry for entry in value]
     numbers = checks.real_array(name, value, finite=False)
     if numbers.shape not in ((), (1,), (size,)):
@@ -203,12 +208,12 @@ def _side(name: str, value: Any, absent: float, breaks: np.ndarray, size: int) -
     return Approximation.exact(Piecewise.constant(breaks, numbers))
 
 
-def read_bounds(bounds: Any, breaks: np.ndarray, size: int) -> Bounds:
-    """The user's ``(lower, upper)`` on the interval of ``breaks``."""
-    sides = [
-        _side(f"The {side} side of bounds", value, absent, breaks, size)
-        for (side, absent), value in zip(_SIDES, checks.lower_and_upper("bounds", bounds))
-    ]
+def read_bounds(bounds: Any, breaks: np.ndarray, size: int, names: tuple[str, ...] = ()) -> Bounds:
+    """The user's ``(lower, upper)`` on the interval of ``breaks``, for controls with ``names``."""
+    sides = []
+    for (side, absent), value in zip(_SIDES, checks.lower_and_upper("bounds", bounds)):
+        label = f"The {side} side of bounds"
+        sides.append(_side(label, checks.in_order(label, value, names), absent, breaks, size))
     both = Piecewise.stack([side.function for side in sides])
     lower, has_lower, upper, has_upper = np.split(both.coefficients, 4, axis=2)
     limits = both.like(np.concatenate([lower, upper], axis=2))

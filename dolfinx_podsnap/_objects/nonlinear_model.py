@@ -102,7 +102,8 @@ class NonlinearModel(Model):
         if (alpha := changes.alpha) is not None:
             problem = replace(problem, alpha=checks.weights("alpha", alpha, count, problem.names))
         if changes.bounds is not None:
-            problem = replace(problem, bounds=read_bounds(changes.bounds, problem.breaks, count))
+            bounds = read_bounds(changes.bounds, problem.breaks, count, problem.names)
+            problem = replace(problem, bounds=bounds)
         for name, given in (("source", changes.source), ("target", changes.target)):
             pairs = list(old) if isinstance(old := getattr(problem, name), list) else []
             for q in read_pairs(name, given, len(pairs), "(profile, shape)", task):

@@ -139,7 +139,7 @@ class ControlProblem:
                 **{n: None if x is None else read.expression(n, x) for n, x in fields.items()},
                 terminal_weight=self.terminal_weight,
                 forms=forms,
-                bounds=read_bounds(bounds, breaks, len(shapes)),
+                bounds=read_bounds(bounds, breaks, len(shapes), names),
                 quadrature_degree=quadrature_degree,
                 state=state,
             )

@@ -105,7 +105,11 @@ class Reader:
         except ValueError:  # UFL's complaint about two test or two trial spaces
             raise ValueError(f"The test and trial functions of {name} must belong to V.") from None
         if [argument.number() for argument in arguments] != list(range(rank)):
-            raise ValueError(f"{name} must be a {kind} form, but has {len(arguments)} arguments.")
+            advice = " Write what it is linear in with the trial function, as in k(state) grad(y)."
+            raise ValueError(
+                f"{name} must be a {kind} form, but has {len(arguments)} arguments."
+                + advice * (rank == 2 and len(arguments) == 1)
+            )
         if any(argument.ufl_function_space() != self.space for argument in arguments):
             raise ValueError(f"The test and trial functions of {name} must belong to V.")
         value = lowered(value)

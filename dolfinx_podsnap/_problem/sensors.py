@@ -10,6 +10,7 @@ import ufl
 from dolfinx import fem
 
 from .._basics import checks
+from .._constraints.limits import SIDES, is_absent
 from .._time.series import check_profile
 from .inputs import Reader, is_form
 from .points import PointValue, locate_points
@@ -41,6 +42,7 @@ def read_sensor(
 ) -> StatedSensor:
     label = f"sensors[{index}]" if name is None else f"sensors[{index}] ({name!r})"
     name = f"sensor_{index + 1}" if name is None else checks.name(f"The name of {label}", name)
+    profiles |= {side: None for sign, side in SIDES.items() if is_absent(sign, profiles[side])}
     for role, profile in profiles.items():
         if profile is not None:
             check_profile(f"The {role} of {label}", profile, read.span)

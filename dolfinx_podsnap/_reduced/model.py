@@ -52,6 +52,8 @@ class ModelRecord:
                 raise ValueError("A later start needs initial, the reduced state at that time.")
             task, grid = task.starting_at(first), cut(grid, first)
         if initial is not None:
+            if hasattr(initial, "ufl_shape"):
+                raise TypeError("initial must be a reduced state, as basis.project(field) gives.")
             state = checks.real_array("initial", initial)
             if state.shape != (system.size,):
                 raise ValueError(
@@ -63,13 +65,13 @@ class ModelRecord:
             for terms in images.values():
                 terms["initial"] = system.initial[None] @ terms["mass"]
             certificate = replace(certificate, images=images)
+        controls = task.bounds.size, task.layout.controls
         if changes.alpha is not None:
             if len(grid) <= _FEW_POINTS:
                 grid = bisect(grid, np.arange(len(grid) - 1))
-            controls = task.bounds.size, task.layout.controls
             task = task.with_alpha(checks.weights("alpha", changes.alpha, *controls))
         if changes.bounds is not None:
-            task = replace(task, bounds=read_bounds(changes.bounds, task.breaks, task.bounds.size))
+            task = replace(task, bounds=read_bounds(changes.bounds, task.breaks, *controls))
         task = with_limits(with_profiles(task, changes), changes)
         if task.breaks[0] > self.reduced.task.breaks[0]:
             moved = system.initial - self.reduced.system.initial

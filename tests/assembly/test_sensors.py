@@ -125,6 +125,19 @@ def test_a_point_outside_the_mesh_is_named_on_every_rank(comm):
         Plate(comm).problem(sensors=sensors)
 
 
+def test_names_serve_for_bounds_and_stay_apart_in_the_csv(tmp_path):
+    plate = Plate(MPI.COMM_SELF)
+    free = {"lower": -np.inf, "upper": np.inf}
+    sensors = [ps.Sensor((0.5, 0.5), name=name, **free) for name in ("zone", "zone_")]
+    controls, bounds = {"zone": plate.hill, "t": 1}, ({"t": 1, "zone": 2}, {"zone": 2, "t": 1})
+    solution = ps.solve(plate.problem(controls=controls, bounds=bounds, sensors=sensors), tol=0.1)
+    assert solution.control(0.5).tolist() == [2, 1] and not solution.limit_error_bound
+    again = solution.model.solve(bounds=({"t": 3, "zone": 4}, [4, 3]), tol=0.5)
+    assert again.control(0.5).tolist() == [4, 3]
+    solution.write_csv(tmp_path / "all.csv", readings=True)
+    assert (tmp_path / "all.csv").read_text().startswith("t,zone,t_,zone__,zone_\n")
+
+
 @pytest.mark.parametrize(
     ("keyword", "value", "error", "message"),
     [

@@ -10,6 +10,7 @@ from plate import LEFT, RIGHT, SEAM, Plate
 
 import dolfinx_podsnap as ps
 from dolfinx_podsnap._problem import inputs
+from dolfinx_podsnap._releases import RELEASE
 
 pytestmark = pytest.mark.parallel
 
@@ -63,7 +64,9 @@ BAD_VALUES = [
     ("controls", lambda p, q: [0 * p.v * p.dx], "no effect"),
     ("controls", lambda p, q: [p.v * p.ds(LEFT)], "no effect.*Dirichlet"),
     ("controls", lambda p, q: [1, p.v * p.ds(99)], r"\[1\] has no effect.*tag"),
-    ("controls", lambda p, q: [p.v * p.ds(SEAM)], "no effect.*tag"),
+    # DOLFINx 0.10 alone integrates ds over tagged facets inside the mesh.
+    *[("controls", lambda p, q: [p.v * p.ds(SEAM)], "no effect.*tag")] * (RELEASE != (0, 10)),
+    ("stiffness", lambda p, q: p.hill * p.v * p.dx, "bilinear.*trial function"),
     ("controls", lambda p, q: [p.v * ufl.ds(RIGHT)], "no effect.*subdomain_data"),
     ("observation", lambda p, q: product(p, 1, p.dx(99)), "no effect.*tag 99"),
     ("source", lambda p, q: [(np.sin, p.v * p.ds(99))], "no effect.*tag 99"),
@@ -106,6 +109,7 @@ BAD_TYPES = [
     ("controls", lambda p, q: p.hill, "list"),
     ("controls", lambda p, q: [fem.Constant(p.mesh, np.float32(1))], "float64"),
     ("bounds", lambda p, q: (0, p.t), "not UFL"),
+    ("bounds", lambda p, q: (0, [series(1, 2)]), "a column for each control"),
     ("stiffness", lambda p, q: 2.0, "form"),
 ]
 
