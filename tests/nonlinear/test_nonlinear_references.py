@@ -63,12 +63,13 @@ def crossing(s, stretch=1):
 
 
 def after_a_narrowing_crossing():
-    """In terms of the way that it has come, with its mean over the bar in closed form."""
+    """With its mean over the bar in closed form."""
 
-    def rate(way, y):
-        return (erf((1 - way) * y / 0.3) + erf(way * y / 0.3)) / (2 * y)
+    def rate(t, y):
+        way = 200 * (t - 0.3385)
+        return 1 + 100 * (erf((1 - way) * y / 0.3) + erf(way * y / 0.3)) / y
 
-    return solve_ivp(rate, (-2, 3), [1.0], rtol=1e-9, max_step=0.1).y[0, -1]
+    return solve_ivp(rate, (0, 1), [1.0], rtol=1e-9, max_step=1e-3).y[0, -1]
 
 
 def blip(s):
@@ -79,9 +80,9 @@ def blip(s):
 @pytest.mark.parametrize(
     ("rate", "final"),
     [
-        pytest.param(lambda s: crossing(s) * s.state, np.e, marks=pytest.mark.parallel),
+        pytest.param(lambda s: (1 + crossing(s)) * s.state, np.e**2, marks=pytest.mark.parallel),
         (lambda s: 10 + ufl.conditional(s.state > 4, crossing(s), 0), 12),
-        (lambda s: crossing(s, s.state), after_a_narrowing_crossing()),
+        (lambda s: 1 + crossing(s, s.state), after_a_narrowing_crossing()),
         (lambda s: (100 + blip(s)) * s.state**2 - 100 * abs(s.state) ** 2, 1 / 0.99),
     ],
     ids=["times the state", "only when hot", "shaped by the state", "beside a large constant"],
