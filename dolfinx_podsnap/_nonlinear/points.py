@@ -12,7 +12,6 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from scipy import sparse
-from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 
 from .._assembly.assembler import Assembler
 from .._hyper.terms import Integrand, Term
@@ -72,8 +71,7 @@ def candidates(part: Part, symbols: Symbols, usual: Usual, assembler: Assembler)
             for first in range(0, len(where), _CHUNK)
         )
 
-    weight = ufl.classes.QuadratureWeight(domain.ufl_domain())
-    scale = ufl.replace(ufl.as_ufl(compute_integrand_scaling_factor(integral)[0]), {weight: 1})
+    scale = _scale(integral)
     # The coordinate ties the vector to the mesh, if nothing else does.
     leaves = evaluator([ufl.SpatialCoordinate(domain)[0], scale, *compiled.leaves])(places)
     blocks = [_weights_and_fields(compiled, values, rule) for values in leaves]
@@ -103,6 +101,21 @@ def candidates(part: Part, symbols: Symbols, usual: Usual, assembler: Assembler)
     products = [size * y * v for size, y, v in zip(compiled.typical, trials, tests)]
     gram = None if complete else ufl.Form([integral.reconstruct(integrand=sum(products))])
     return Candidates(compiled.integrand, data[0], data[1:], features, gram)
+
+
+def _scale(integral: ufl.Integral) -> ufl.core.expr.Expr:
+    """The measure of an entity over that of its reference, at a point.
+
+    FFCx 0.9 has no facet's Jacobian in expressions, so a facet's is from Nanson's formula.
+    """
+    domain = integral.ufl_domain()
+    volume = abs(ufl.JacobianDeterminant(domain))
+    if integral.integral_type() == "cell":
+        return volume
+    normal = ufl.classes.ReferenceNormal(domain)
+    stretched = ufl.JacobianInverse(domain).T * normal
+    slant = sum(map(abs, normal))  # √2 or √3 on the slanted facet of a simplex, and otherwise 1
+    return volume * ufl.sqrt(ufl.dot(stretched, stretched)) * slant
 
 
 def _weights_and_fields(compiled: Pointwise, values: np.ndarray, rule: np.ndarray) -> np.ndarray:

@@ -117,7 +117,7 @@ class Reader:
             return ufl.Form([])
         try:
             check_form_arity(value, arguments)
-        except ArityMismatch as error:
+        except (ArityMismatch, ValueError) as error:  # older UFL fails to word its complaint
             raise ValueError(
                 f"{name} must be a {kind} form{_advice(name, value, arguments) or f': {error}'}"
             ) from None

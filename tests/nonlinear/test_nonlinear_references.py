@@ -7,6 +7,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from hot_parts import Rod, billet, stated, symbols
+from problems import space
 from reference_nonlinear import AdjointLoop
 from scipy.integrate import solve_ivp
 from scipy.special import erf
@@ -94,6 +95,22 @@ def test_a_brief_event_in_a_term_is_not_stepped_over(rate, final):
     given = {"time": s.t, "state": s.state, "stiffness": stiffness, "source": source}
     run = ps.simulate(ps.ControlProblem(s.V, T=1, initial=1, sensors=[mean], **given), tol=1e-3)
     assert run.readings(1) == pytest.approx([final], rel=1e-3)
+
+
+@pytest.mark.parametrize("cell", ["quadrilateral", "tetrahedron"])
+def test_a_distorted_body_of_one_temperature_radiates_through_its_whole_surface(cell):
+    domain = space(cell, 2).mesh
+    x = domain.geometry.x[:, : domain.geometry.dim]
+    x += 0.4 * np.roll(x, 1, axis=1) ** 2 * (1 + x)
+    s = symbols(domain)
+    area, volume = (
+        domain.comm.allreduce(fem.assemble_scalar(fem.form(1 * measure(domain))))
+        for measure in (ufl.ds, ufl.dx)
+    )
+    stiffness = 1e7 * ufl.dot(ufl.grad(s.y), ufl.grad(s.v)) * ufl.dx
+    given = {"state": s.state, "stiffness": stiffness, "source": -(s.state**4) * s.v * ufl.ds}
+    run = ps.simulate(ps.ControlProblem(s.V, T=1, initial=1, **given), tol=1e-4)
+    assert run.state(1).x.array == pytest.approx((1 + 3 * area / volume) ** (-1 / 3), rel=1e-4)
 
 
 def test_kirchhoff_s_transform_of_the_state_obeys_the_linear_equation():
