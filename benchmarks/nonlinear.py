@@ -78,7 +78,7 @@ def simulations(cells=128):
     print(f"simulation {yardstick:.1f} s, solve {seconds:.1f} s: {seconds / yardstick:.2f} times")
 
 
-def peer(cells=80, patience=540):
+def peer(cells=40, patience=540):
     """The loop is timed until it is within TOL of where it ends.
 
     Errors are against a solve at a tenth of TOL. The loop's is that of its equal steps, so it is

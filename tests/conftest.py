@@ -10,6 +10,8 @@ from dolfinx import jit
 from launch import JIT_OPTIONS
 from threadpoolctl import threadpool_limits
 
+from dolfinx_podsnap._releases import RELEASE
+
 # The slowest files start first. Those that launch ranks come last, when they have the cores to
 # themselves and most of their forms are compiled.
 FIRST = ("demos/test_paper", "bound/")
@@ -29,6 +31,11 @@ def pytest_collection_modifyitems(items):
         return next(found, 0), -sizes[item.path]
 
     items.sort(key=turn)
+
+
+def pytest_runtest_setup(item):
+    if RELEASE < (0, 10) and item.get_closest_marker("since_0_10"):
+        pytest.skip("needs DOLFINx 0.10 or later")
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -128,7 +128,7 @@ def capacity_at_quadrature_points(p):
         twin_controls,
         boundary_tracking_and_final_cost,
         pytest.param(seam, marks=pytest.mark.parallel),
-        point_sensors,
+        pytest.param(point_sensors, marks=pytest.mark.since_0_10),
         lumped_mass_and_gradient_tracking,
         linearised_radiation,
         no_conduction,

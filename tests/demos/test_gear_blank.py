@@ -6,6 +6,7 @@ import pytest
 from launch import ROOT, mpirun
 
 
+@pytest.mark.since_0_10
 def test_gear_blank_reaches_its_temperature_under_the_ceiling(tmp_path):
     pytest.importorskip("gmsh")
     arguments = "--size", "0.02", "--tol", "0.08"

@@ -16,7 +16,6 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from dolfinx.io.gmsh import read_from_msh
 from launch import ROOT, mpirun
 from scipy.linalg import eigvalsh
 
@@ -27,6 +26,7 @@ from dolfinx_podsnap._parallel.workspace import workspace
 
 try:
     import gmsh
+    from dolfinx.io.gmsh import read_from_msh
 except (ImportError, OSError) as error:
     pytest.skip(f"Gmsh cannot be imported: {error}", allow_module_level=True)
 

@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+import pytest
 from launch import ROOT, mpirun
 from matplotlib.image import imread
 
@@ -19,6 +20,7 @@ def test_the_sweep_trades_tracking_error_for_effort(tmp_path):
     assert imread(tmp_path / "output" / "alpha_sweep.png").std() > 0
 
 
+@pytest.mark.since_0_10
 def test_feedback_holds_the_plant_where_the_open_loop_drifts(tmp_path):
     printed = mpirun(2, ROOT / "demos" / "receding_horizon.py", cwd=tmp_path)
     open_loop, feedback = map(float, re.findall(r"from the target (\S+)", printed))

@@ -14,7 +14,13 @@ def code_of(page):
     return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text(), re.M | re.S))
 
 
-@pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
+def examples():
+    for page in filter(code_of, PAGES):
+        marks = [pytest.mark.since_0_10] * ("dolfinx.io.gmsh" in code_of(page))
+        yield pytest.param(page, id=page.name, marks=marks)
+
+
+@pytest.mark.parametrize("page", list(examples()))
 def test_code_blocks_run_on_two_ranks(page, tmp_path):
     script = tmp_path / "page.py"
     script.write_text(code_of(page) + "\nprint('reached the end')\n")
