@@ -25,6 +25,11 @@ METHODS = ("newton", "fixed_point")
 _FACTORISED_DOFS = {1: np.inf, 2: 200, 3: 100}  # in space, by its dimension
 _DENSE_BORDER = 4000  # the most controls times nodes for which a dense matrix will do
 _WITHOUT_EFFECT = ("snes_convergence_test", "snes_divergence_tolerance")  # see `_converged`
+_GAIN_SHARE = 0.1  # of T times the largest actuator: a rough gain from control to state
+_CORRECTION_FLOOR = 1e-13  # of the unknowns: the residual at which a later linear solve may end
+_STALLED_GAP = 1e-7  # of the moments: a smaller gap that no longer halves is round-off
+_SOLVER_NOISE = 1e-10  # of operator times unknowns: what a linear solve may leave
+_LINEAR_RTOL = 1e-6  # the gap decides convergence; the residual only shows that the solves held
 
 
 @dataclass(frozen=True)
@@ -56,7 +61,7 @@ def solve_slab(
         stages = [(problem.alpha, unbounded, False), (problem.alpha, task.bounds, True)]
     elif guess is None and task.bounds.present.any():
         sizes = lengths(slab.comm, problem.loads.actuators, 1 / diagonal(problem.mass))
-        weights = continuation(problem.alpha, (0.1 * task.duration * sizes.max()) ** 2)
+        weights = continuation(problem.alpha, (_GAIN_SHARE * task.duration * sizes.max()) ** 2)
         stages = [(weight, task.bounds, False) for weight in weights]
 
     proposal = np.zeros((slab.nodes, slab.controls)) if guess is None else guess(slab.grid[:-1])
@@ -173,7 +178,8 @@ class _Iteration:
             self._preconditioner.linearise(self._derivative)
         if self._preconditioner is not None and self._own_atol:
             # Later steps are small corrections, and need no more digits than the first gave.
-            snes.getKSP().setTolerances(atol=1e-13 * x.norm() * (self._driving is not None))
+            floor = _CORRECTION_FLOOR * x.norm() * (self._driving is not None)
+            snes.getKSP().setTolerances(atol=floor)
         rows = self._linear + self._slab.clip_rows(self._derivative)
         jacobian.zeroEntries()
         pointers, columns = (index.astype(PETSc.IntType) for index in (rows.indptr, rows.indices))
@@ -210,10 +216,10 @@ class _Iteration:
             self._first_residual = norms[2]
         else:
             gap, size = (np.linalg.norm(v) for v in (self._moments - self._driving, self._moments))
-            at_round_off = self._best / 2 < gap < 1e-7 * size and not self._frozen
+            at_round_off = self._best / 2 < gap < _STALLED_GAP * size and not self._frozen
             self._best = min(self._best, float(gap))
-            noise = 1e-10 * self._operator.norm(PETSc.NormType.INFINITY) * norms[0]
-            solved = norms[2] <= max(rtol, 1e-6) * self._first_residual + noise
+            noise = _SOLVER_NOISE * self._operator.norm(PETSc.NormType.INFINITY) * norms[0]
+            solved = norms[2] <= max(rtol, _LINEAR_RTOL) * self._first_residual + noise
             if solved and (gap <= rtol * size or at_round_off):
                 return reasons.CONVERGED_FNORM_RELATIVE
         if 0 <= snes.getMaxFunctionEvaluations() <= snes.getFunctionEvaluations():
