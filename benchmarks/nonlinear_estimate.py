@@ -1,6 +1,6 @@
 """The error estimate of seeded random nonlinear problems, against their true error.
 
-    python benchmarks/nonlinear_estimate.py [FIRST LAST [CUTS]]    # seeds; each takes about 7 s
+    python benchmarks/nonlinear_estimate.py [FIRST LAST [CUTS]]    # seeds; each takes about 20 s
 
 The truth is the optimum with no reduction and no empirical quadrature, on the solution's grid with
 each step cut in three. To see that it has converged, give other CUTS.
