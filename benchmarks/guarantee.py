@@ -22,7 +22,7 @@ import random_problems  # noqa: E402
 import walls_and_sensors  # noqa: E402
 
 import dolfinx_podsnap as ps  # noqa: E402
-from dolfinx_podsnap._objects.solution import run_of  # noqa: E402
+from dolfinx_podsnap._api.objects.solution import run_of  # noqa: E402
 
 
 @dataclass

@@ -23,7 +23,7 @@ from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 import dolfinx_podsnap as ps
-from dolfinx_podsnap._hyper import snapshots
+from dolfinx_podsnap._dense.nonlinear import snapshots
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests/makers"))
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests/references"))

@@ -17,7 +17,7 @@ TESTS = Path(__file__).resolve().parents[1] / "tests"
 sys.path[:0] = [str(TESTS / "makers"), str(TESTS / "references")]
 import respelling  # noqa: E402
 
-from dolfinx_podsnap._assembly import terms  # noqa: E402
+from dolfinx_podsnap._mesh.loads import terms  # noqa: E402
 
 
 def main(first: int = 0, last: int = 19) -> int:

@@ -16,9 +16,9 @@ import ordinary
 from heaters import timed
 
 import dolfinx_podsnap as ps
-from dolfinx_podsnap._algorithms.search import Search
-from dolfinx_podsnap._constraints.bounds import Bounded, read_bounds
-from dolfinx_podsnap._time.piecewise import Piecewise
+from dolfinx_podsnap._dense.constraints.bounds import Bounded, read_bounds
+from dolfinx_podsnap._dense.time.piecewise import Piecewise
+from dolfinx_podsnap._mesh.adaptive.optimal_control import Search
 
 PLANE = {"zones": 240, "laser": 256, "skin": 256, "duct": 128, "floor": 96}
 SOLID = {"zones": 48, "laser": 64, "skin": 32, "duct": 32, "floor": 24}

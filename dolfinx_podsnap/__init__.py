@@ -8,24 +8,24 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ._basics.errors import ConvergenceError, InfeasibleError, ToleranceError
-from ._objects.model import Model, load_model
-from ._objects.sensor import Sensor
-from ._objects.solution import Solution
-from ._time.series import TimeSeries
+from ._api.objects.model import Model, load_model
+from ._api.objects.sensor import Sensor
+from ._api.objects.solution import Solution
+from ._dense.time.series import TimeSeries
+from ._util.errors import ConvergenceError, InfeasibleError, ToleranceError
 
 if TYPE_CHECKING:
-    from ._algorithms.adaptive import solve
-    from ._algorithms.analysis import error_terms, perturbation
-    from ._algorithms.coarse import locate_snapshots
-    from ._algorithms.full import solve_full
-    from ._algorithms.mesh_error import mesh_error
-    from ._algorithms.once import solve_once
-    from ._algorithms.pod import pod
-    from ._algorithms.simulate import simulate
-    from ._objects.basis import load_basis
-    from ._objects.problem import ControlProblem, zero_boundary
-    from ._problem.lookup import lookup
+    from ._api.calls.analysis import error_terms, perturbation
+    from ._api.calls.coarse import locate_snapshots
+    from ._api.calls.full import solve_full
+    from ._api.calls.mesh_error import mesh_error
+    from ._api.calls.once import solve_once
+    from ._api.calls.pod import pod
+    from ._api.calls.simulate import simulate
+    from ._api.calls.solve import solve
+    from ._api.objects.basis import load_basis
+    from ._api.objects.problem import ControlProblem, zero_boundary
+    from ._mesh.statement.lookup import lookup
 
 __version__ = "0.1.0"
 
@@ -55,19 +55,19 @@ __all__ = [
 ]
 
 _NEEDS_DOLFINX = {
-    "ControlProblem": "._objects.problem",
-    "zero_boundary": "._objects.problem",
-    "solve": "._algorithms.adaptive",
-    "simulate": "._algorithms.simulate",
-    "solve_once": "._algorithms.once",
-    "solve_full": "._algorithms.full",
-    "locate_snapshots": "._algorithms.coarse",
-    "mesh_error": "._algorithms.mesh_error",
-    "pod": "._algorithms.pod",
-    "error_terms": "._algorithms.analysis",
-    "perturbation": "._algorithms.analysis",
-    "load_basis": "._objects.basis",
-    "lookup": "._problem.lookup",
+    "ControlProblem": "._api.objects.problem",
+    "zero_boundary": "._api.objects.problem",
+    "solve": "._api.calls.solve",
+    "simulate": "._api.calls.simulate",
+    "solve_once": "._api.calls.once",
+    "solve_full": "._api.calls.full",
+    "locate_snapshots": "._api.calls.coarse",
+    "mesh_error": "._api.calls.mesh_error",
+    "pod": "._api.calls.pod",
+    "error_terms": "._api.calls.analysis",
+    "perturbation": "._api.calls.analysis",
+    "load_basis": "._api.objects.basis",
+    "lookup": "._mesh.statement.lookup",
 }
 
 
@@ -79,7 +79,7 @@ def __getattr__(name: str) -> Any:
     try:
         for module in ("mpi4py.MPI", "dolfinx", "petsc4py.PETSc", "slepc4py.SLEPc"):
             import_module(module)
-        import_module("._releases", __name__).check_release()
+        import_module("._mesh.releases", __name__).check_release()
     except (ImportError, RuntimeError) as error:
         cause = error
 

@@ -10,7 +10,7 @@ from dolfinx import jit
 from launch import JIT_OPTIONS
 from threadpoolctl import threadpool_limits
 
-from dolfinx_podsnap._releases import RELEASE
+from dolfinx_podsnap._mesh.releases import RELEASE
 
 # The slowest files start first. Those that launch ranks come last, when they have the cores to
 # themselves and most of their forms are compiled.

@@ -8,8 +8,8 @@ from importlib import import_module
 from types import ModuleType
 from typing import TYPE_CHECKING, TypeVar
 
-from .._objects.fields import fields_of
-from .._objects.solution import Simulation, Solution, readout_of, run_of
+from .._api.objects.fields import fields_of
+from .._api.objects.solution import Simulation, Solution, readout_of, run_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

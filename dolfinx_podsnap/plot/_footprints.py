@@ -12,11 +12,11 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from .._assembly.assembler import Assembler, substitute
-from .._assembly.embedding import Embedding
-from .._parallel.workspace import workspace
-from .._problem.lowering import holds
-from .._problem.statement import Statement
+from .._mesh.forms.assembler import Assembler, substitute
+from .._mesh.forms.embedding import Embedding
+from .._mesh.parallel.workspace import workspace
+from .._mesh.statement.lowering import holds
+from .._mesh.statement.statement import Statement
 from ._lattice import gathered
 
 

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._basics import checks
-from .._objects.fields import fields_of, required_fields
-from .._objects.solution import Simulation, Solution, readout_of, run_of
-from .._time.grids import read_times
+from .._api.objects.fields import fields_of, required_fields
+from .._api.objects.solution import Simulation, Solution, readout_of, run_of
+from .._dense.time.grids import read_times
+from .._util import checks
 from ._canvas import all_ranks, check_solution, control_labels, draw, matplotlib
 from ._in_time import sample_times
 from ._painting import over_space, paint_shapes, projection_for
@@ -19,7 +19,7 @@ from ._painting import over_space, paint_shapes, projection_for
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from .._assembly.embedding import Embedding
+    from .._mesh.forms.embedding import Embedding
     from ._lattice import Lattice
 
 Quantity = str | Callable[[np.ndarray, float], Any]

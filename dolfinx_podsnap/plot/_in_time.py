@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._objects.control import Control, read_control
-from .._objects.solution import Simulation, Solution, readout_of
+from .._api.objects.control import Control, read_control
+from .._api.objects.solution import Simulation, Solution, readout_of
 from ._canvas import (
     MOST_LABELS,
     check_solution,

@@ -13,10 +13,10 @@ import ufl
 from dolfinx import fem
 from scipy.spatial import Delaunay
 
-from .._assembly.embedding import Embedding
-from .._problem.clocked import clocked
-from .._problem.regions import owned_cells
-from .._releases import outer_facets
+from .._mesh.forms.embedding import Embedding
+from .._mesh.releases import outer_facets
+from .._mesh.statement.clocked import clocked
+from .._mesh.statement.regions import owned_cells
 
 __all__ = ["Lattice", "clocked", "gathered", "vertices"]
 

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._constraints.limits import BUDGET, STATE
-from .._objects.solution import Simulation, Solution, readout_of, run_of
+from .._api.objects.solution import Simulation, Solution, readout_of, run_of
+from .._dense.constraints.limits import BUDGET, STATE
 from ._canvas import literal
 
 if TYPE_CHECKING:

@@ -10,8 +10,8 @@ import ufl
 from dolfinx import fem, mesh
 
 import dolfinx_podsnap as ps
-from dolfinx_podsnap._objects.control import Control
-from dolfinx_podsnap._objects.solution import run_of
+from dolfinx_podsnap._api.objects.control import Control
+from dolfinx_podsnap._api.objects.solution import run_of
 
 GRID = np.linspace(0, 1, 13) ** 1.5
 LOWER, UPPER = -0.3, 0.6

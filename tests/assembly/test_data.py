@@ -14,10 +14,10 @@ from reference_assembly import dense
 from ufl.algorithms import expand_derivatives
 
 import dolfinx_podsnap as ps
-from dolfinx_podsnap._assembly import sampling, scan
-from dolfinx_podsnap._assembly.operators import assemble
-from dolfinx_podsnap._objects.problem import statement_of
-from dolfinx_podsnap._parallel.workspace import workspace
+from dolfinx_podsnap._api.objects.problem import statement_of
+from dolfinx_podsnap._mesh.loads import sampling, scan
+from dolfinx_podsnap._mesh.loads.operators import assemble
+from dolfinx_podsnap._mesh.parallel.workspace import workspace
 
 CENTRE, NARROW = 0.4137, 1 / 2000
 TIMES = np.array([-0.5, 0.1, 0.13, 0.55, 0.9, 1.2])

@@ -11,12 +11,12 @@ from plate import LEFT, RIGHT, SEAM, SIDES, Plate, assert_all_solve, assert_solv
 from scipy.linalg import eigvalsh
 
 import dolfinx_podsnap as ps
-from dolfinx_podsnap._assembly import definiteness
-from dolfinx_podsnap._assembly.operators import assemble
-from dolfinx_podsnap._objects.problem import statement_of
-from dolfinx_podsnap._parallel import solvers
-from dolfinx_podsnap._parallel.workspace import workspace
-from dolfinx_podsnap._sparse.constants import verified_constants
+from dolfinx_podsnap._api.objects.problem import statement_of
+from dolfinx_podsnap._mesh.forms import definiteness
+from dolfinx_podsnap._mesh.loads.operators import assemble
+from dolfinx_podsnap._mesh.parallel import solvers
+from dolfinx_podsnap._mesh.parallel.workspace import workspace
+from dolfinx_podsnap._mesh.solvers.constants import verified_constants
 
 
 def two_materials(p):

@@ -10,10 +10,10 @@ from dolfinx import fem, la, mesh
 from plate import Plate
 
 import dolfinx_podsnap as ps
-from dolfinx_podsnap._assembly import footprint, moving, sampling, scan
-from dolfinx_podsnap._assembly.operators import assemble
-from dolfinx_podsnap._objects.problem import statement_of
-from dolfinx_podsnap._parallel.workspace import workspace
+from dolfinx_podsnap._api.objects.problem import statement_of
+from dolfinx_podsnap._mesh.loads import footprint, moving, sampling, scan
+from dolfinx_podsnap._mesh.loads.operators import assemble
+from dolfinx_podsnap._mesh.parallel.workspace import workspace
 
 TIMES = (np.arange(200) + 0.5) / 200
 

@@ -11,7 +11,7 @@ from plate import LEFT, RIGHT, SEAM, Plate, error_of
 from reference_walls import Whole
 
 import dolfinx_podsnap as ps
-from dolfinx_podsnap._problem.points import locate_points
+from dolfinx_podsnap._mesh.statement.points import locate_points
 
 
 def values_at(function, points):

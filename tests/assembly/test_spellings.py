@@ -12,12 +12,13 @@ from reference_assembly import dense
 from ufl.algorithms import expand_derivatives
 
 import dolfinx_podsnap as ps
-from dolfinx_podsnap._assembly import profiles, terms
-from dolfinx_podsnap._assembly.enclosure import Enclosure
-from dolfinx_podsnap._assembly.operators import assemble
-from dolfinx_podsnap._assembly.separation import Separated, separate
-from dolfinx_podsnap._objects.problem import statement_of
-from dolfinx_podsnap._parallel.workspace import workspace
+from dolfinx_podsnap._api.objects.problem import statement_of
+from dolfinx_podsnap._mesh.forms import formulas as profiles
+from dolfinx_podsnap._mesh.forms.enclosure import Enclosure
+from dolfinx_podsnap._mesh.forms.separation import Separated, separate
+from dolfinx_podsnap._mesh.loads import terms
+from dolfinx_podsnap._mesh.loads.operators import assemble
+from dolfinx_podsnap._mesh.parallel.workspace import workspace
 
 NAMES = "source", "target"
 

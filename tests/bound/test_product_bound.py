@@ -15,11 +15,11 @@ from scipy import linalg
 from scipy.integrate import solve_ivp
 
 import dolfinx_podsnap as ps
-from dolfinx_podsnap._bound.peak import Transfer
-from dolfinx_podsnap._objects.solution import run_of
-from dolfinx_podsnap._system.dense import DenseSystem
-from dolfinx_podsnap._system.system import Loads
-from dolfinx_podsnap._time.piecewise import Piecewise
+from dolfinx_podsnap._api.objects.solution import run_of
+from dolfinx_podsnap._dense.error.peak import Transfer
+from dolfinx_podsnap._dense.model.dense import DenseSystem
+from dolfinx_podsnap._dense.model.system import Loads
+from dolfinx_podsnap._dense.time.piecewise import Piecewise
 
 pytestmark = pytest.mark.filterwarnings("ignore:modes =")
 

@@ -8,10 +8,10 @@ from dolfinx import fem
 from walls_and_sensors import Case
 
 import dolfinx_podsnap as ps
-from dolfinx_podsnap._bound.residuals import Residuals
-from dolfinx_podsnap._bound.sensor_error import sensor_error
-from dolfinx_podsnap._objects.solution import run_of
-from dolfinx_podsnap._reduced.response import respond, response_error
+from dolfinx_podsnap._api.objects.solution import run_of
+from dolfinx_podsnap._dense.error.residuals import Residuals
+from dolfinx_podsnap._dense.error.sensor_error import sensor_error
+from dolfinx_podsnap._dense.linear.response import respond, response_error
 
 ROD = ("P1 rod",)
 

@@ -20,9 +20,9 @@ from launch import ROOT, mpirun
 from scipy.linalg import eigvalsh
 
 import dolfinx_podsnap as ps
-from dolfinx_podsnap._assembly.operators import assemble
-from dolfinx_podsnap._objects.problem import statement_of
-from dolfinx_podsnap._parallel.workspace import workspace
+from dolfinx_podsnap._api.objects.problem import statement_of
+from dolfinx_podsnap._mesh.loads.operators import assemble
+from dolfinx_podsnap._mesh.parallel.workspace import workspace
 
 try:
     import gmsh

@@ -11,7 +11,7 @@ from dolfinx import fem, mesh
 from problems import interval_on_last_rank
 
 import dolfinx_podsnap as ps
-from dolfinx_podsnap._files import basis_file
+from dolfinx_podsnap._io import basis_file
 
 DATA = Path(__file__).parents[1] / "data"
 

@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from dolfinx_podsnap._constraints.bounds import read_bounds
-from dolfinx_podsnap._constraints.limits import BUDGET, STATE, read_limit
-from dolfinx_podsnap._optimise.discrete import DiscreteProblem
-from dolfinx_podsnap._system.dense import DenseSystem
-from dolfinx_podsnap._system.system import Loads
-from dolfinx_podsnap._system.task import Outputs, Profiles, Task
-from dolfinx_podsnap._time.piecewise import Piecewise
-from dolfinx_podsnap._time.schemes import Galerkin
-from dolfinx_podsnap._time.series import as_piecewise
+from dolfinx_podsnap._dense.constraints.bounds import read_bounds
+from dolfinx_podsnap._dense.constraints.limits import BUDGET, STATE, read_limit
+from dolfinx_podsnap._dense.model.dense import DenseSystem
+from dolfinx_podsnap._dense.model.system import Loads
+from dolfinx_podsnap._dense.model.task import Outputs, Profiles, Task
+from dolfinx_podsnap._dense.optimise.discrete import DiscreteProblem
+from dolfinx_podsnap._dense.time.piecewise import Piecewise
+from dolfinx_podsnap._dense.time.schemes import Galerkin
+from dolfinx_podsnap._dense.time.series import as_piecewise
 
 
 def random_problem(rng, *, symmetric=True, alpha=1e-2, bounds=None, size=5, controls=2):

@@ -14,10 +14,10 @@ from dolfinx import fem
 from plate import LEFT, RIGHT, SIDES, Plate
 from reference_assembly import dense
 
-from dolfinx_podsnap._assembly.operators import assemble
-from dolfinx_podsnap._objects.problem import statement_of
-from dolfinx_podsnap._parallel.blocks import multiply
-from dolfinx_podsnap._parallel.workspace import workspace
+from dolfinx_podsnap._api.objects.problem import statement_of
+from dolfinx_podsnap._mesh.loads.operators import assemble
+from dolfinx_podsnap._mesh.parallel.blocks import multiply
+from dolfinx_podsnap._mesh.parallel.workspace import workspace
 
 FUNCTIONS = {"sin": ufl.sin, "cos": ufl.cos, "tanh": ufl.tanh, "abs": abs}
 ALLOWED = dict.fromkeys(("stiffness", "observation", "rule"), 1e-12)

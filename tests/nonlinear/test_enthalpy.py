@@ -10,8 +10,8 @@ from hot_parts import symbols
 from scipy import integrate
 
 import dolfinx_podsnap as ps
-from dolfinx_podsnap._assembly.profiles import formula
-from dolfinx_podsnap._nonlinear.enthalpy import gained
+from dolfinx_podsnap._mesh.forms.formulas import formula
+from dolfinx_podsnap._mesh.nonlinear.enthalpy import gained
 
 CAPACITIES = {
     "table": (lambda y, at: ps.lookup(y - at, [-1, 0, 2], [600, 2e5, 500]), 1e-9),

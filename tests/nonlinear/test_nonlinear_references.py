@@ -13,16 +13,16 @@ from scipy.integrate import solve_ivp
 from scipy.special import erf
 
 import dolfinx_podsnap as ps
-from dolfinx_podsnap._hyper.collocation import Steps, march
-from dolfinx_podsnap._hyper.linearised import Linearised
-from dolfinx_podsnap._hyper.problem import cost_and_noise
-from dolfinx_podsnap._nonlinear import points
-from dolfinx_podsnap._nonlinear.growth import GrowingBasis
-from dolfinx_podsnap._nonlinear.mesh_problem import MeshProblem
-from dolfinx_podsnap._nonlinear.projection import project, project_cost
-from dolfinx_podsnap._objects.problem import statement_of
-from dolfinx_podsnap._parallel.workspace import workspace
-from dolfinx_podsnap._time.schemes import Galerkin
+from dolfinx_podsnap._api.objects.problem import statement_of
+from dolfinx_podsnap._dense.nonlinear.collocation import Steps, march
+from dolfinx_podsnap._dense.nonlinear.linearised import Linearised
+from dolfinx_podsnap._dense.nonlinear.problem import cost_and_noise
+from dolfinx_podsnap._dense.time.schemes import Galerkin
+from dolfinx_podsnap._mesh.nonlinear import points
+from dolfinx_podsnap._mesh.nonlinear.growth import GrowingBasis
+from dolfinx_podsnap._mesh.nonlinear.mesh_problem import MeshProblem
+from dolfinx_podsnap._mesh.nonlinear.projection import project, project_cost
+from dolfinx_podsnap._mesh.parallel.workspace import workspace
 
 BILLET_NORM = 1.69286e6  # of the control from solve_full on 30 equal steps
 

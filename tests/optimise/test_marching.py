@@ -6,9 +6,9 @@ import random_problems
 from scipy import linalg
 
 import dolfinx_podsnap as ps
-from dolfinx_podsnap._basics.tall import shortened
-from dolfinx_podsnap._system.marching import marchers
-from dolfinx_podsnap._time.piecewise import Piecewise
+from dolfinx_podsnap._dense.model.marching import marchers
+from dolfinx_podsnap._dense.time.piecewise import Piecewise
+from dolfinx_podsnap._util.tall import shortened
 
 
 @pytest.mark.parametrize("condition", 10.0 ** np.arange(1, 10))

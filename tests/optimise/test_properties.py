@@ -5,13 +5,13 @@ import pytest
 from dense import random_problem
 from scipy.optimize import lsq_linear
 
-from dolfinx_podsnap._constraints.bounds import read_bounds
-from dolfinx_podsnap._optimise.discrete import DiscreteProblem
-from dolfinx_podsnap._optimise.newton import semismooth_newton
-from dolfinx_podsnap._optimise.riccati import Riccati
-from dolfinx_podsnap._time import grids, legendre
-from dolfinx_podsnap._time.piecewise import Piecewise
-from dolfinx_podsnap._time.schemes import Euler, Galerkin
+from dolfinx_podsnap._dense.constraints.bounds import read_bounds
+from dolfinx_podsnap._dense.optimise.discrete import DiscreteProblem
+from dolfinx_podsnap._dense.optimise.newton import semismooth_newton
+from dolfinx_podsnap._dense.optimise.riccati import Riccati
+from dolfinx_podsnap._dense.time import grids, legendre
+from dolfinx_podsnap._dense.time.piecewise import Piecewise
+from dolfinx_podsnap._dense.time.schemes import Euler, Galerkin
 
 seeds = pytest.mark.parametrize("seed", range(20))
 

@@ -5,15 +5,15 @@ import pytest
 from dense import random_problem, with_limits, with_readings
 from scipy.optimize import lsq_linear
 
-from dolfinx_podsnap._constraints.bounds import read_bounds
-from dolfinx_podsnap._constraints.law import Law
-from dolfinx_podsnap._optimise.discrete import DiscreteProblem
-from dolfinx_podsnap._optimise.newton import semismooth_newton
-from dolfinx_podsnap._optimise.optimum import Optimum
-from dolfinx_podsnap._optimise.penalised import Penalised, Penalty, key
-from dolfinx_podsnap._optimise.riccati import Riccati
-from dolfinx_podsnap._time.piecewise import Piecewise
-from dolfinx_podsnap._time.schemes import Euler, Galerkin
+from dolfinx_podsnap._dense.constraints.bounds import read_bounds
+from dolfinx_podsnap._dense.constraints.projection import Law
+from dolfinx_podsnap._dense.optimise.discrete import DiscreteProblem
+from dolfinx_podsnap._dense.optimise.newton import semismooth_newton
+from dolfinx_podsnap._dense.optimise.optimum import Optimum
+from dolfinx_podsnap._dense.optimise.penalised import Penalised, Penalty, key
+from dolfinx_podsnap._dense.optimise.riccati import Riccati
+from dolfinx_podsnap._dense.time.piecewise import Piecewise
+from dolfinx_podsnap._dense.time.schemes import Euler, Galerkin
 
 
 def optimum(system, task, scheme, steps):

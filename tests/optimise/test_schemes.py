@@ -10,9 +10,9 @@ from dolfinx import fem
 from problems import Exponential, gram, heaters, orders, space
 
 import dolfinx_podsnap as ps
-from dolfinx_podsnap._optimise.discrete import DiscreteProblem
-from dolfinx_podsnap._time.piecewise import Piecewise
-from dolfinx_podsnap._time.schemes import Galerkin
+from dolfinx_podsnap._dense.optimise.discrete import DiscreteProblem
+from dolfinx_podsnap._dense.time.piecewise import Piecewise
+from dolfinx_podsnap._dense.time.schemes import Galerkin
 
 
 @pytest.mark.parametrize(("scheme", "order"), [("euler", 1), ("dg0", 1), ("dg1", 3), ("dg2", 4)])

@@ -16,7 +16,7 @@ from petsc4py import PETSc
 from problems import heaters, interval_on_last_rank, space
 
 import dolfinx_podsnap as ps
-from dolfinx_podsnap._algorithms import search
+from dolfinx_podsnap._mesh.adaptive import optimal_control as search
 
 pytestmark = pytest.mark.timeout(900)
 STARVED = {"ksp_type": "cg", "pc_type": "none", "ksp_max_it": 2}

@@ -15,7 +15,7 @@ from matplotlib.image import imread
 from problems import interval_on_last_rank
 
 import dolfinx_podsnap as ps
-from dolfinx_podsnap._objects.fields import fields_of
+from dolfinx_podsnap._api.objects.fields import fields_of
 from dolfinx_podsnap.plot._lattice import Lattice
 
 COMM = MPI.COMM_WORLD

@@ -7,7 +7,7 @@ from dolfinx import fem
 from problems import space
 
 import dolfinx_podsnap as ps
-from dolfinx_podsnap._pod import inner_product
+from dolfinx_podsnap._mesh.basis import inner_product
 
 
 def setting():

@@ -9,8 +9,8 @@ from dolfinx import fem, mesh
 from plate import LEFT, RIGHT, SEAM, Plate
 
 import dolfinx_podsnap as ps
-from dolfinx_podsnap._problem import inputs
-from dolfinx_podsnap._releases import RELEASE
+from dolfinx_podsnap._mesh.releases import RELEASE
+from dolfinx_podsnap._mesh.statement import inputs
 
 pytestmark = pytest.mark.parallel
 

@@ -10,7 +10,7 @@ from launch import ROOT
 from problems import heaters, space
 
 import dolfinx_podsnap as ps
-from dolfinx_podsnap import _releases
+from dolfinx_podsnap._mesh import releases as _releases
 
 
 @pytest.fixture

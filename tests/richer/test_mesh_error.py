@@ -22,9 +22,9 @@ from launch import ROOT, mpirun
 from problems import heaters, space
 
 import dolfinx_podsnap as ps
-from dolfinx_podsnap._objects.problem import problem_of, statement_of
-from dolfinx_podsnap._richer.restate import restated
-from dolfinx_podsnap._richer.walls import wall_on
+from dolfinx_podsnap._api.objects.problem import problem_of, statement_of
+from dolfinx_podsnap._mesh.enriched.restate import restated
+from dolfinx_podsnap._mesh.enriched.walls import wall_on
 
 
 def shares_of(error):

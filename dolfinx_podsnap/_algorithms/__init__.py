@@ -1,1 +1,0 @@
-"""The calls that users make, each a short walk through the stages."""

@@ -1,0 +1,1 @@
+"""The classes that users state problems with, and that calls return."""

@@ -1,0 +1,61 @@
+"""The link from a result to its mesh. A model from a file may have none."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any, Protocol
+
+import numpy as np
+
+from ..._dense.time.piecewise import Piecewise
+from ..._io.atomic import FilePath
+
+
+class Fields(Protocol):
+    """What the dense half asks of a mesh. `MeshFields` provides it."""
+
+    @property
+    def rank(self) -> int: ...
+
+    @property
+    def basis_id(self) -> str: ...
+
+    def together(self) -> AbstractContextManager[None]:
+        """Raise on every rank what any rank raises inside."""
+
+    def function(self, coefficients: np.ndarray, name: str, walls: np.ndarray | None = None) -> Any:
+        """A new ``Function``. With ``walls``, the factors of those that move, it is a state.
+
+        Collective.
+        """
+
+    def write(
+        self,
+        path: FilePath,
+        times: Any,
+        grid: np.ndarray,
+        frame: Callable[[float], list[Any]],
+        target: Piecewise | None,
+    ) -> None:
+        """Write each time's ``frame``, and the target with these profiles, for ParaView."""
+
+
+class OnMesh:
+    """A result that may know its mesh."""
+
+    _fields: Fields | None = None
+
+
+def fields_of(result: OnMesh | None) -> Any:
+    """The `Fields` of a result, or None."""
+    return None if result is None else result._fields
+
+
+def required_fields(result: OnMesh) -> Any:
+    if (fields := fields_of(result)) is None:
+        raise ValueError(
+            "Fields need the basis, and so DOLFINx: use load_model(path, "
+            "basis=load_basis(...)). reduced_state(t) works without."
+        )
+    return fields

@@ -1,0 +1,231 @@
+"""The reduced model as users hold it: to solve again, to simulate, and to save."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..._dense.adapt.goal import Goal
+from ..._dense.adapt.refinement import refine_in_time
+from ..._dense.linear.changes import Changes
+from ..._dense.linear.model import ModelRecord
+from ..._dense.linear.response import Trajectory, respond, unfitted
+from ..._dense.linear.state_space import StateSpace, state_space
+from ..._dense.optimise.optimum import Optimum
+from ..._dense.optimise.penalised import Guess
+from ..._dense.time.grids import first_grid, with_jumps
+from ..._io.atomic import FilePath
+from ..._io.model_file import read_model, write_model
+from ..._util.report import Report, world_rank
+from ..._util.threads import one_thread
+from .control import fit_control, unbounded
+from .fields import Fields, OnMesh, fields_of
+from .solution import Run, Simulation, Solution
+
+_ROUGH = 0.01  # of the state's change: a simulation that is less sure than this warns
+_ROOM = 0.95  # of the tolerance: the basis cannot grow, so time may have to do with the rest
+
+
+class Model(OnMesh):
+    """A small dense model that knows how to bound its own error.
+
+    It needs only NumPy and SciPy. Its methods do no work on the mesh and are not collective.
+    Get one from ``solution.model`` or `load_model`.
+
+    Attributes:
+        basis: The POD basis that turns reduced states into fields, or None.
+    """
+
+    def __init__(self, record: ModelRecord, basis: Any, fields: Fields | None = None) -> None:
+        self._record, self.basis, self._fields = record, basis, fields
+
+    @property
+    def size(self) -> int:
+        """The number of modes."""
+        return self._record.reduced.size
+
+    def __repr__(self) -> str:
+        return f"<Model of {self.size} modes and {self._record.reduced.task.bounds.size} controls>"
+
+    def solve(
+        self,
+        *,
+        alpha: Any = None,
+        bounds: Any = None,
+        source: Any = None,
+        target: Any = None,
+        bcs: Any = None,
+        sensors: Any = None,
+        state_bounds: Any = None,
+        sensor_bounds: Any = None,
+        budget: Any = None,
+        start: float | None = None,
+        initial: Any = None,
+        tol: float | None = 1e-4,
+        atol: float | None = 0.0,
+        limit_tol: float | None = None,
+        scheme: str | None = None,
+        max_points: int | None = None,
+        progress: bool | None = None,
+    ) -> Solution:
+        """Solve again, until ``error_bound <= atol + tol * control.norm``.
+
+        None keeps what the model has. The model itself does not change.
+
+        Args:
+            alpha: The weight of the controls in the cost: one number, or one for each.
+            bounds: As for `ControlProblem`. ``(None, None)`` removes them.
+            source, target: A list with a new profile (or None) for each ``(profile, shape)``
+                pair in which these data were given.
+            bcs: The same, for each ``(profile, DirichletBC)`` pair.
+            sensors: A list with a new target (or None) for each sensor, or a dictionary by name.
+            state_bounds: ``(lower, upper)``, each None or a profile for all dofs.
+            sensor_bounds: Such pairs, in a dictionary by the sensors' names.
+            budget: A profile. ``math.inf`` removes it.
+            start: The time from which to solve, up to T. It needs ``initial``.
+            initial: The reduced state at ``start``, from `Solution.reduced_state` or
+                ``basis.project``. The bound takes it as exact.
+            tol, atol, limit_tol, scheme, max_points, progress: As for `solve`.
+
+        Raises:
+            ToleranceError: The basis cannot reach the tolerance. It carries the best solution.
+            InfeasibleError: No control keeps the limits. It carries the one that passes them least.
+
+        Warns:
+            UserWarning: The model holds only some of the dofs for which ``state_bounds`` are meant.
+        """
+        data = source, target, bcs, sensors, state_bounds, sensor_bounds, budget, start, initial
+        accuracy = tol, atol, scheme, max_points, limit_tol
+        return self._solve(Changes(alpha, bounds, *data), accuracy, progress)
+
+    def _solve(self, changes: Changes, accuracy: tuple, progress: bool | None) -> Solution:
+        goal, fields = Goal.read(*accuracy), self._fields or fields_of(self.basis)
+        rank = world_rank() if fields is None else fields.rank
+        report = Report(progress, speaks=rank == 0)
+        with one_thread():
+            with report.stage("data"):
+                record = self._record.changed(changes)
+            reduced, grid = record.reduced, record.grid
+            check_solvable(reduced.task.bounds.size, reduced.task.alpha != 0)
+            if len(grid) > goal.max_points:
+                grid = first_grid(reduced.task.breaks, goal.max_points)
+            if levels := [limit.profiles.function for limit in reduced.task.limits]:
+                grid = with_jumps(grid, [*reduced.task.data, *levels], goal.max_points)
+            guess = Guess(record.guess, {})
+            outcome = refine_in_time(reduced, goal, grid, guess, report, room=_ROOM)
+        found = _for_all_dofs(outcome.optimum)
+        record = replace(record, grid=found.grid, guess=found.control.proposal)
+        run = Run(found, report, record, outcome.rounds)
+        solution = Solution(run, fields, Model(record, self.basis, fields))
+        if outcome.obstacle:
+            advice = "call dolfinx_podsnap.solve on the changed problem, or raise tol"
+            raise outcome.error(solution, self.size, advice)
+        return solution
+
+    def simulate(
+        self,
+        control: Any = None,
+        *,
+        source: Any = None,
+        bcs: Any = None,
+        sensors: Any = None,
+        start: float | None = None,
+        initial: Any = None,
+    ) -> Simulation:
+        """The model's response to any control, whether it keeps to the bounds or not.
+
+        It warns unless its ``state_error_bound`` is within 1 % of the state's change.
+
+        Args:
+            control: A function of t, a `TimeSeries`, numbers, or a solution's ``control``; or
+                a profile for each control, in a list or by name. None if there are no controls.
+            source, bcs, sensors, start, initial: As for `solve`.
+        """
+        changes = Changes(source=source, bcs=bcs, sensors=sensors, start=start, initial=initial)
+        record = self._record.changed(changes)
+        task = record.reduced.task
+        fit = fit_control("control", control, task.breaks, task.bounds.size, task.layout.controls)
+        report = Report(progress=False)
+        with one_thread(), report.stage("simulate"):
+            response = respond(record.reduced, fit.function, unseen=unfitted(record.reduced, fit))
+        _warn_if_rough(record, response)
+        readout = record.readout(response.state, unbounded(fit.function, task.breaks))
+        fields = self._fields or fields_of(self.basis)
+        model = Model(record, self.basis, fields)
+        return Simulation(response, readout, record, fields, model, report)
+
+    def state_space(self) -> StateSpace:
+        """The arrays ``(A, B, C, D)`` of ``x' = A x + B w`` and ``readings = C x + D w``.
+
+        x is the reduced state. The inputs w are, in this order: the controls; the profiles of
+        the source's pairs; those of the pairs in ``bcs``; any other terms of the source that
+        vary in time; and, if there is anything constant to carry, the number one.
+
+        The tuple also has ``initial``, which is x at the start; ``inputs`` and ``outputs``, which
+        are names; and ``data(t)``, which gives the inputs after the controls.
+        """
+        return state_space(self._record)
+
+    def save(self, path: FilePath) -> None:
+        """Write the model to one ``.npz`` file, atomically.
+
+        Not collective: every rank that calls it writes the whole file, so call it on one rank
+        or on all. Missing folders are created. The basis is saved apart, by ``basis.save``.
+        """
+        write_model(self._record, path)
+
+
+def check_solvable(controls: int, has_alpha: bool) -> None:
+    if not (controls and has_alpha):
+        lack = "needs alpha" if controls else "has no controls"
+        raise ValueError(f"The model's problem was only simulated, and {lack}.")
+
+
+def _for_all_dofs(found: Optimum) -> Optimum:
+    """With no δ for limits that also hold where the model cannot look."""
+    if not (partial := [each for each in found.limits if not each.limit.is_whole]):
+        return found
+    warnings.warn(
+        f"The model holds only {partial[0].limit.size} dofs, at which it keeps state_bounds to "
+        f"{max(each.bound for each in partial):.2e}. It cannot vouch for the others, so their "
+        "limit_error_bound is infinite; dolfinx_podsnap.solve checks them all.",
+        stacklevel=4,
+    )
+    unseen = {"unseen dofs": np.inf}
+    limits = [x if x.limit.is_whole else replace(x, shares=x.shares | unseen) for x in found.limits]
+    return replace(found, limits=tuple(limits))
+
+
+def _warn_if_rough(record: ModelRecord, response: Trajectory) -> None:
+    size = float(np.sqrt(record.reduced.certificate.constants.plain)) * response.state.norm()
+    if response.bound is not None and response.bound > _ROUGH * size:
+        warnings.warn(
+            f"The model cannot show that this response is right to 1 %: state_error_bound is "
+            f"{response.bound:.2e}, for a change of {size:.2e}. Its basis lacks what this control "
+            "or these data stir; call dolfinx_podsnap.simulate on the problem.",
+            stacklevel=3,
+        )
+
+
+def load_model(path: FilePath, *, basis: Any = None) -> Model:
+    """Read what `Model.save` wrote. It needs only NumPy and SciPy, and is not collective.
+
+    Args:
+        path: The file.
+        basis: The model's own basis, from `load_basis`, if fields are wanted.
+
+    Raises:
+        ValueError: The file is damaged, is no model, or is from a newer release; or the basis
+            belongs to another model.
+    """
+    if not isinstance(basis, OnMesh | None):
+        raise TypeError(
+            f"basis must come from load_basis(path, V), not be a {type(basis).__name__}."
+        )
+    record = read_model(path)
+    if basis is not None and fields_of(basis).basis_id != record.basis_id:
+        raise ValueError(f"basis is not that of the model in {path}; save both from one solution.")
+    return Model(record, basis)

@@ -1,1 +1,0 @@
-"""From UFL to matrices and loads."""

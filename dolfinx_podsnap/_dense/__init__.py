@@ -1,0 +1,1 @@
+"""The half that needs no mesh: small dense models, their optimisers and their error bounds."""

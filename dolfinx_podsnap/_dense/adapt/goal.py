@@ -1,0 +1,55 @@
+"""The accuracy that the user asked for."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._util import checks
+from ..optimise.optimum import Optimum
+from ..time.schemes import Galerkin, read_scheme
+
+DEFAULT_MAX_POINTS = 20_000
+DEFAULT_LIMIT_TOL = 1e-4  # where there is no tol to take it from
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What the user asked of an adaptive solve."""
+
+    tol: float
+    atol: float
+    scheme: Galerkin
+    max_points: int
+    limit_tol: float = DEFAULT_LIMIT_TOL
+
+    @classmethod
+    def read(cls, tol: Any, atol: Any, scheme: Any, max_points: Any, limit_tol: Any = None) -> Goal:
+        most = DEFAULT_MAX_POINTS if max_points is None else max_points
+        most = checks.count("max_points", most, 2, checks.MAX_POINTS)
+        tol, atol = checks.tolerances(tol, atol)
+        limit_tol = tol or DEFAULT_LIMIT_TOL if limit_tol is None else limit_tol
+        return cls(tol, atol, read_scheme(scheme), most, checks.positive("limit_tol", limit_tol))
+
+    def allowed(self, found: Optimum, normal_size: Callable[[Optimum], float]) -> float:
+        """The largest acceptable bound.
+
+        A control that is zero has no size to be relative to. It is measured against a
+        thousandth of the control that such data normally call for, or against more of that
+        where round-off is near.
+        """
+        size, shares = found.control.norm, found.shares or {}
+        control = found.control.clipped
+        held_off_zero = control.function.coefficients.mT[control.side != 0].any()
+        if size > found.bound or held_off_zero:
+            return self.atol + self.tol * size
+        normal = normal_size(found)
+        if size > 1e-8 * normal:
+            return self.atol + self.tol * size
+        if normal == 0 and shares["basis"] == 0:  # the data are zero, outside the basis too
+            return self.atol + found.bound
+        wanted = self.tol * normal
+        return self.atol + float(np.clip(1e3 * shares["rounding"], 1e-3 * wanted, wanted))

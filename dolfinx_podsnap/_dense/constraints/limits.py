@@ -1,0 +1,136 @@
+"""Limits on sensors, on the state and on the sum of the controls: all are limits on readings."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..._util import checks
+from ..time.approximate import Approximation
+from ..time.extremes import peaks
+from ..time.piecewise import Piecewise, merge
+from ..time.series import as_piecewise, sampler
+
+STATE, BUDGET = "state_bounds", "budget"
+SIDES = {-1: "lower", 1: "upper"}
+_LAST = 1e-6  # the share of the time for which a limit holds that is given for the end alone
+
+
+@dataclass(frozen=True, eq=False)
+class Limit:
+    """One side of a named limit: ``sign * (reading - profiles(t) @ shapes) <= 0``.
+
+    Attributes:
+        rows: The readings that it holds for, or None for the sum of the controls.
+        shapes: By profile and row.
+        places: The coordinates of each row, if it is the value at a dof.
+        is_whole: False if the limit also holds at dofs that are not among the rows.
+        sweep: The range that the state sweeps at all those dofs.
+        room: The `Compliance.room` that they leave.
+    """
+
+    name: str
+    sign: int
+    rows: np.ndarray | None
+    profiles: Approximation
+    shapes: np.ndarray
+    places: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    is_whole: bool = True
+    sweep: float = 0.0
+    room: float = np.inf
+
+    @property
+    def size(self) -> int:
+        return self.shapes.shape[1]
+
+    @property
+    def label(self) -> str:
+        if self.name == BUDGET:
+            return "the budget"
+        owner = STATE if self.name == STATE else f"the sensor {self.name!r}"
+        return f"the {SIDES[self.sign]} limit of {owner}"
+
+    @property
+    def error(self) -> float:
+        """The estimated largest distance of the levels from what the user gave."""
+        return float(np.max(self.profiles.deviation.max(axis=0) @ np.abs(self.shapes), initial=0))
+
+    def levels(self, span: np.ndarray) -> Piecewise:
+        function = self.profiles.function
+        return function.on(merge(span[[0, -1]], function.breaks)) @ self.shapes
+
+    def quantity(self, readings: Piecewise, control: Piecewise) -> Piecewise:
+        """What is limited."""
+        if self.rows is None:
+            return control @ np.ones((control.size, 1))
+        return readings.part(self.rows)
+
+    def excess(self, quantity: Piecewise) -> Piecewise:
+        return (quantity - self.levels(quantity.breaks)) * self.sign
+
+
+def read_limit(
+    label: str, name: str, sign: int, value: Any, rows: np.ndarray | None, breaks: np.ndarray
+) -> tuple[Limit, ...]:
+    """One profile for all ``rows``, or no limit if ``value`` is None or infinitely far."""
+    if is_absent(sign, value):
+        return ()
+    found = as_piecewise(label, value, breaks), np.ones((1, 1 if rows is None else len(rows)))
+    if callable(value) and rows is not None:  # a control's value at one instant does nothing
+        found = with_end(sign, *found, sampler(label, value)(breaks[-1:])[0])
+    return (Limit(name, sign, rows, *found),)
+
+
+def with_end(
+    sign: int,
+    fit: Approximation,
+    shapes: np.ndarray,
+    final: np.ndarray,
+    anywhere: Callable[[bool], bool] = bool,
+) -> tuple[Approximation, np.ndarray]:
+    """With one more term if the limit is stricter at T, where it is ``final``, than just before."""
+    last, deviation = fit.function.ends[-1], fit.deviation.max(axis=0)
+    jump = np.minimum(sign * (final - last @ shapes), 0)
+    noise = (10 * deviation + 1e-9 * np.abs(fit.function.coefficients).max((0, 1))) @ np.abs(shapes)
+    if not anywhere(bool(np.any(jump < -noise - 1e-9 * np.abs(final)))):
+        return fit, shapes
+    start, end = fit.function.breaks[[0, -1]]
+    pulse = Piecewise(
+        np.array([start, end - _LAST * (end - start), end]), np.eye(2)[1, :, None, None]
+    )
+    both = Approximation.within(Piecewise.stack([fit.function, pulse]), np.append(deviation, 0))
+    return both, np.vstack([shapes, sign * jump])
+
+
+def is_absent(sign: int, value: Any) -> bool:
+    return value is None or (checks.is_number(value) and value == sign * np.inf)
+
+
+def read_pair(name: str, pair: Any) -> dict[int, Any]:
+    """The sides of the user's ``(lower, upper)`` that are there, by sign."""
+    sides = zip(SIDES, checks.lower_and_upper(name, pair))
+    return {sign: side for sign, side in sides if not is_absent(sign, side)}
+
+
+def check_order(limits: tuple[Limit, ...], span: np.ndarray) -> None:
+    uppers = {limit.name: limit for limit in limits if limit.sign > 0}
+    for lower in limits:
+        if lower.sign < 0 and lower.name in uppers and lower.size:
+            low = lower.levels(span)
+            values, times = peaks(low - uppers[lower.name].levels(span))
+            piece, row = np.unravel_index(values.argmax(), values.shape)
+            if values[piece, row] > 1e-11 * np.abs(low.coefficients).max():
+                raise ValueError(
+                    f"{lower.label[0].upper()}{lower.label[1:]} is above its upper limit, by "
+                    f"{values[piece, row]:.4g} at t = {times[piece, row]:.6g}{place(lower, row)}."
+                )
+
+
+def place(limit: Limit, row: Any) -> str:
+    """The words that say where a row is, if it is anywhere."""
+    if len(limit.places) == 0:
+        return ""
+    return f" and x = ({', '.join(f'{x:.6g}' for x in limit.places[row])})"

@@ -1,0 +1,137 @@
+"""The law that gives controls and multipliers at each time, and its derivative.
+
+The unknowns v lie between their bounds, and ``Q v + g`` vanishes where they are free and pushes
+outwards where they are not. For a diagonal Q, that is the clip of ``-g / Q``.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..time.piecewise import Piecewise, containing, merge, restrictions, sum_by_step
+from .bounds import Bounds, Clipped
+from .coupled import coupled_proposal, free_inverse
+
+
+def scaled(function: Piecewise, factors: Piecewise) -> Piecewise:
+    """The product with factors that are constant on their pieces."""
+    breaks = merge(function.breaks, factors.breaks)
+    return function.on(breaks) * factors.on(breaks).coefficients
+
+
+@dataclass(frozen=True)
+class Jacobian:
+    """The N with which a change in g changes the moments of v by ``-N g``, step by step.
+
+    Attributes:
+        single: By step and unknown, a matrix on its moments. It is zero for those of ``joint``.
+        joint: By step, one matrix on all moments of the unknowns ``coupled``.
+    """
+
+    single: np.ndarray
+    coupled: np.ndarray
+    joint: np.ndarray
+
+    def __call__(self, change: Piecewise) -> Piecewise:
+        values = change.coefficients.mT
+        result = np.einsum("jcab,jcb->jca", self.single, values)
+        if len(self.coupled):
+            rows = values[:, self.coupled]
+            product = self.joint @ rows.reshape(len(rows), -1, 1)
+            result[:, self.coupled] = product.reshape(rows.shape)
+        return change.like(result.mT)
+
+    @cached_property
+    def responsive(self) -> np.ndarray:
+        """By step and unknown, whether N involves it."""
+        found = self.single.any(axis=(2, 3))
+        if len(self.coupled):
+            found[:, self.coupled] = self.joint.any(axis=(1, 2))[:, None]
+        return found
+
+    def on_step(self, step: int, which: np.ndarray | slice, rows: np.ndarray) -> np.ndarray:
+        """N times ``rows``, by unknown and moment, for increasing unknowns ``which``."""
+        result = self.single[step, which] @ rows
+        if len(self.coupled) and self.responsive[step, self.coupled[0]]:
+            at = self.coupled if isinstance(which, slice) else np.searchsorted(which, self.coupled)
+            product = self.joint[step] @ rows[at].reshape(-1, rows.shape[2])
+            result[at] = product.reshape(len(at), -1, rows.shape[2])
+        return result
+
+
+@dataclass(frozen=True, eq=False)
+class Law:
+    """Takes g to v.
+
+    Attributes:
+        matrix: Q, whose symmetric part is positive definite.
+        offset: The part of g that is known at every time, and not only by its moments.
+        factors: On g, by step of the grid. They are one for unknowns that are `coupled`.
+    """
+
+    bounds: Bounds
+    matrix: np.ndarray
+    offset: Piecewise | None = None
+    factors: Piecewise | None = None
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        return np.diag(self.matrix)
+
+    @cached_property
+    def coupled(self) -> np.ndarray:
+        """The unknowns that cannot be clipped one by one."""
+        return np.flatnonzero(np.count_nonzero(self.matrix, axis=1) > 1)
+
+    def __call__(self, gradient: Piecewise) -> Clipped:
+        return self.bounds.clip(self.proposal(gradient))
+
+    def proposal(self, gradient: Piecewise) -> Piecewise:
+        """The function whose plain clip is v."""
+        gradient, coupled = self._whole(gradient), self.coupled
+        alone = gradient * (-1 / self.weights)
+        if len(coupled) == 0:
+            return alone
+        matrix = self.matrix[np.ix_(coupled, coupled)]
+        joint = coupled_proposal(matrix, self.bounds.part(coupled), gradient.part(coupled))
+        result = alone.on(joint.breaks, joint.degree).coefficients.copy()
+        result[..., coupled] = joint.coefficients
+        return joint.like(result)
+
+    def residual(self, values: Piecewise, gradient: Piecewise) -> Piecewise:
+        """``Q v + g``."""
+        return values @ self.matrix.T + self._whole(gradient)
+
+    def correction(self, near: Clipped, gradient: Piecewise) -> Piecewise:
+        """What ``near`` lacks to obey the law with its own active sets."""
+        residual = self.residual(near.function, gradient) * -1.0
+        free = near.side[containing(near.function.breaks, residual.breaks[:-1])] == 0
+        result = residual.coefficients * (free / self.weights)[:, None]
+        if len(coupled := self.coupled):
+            result[..., coupled] = residual.part(coupled).coefficients @ self._inverses(free).mT
+        return residual.like(result)
+
+    def jacobian(self, near: Clipped, grid: np.ndarray, degree: int) -> Jacobian:
+        """The derivative of "apply the law, then project on ``grid``"."""
+        single, coupled = near.jacobian(grid, degree) / self.weights[:, None, None], self.coupled
+        if self.factors is not None:
+            single *= self.factors.coefficients.mT[..., None]
+        if len(coupled) == 0:
+            return Jacobian(single, coupled, np.zeros(0))
+        single[:, coupled], breaks = 0, near.function.breaks
+        parent, matrices = restrictions(grid, breaks, degree)
+        grams = matrices.mT @ matrices * (np.diff(breaks) / np.diff(grid)[parent])[:, None, None]
+        inverses = self._inverses(near.side == 0)
+        joint = sum_by_step(grid, breaks, np.einsum("pcd,pab->pcadb", inverses, grams))
+        size = len(coupled) * (degree + 1)
+        return Jacobian(single, coupled, joint.reshape(-1, size, size))
+
+    def _whole(self, gradient: Piecewise) -> Piecewise:
+        gradient = gradient if self.offset is None else gradient + self.offset
+        return gradient if self.factors is None else scaled(gradient, self.factors)
+
+    def _inverses(self, free: np.ndarray) -> np.ndarray:
+        return free_inverse(self.matrix[np.ix_(self.coupled, self.coupled)], free[:, self.coupled])

@@ -1,0 +1,152 @@
+"""How far ``Bᵀp`` of the reduced adjoint is from that of the true one. See docs/method.md."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..constraints.bounds import Bounds, Clipped
+from ..model.task import Task
+from ..time.piecewise import Piecewise, containing
+from .certificate import NORMS, Response
+from .residuals import Residual, Residuals
+from .sensor_error import data_errors
+from .state_error import EPS
+
+_WORTH_A_PRODUCT = 0.02  # of the bound: below it, the product's constant is not worth finding
+_LEAST_GAIN = 1.5  # nor is it if its estimate gains less than this
+_WORTH_A_MODAL = 0.3  # the same share for the defect's bound by modes, which needs that constant
+_NEARLY_HELD = 0.05  # bounds at every instant pay only if controls are free for less of the time
+
+
+@dataclass(frozen=True)
+class AdjointError:
+    """The error of an accurate reduced adjoint.
+
+    Attributes:
+        residual: The terms of its residual.
+        defect: What it leaves of the reduced equation.
+        last: The state at T, which set its start.
+    """
+
+    residuals: Residuals
+    task: Task
+    residual: Residual
+    defect: Piecewise
+    last: np.ndarray
+
+    def in_gradient(
+        self, control: Clipped, proposal: Piecewise, known: float
+    ) -> tuple[dict[str, float], np.ndarray, frozenset[str]]:
+        """By cause, what it adds to b; the defect's square by piece; and the routes taken.
+
+        Each part is bounded by β times the error that it causes, or by its product with the state
+        that a control drives, whichever is less. ``known`` is the rest of the bound, times α.
+        """
+        residuals, task = self.residuals, self.task
+        free = control.function.widths @ (control.side == 0).any(axis=1)
+        at_all_times = bool(free < _NEARLY_HELD * task.duration)
+        defect, defects = residuals.inside_response(self.defect, at_all_times)
+        outside = residuals.outside_response(self.residual, at_all_times)
+        data = residuals.data_size(task.target, "target") + data_errors(residuals, task)[0]
+        rounding, felt_rounding = self._rounding()
+        responses = {
+            "time": defect,
+            "basis": outside + self._from_end,
+            "optimiser": Response(0, 0),
+            "data": residuals.certificate.impulse_response(data, task.duration),
+            "rounding": Response(rounding, rounding / np.sqrt(task.duration)),
+        }
+        plain = {cause: self._beta * found.running for cause, found in responses.items()}
+        reach = residuals.reach("actuators", task.scales)
+        paired = {
+            "time": reach.running * self.defect.norm(),
+            "data": reach.final * data,
+            "rounding": felt_rounding,
+        }
+        routes = {"time": "reach", "basis": "product"}
+        is_large = min(plain["time"], paired["time"]) > _WORTH_A_MODAL * known
+        if is_large and residuals.system.symmetric and (modal := self._modal()) < paired["time"]:
+            paired["time"], routes["time"] = modal, "modal"
+        is_large = plain["basis"] > _WORTH_A_PRODUCT * known
+        if is_large and _LEAST_GAIN * self._product(outside, proven=False) < plain["basis"]:
+            paired["basis"] = self._product(outside, proven=True)
+        b = {cause: min(size, paired.get(cause, size)) for cause, size in plain.items()}
+
+        if at_all_times:
+            peaks = {cause: self._beta * found.final for cause, found in responses.items()}
+            exposed = np.sqrt(_time_not_held(control, proposal, sum(peaks.values()) / task.alpha))
+            if exposed * sum(peaks.values()) < sum(b.values()):
+                return (
+                    {cause: exposed * x for cause, x in peaks.items()},
+                    defects,
+                    frozenset(["held"]),
+                )
+        return b, defects, frozenset(name for c, name in routes.items() if b[c] < plain[c])
+
+    @cached_property
+    def _beta(self) -> float:
+        return self.residuals.strength("strong", "actuators", self.task.scales)
+
+    @cached_property
+    def _from_end(self) -> Response:
+        """The error from what the condition at T has outside the basis."""
+        outside, certificate = self.residuals.outside, self.residuals.certificate
+        if not certificate.constants.terminal:
+            return Response(0.0, 0.0)
+        mismatch = {
+            n: self.last @ outside(n, "terminal") - outside(n, "terminal_target") for n in NORMS
+        }
+        running = certificate.initial_response(mismatch, self.task.duration).running
+        return Response(running, float(np.linalg.norm(mismatch["strong"])))
+
+    def _modal(self) -> float:
+        """The defect, paired with each reduced mode's response and with what these miss."""
+        system, task, constants = (
+            self.residuals.system,
+            self.task,
+            self.residuals.certificate.constants,
+        )
+        sizes = np.linalg.norm(self.defect.rows(), axis=0)
+        gains = 1 / np.hypot(system.rates, np.pi / (2 * task.duration))
+        inside = np.linalg.norm(task.scales * (np.abs(system.loads.actuators) @ (sizes * gains)))
+        leak = self.residuals.leak("actuators", task.scales)[0]
+        return float(inside + leak * np.linalg.norm(sizes) / np.sqrt(constants.shift))
+
+    def _product(self, outside: Response, *, proven: bool) -> float:
+        """What lies outside the basis, times what the basis misses of the controls' responses."""
+        running, final = self.residuals.leak("actuators", self.task.scales, proven=proven)
+        if not np.isfinite(running):
+            return np.inf
+        in_time = min(self._beta * outside.running, running * self._energy)
+        return in_time + min(self._beta * self._from_end.running, final * self._from_end.final)
+
+    @cached_property
+    def _energy(self) -> float:
+        return self.residuals.length("energy", self.residual)
+
+    def _rounding(self) -> tuple[float, float]:
+        """Allowances for floating point in the adjoint and in ``Bᵀp``. They are estimates."""
+        system, noise = self.residuals.system, self.residuals.certificate.constants.noise
+        adjoint, memory = self.residual["transposed"], 1 / (system.rates + 1 / self.task.duration)
+        size, actuators = adjoint.norm(), self.task.scales[:, None] * system.loads.actuators
+        # Round-off is a small load, which counts by what the controls do and not by their size.
+        whole, load = (4 * EPS + noise * memory.max(initial=0)) * size, noise * size
+        for name in ("target", "outputs"):
+            signal, rows = self.residual[name], getattr(system.loads, name)
+            whole += 2 * EPS * (signal * np.linalg.norm(rows * memory, axis=1)).norm()
+            load += 2 * EPS * (signal * np.linalg.norm(rows, axis=1)).norm()
+        in_sum = 4 * EPS * (adjoint * np.linalg.norm(actuators, axis=0)).norm()
+        return whole, load * float(np.linalg.norm(actuators * memory)) + in_sum
+
+
+def _time_not_held(control: Clipped, proposal: Piecewise, slack: float) -> float:
+    """For how long some control is not held on a bound by every proposal within ``slack``."""
+    push = proposal - control.function
+    side = control.side[containing(control.function.breaks, push.breaks[:-1])]
+    margin = push * side[:, None] - Piecewise.constant(push.breaks, np.full(push.size, slack))
+    short = Bounds.cone(push.breaks, side != 0, np.zeros_like(side, dtype=bool)).clip(margin)
+    free = side[containing(push.breaks, short.function.breaks[:-1])] == 0
+    return float(short.function.widths @ (free | (short.side != 0)).any(axis=1))

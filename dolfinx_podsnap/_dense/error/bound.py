@@ -1,0 +1,232 @@
+"""The a-posteriori bound on the control's error, split by cause. See docs/method.md.
+
+Inside the basis the errors of state and adjoint are computed, by dG of high degree on pieces
+where all data are polynomials. Only what that leaves over is bounded through residuals.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..constraints.bounds import Clipped
+from ..model.dense import DenseSystem
+from ..model.task import Task
+from ..time.grids import JUMP
+from ..time.piecewise import Piecewise, merge
+from .adjoint_error import AdjointError
+from .certificate import Certificate
+from .indicators import TimeError
+from .residuals import Residuals, adjoint_residual
+from .sensor_error import data_errors, sensor_error
+from .state_error import EPS, state_error
+
+CAUSES = ("time", "basis", "optimiser", "data", "rounding")
+_SPARE_PIECES = 200  # layers may double the pieces, and add so many more
+
+
+def fine_degree(task: Task) -> int:
+    """The degree at which the error equations are solved: above every residual's."""
+    data = [*task.data, task.bounds.limits, *(limit.profiles.function for limit in task.limits)]
+    return max(7, *(function.degree + 1 for function in data))
+
+
+def fine_pieces(system: DenseSystem, task: Task, grid: np.ndarray, kinks: np.ndarray) -> np.ndarray:
+    """Where they are solved: between all breaks, and graded into the layers at ends and jumps."""
+    fastest = system.rates.max(initial=0) * task.duration
+    offsets = task.duration * 0.5 ** np.arange(3, min(np.log2(1 + fastest), 45))
+    first = grid[0] + offsets if system.initial.any() else grid
+    last = grid[-1] - offsets if system.terminal.any() else grid
+    pieces = task.partition(grid, kinks, first, last)
+    # The state has a layer after a jump of the source, and the adjoint before one of a target.
+    source, *targets = (function.jumps(JUMP) for function in task.data)
+    layers = []
+    for jumps, sign in ((source, 1), (np.unique(np.concatenate(targets)), -1)):
+        jumps = jumps[(jumps > pieces[0]) & (jumps < pieces[-1])]
+        gaps = np.abs(pieces[pieces.searchsorted(jumps) + sign] - jumps)
+        layers.append((jumps[:, None] + sign * offsets)[offsets < gaps[:, None] / 2])
+    is_affordable = sum(map(len, layers)) < len(pieces) + _SPARE_PIECES
+    return merge(pieces, *layers) if is_affordable else pieces
+
+
+@dataclass(frozen=True)
+class _Corrected:
+    """An approximate trajectory, and the solution of its error equation inside the basis."""
+
+    residual: Piecewise
+    correction: Piecewise
+    accurate: Piecewise
+    defect: Piecewise  # the residual that the correction leaves
+
+
+@dataclass(frozen=True)
+class _Candidate:
+    shares: dict[str, float]
+    time_error: TimeError
+    routes: frozenset[str]
+
+    @property
+    def bound(self) -> float:
+        return sum(self.shares.values())
+
+
+class ErrorBound:
+    """The bound for one control, given any continuous reduced state and adjoint.
+
+    Attributes:
+        shares: By cause, numbers that add up to the bound.
+        routes: Which of the terms that compete with another were the smaller.
+        time_error: What the share of time consists of.
+        state: The reduced response to the control, far more exact in time than the scheme's.
+        state_bound, scheme_state_bound: On the errors in L²(0, T; L²) of that and of the scheme's.
+    """
+
+    def __init__(
+        self,
+        system: DenseSystem,
+        certificate: Certificate,
+        task: Task,
+        control: Clipped,
+        state: Piecewise,
+        adjoint: Piecewise,
+        gap: Piecewise | None,
+        forces: tuple[Piecewise, Piecewise] | None = None,
+    ) -> None:
+        """``gap`` is the part of the control that the optimiser's state has not seen.
+
+        ``forces`` are what the multipliers of limits add to ν, and to the gradient directly.
+        """
+        self._system, self._task = system, task
+        self._control, self._residuals = control, Residuals(system, certificate, task.duration)
+        self._forces, kinks = (
+            forces,
+            (function.breaks for function in (control.function, *(forces or ()))),
+        )
+        self._pieces = fine_pieces(system, task, state.breaks, merge(*kinks))
+        self._degree = fine_degree(task)
+        self._source, self._target = self._on(task.source.function), self._on(task.target.function)
+
+        loads, u = system.loads, self._on(control.function)
+        load = self._source @ loads.source + (u - self._on(gap) if gap else u) @ loads.actuators
+        forward = self._forward = self._correct(state, load, system.initial, backward=False)
+        self.state, final = forward.accurate, certificate.constants.terminal > 0
+        error = self._state_error = state_error(
+            self._residuals, task, u, self.state, forward.defect, gap, final=final
+        )
+        to_plain = float(np.sqrt(certificate.constants.plain))
+        # Bounds that are off by δ move the control by δ, and the state with it.
+        moved = self._residuals.reach() * task.bounds.error
+        self.state_bound = to_plain * (error.running + moved.running) + task.wall_error
+        self.scheme_state_bound = self.state_bound + to_plain * forward.correction.norm()
+        responses = error.by_cause | {"data": error.by_cause["data"] + moved}
+        leftover = {cause: certificate.in_cost_norm(found) for cause, found in responses.items()}
+        if task.sensor_scales.any():
+            sensed = sensor_error(self._residuals, task, error, task.sensor_scales)
+            leftover = {cause: float(np.hypot(x, sensed[cause])) for cause, x in leftover.items()}
+        if task.outputs is not None and task.bounds.error:  # a wall's control is in the cost itself
+            leftover["data"] += np.sqrt(np.linalg.norm(task.outputs.gram, 2)) * task.bounds.error
+
+        self._state_defect = leftover["time"]
+
+        # The adjoint may be driven by either state. The accurate one removes the state's time
+        # error from a and moves it to b, which pays unless α is small.
+        best, change = self._finish(leftover, self.state, adjoint, True), forward.correction
+        square = change.dot(change @ system.observed(task.sensor_scales))
+        distance = np.sqrt(max(square + _quadratic(change.ends[-1], system.terminal), 0))
+        if distance / (2 * np.sqrt(task.alpha)) < best.bound:
+            a = leftover | {"time": leftover["time"] + distance}
+            other = self._finish(a, self._on(state), adjoint, False)
+            best = other if other.bound < best.bound else best
+        self.shares, self.time_error, self.routes = best.shares, best.time_error, best.routes
+
+    def _on(self, function: Piecewise) -> Piecewise:
+        return function.on(self._pieces, self._degree)
+
+    def _correct(
+        self, rough: Piecewise, load: Piecewise, start: np.ndarray, backward: bool
+    ) -> _Corrected:
+        stiffness = self._system.stiffness if backward else self._system.stiffness.T
+        sign = -1.0 if backward else 1.0
+        residual = load - self._on(rough.derivative() * sign + rough @ stiffness)
+        first = rough.ends[-1] if backward else rough.starts[0]
+        path = self._system.march(residual, start - first, backward)
+        correction = path.continuous()
+        defect = residual - correction.derivative() * sign - correction @ stiffness
+        return _Corrected(residual, correction, self._on(rough) + correction, defect)
+
+    def _finish(
+        self, a: dict[str, float], state: Piecewise, adjoint: Piecewise, exact: bool
+    ) -> _Candidate:
+        """With the adjoint driven by ``state``, which is the accurate one if ``exact``."""
+        system, task, loads = self._system, self._task, self._system.loads
+        last = state.ends[-1]
+        pull, direct = self._through_readings(state)
+        load = system.observe(state) - self._target @ loads.target
+        load = load + pull @ loads.outputs if pull.size else load
+        start = system.weigh_final(last) - loads.terminal_target[0]
+        backward = self._correct(adjoint, load, start, backward=True)
+        proposal = backward.accurate @ (loads.actuators.T * task.scales / -task.alpha)
+        if direct is not None:
+            proposal = proposal + direct
+        perturbation = task.bounds.perturbation(self._control, proposal)
+
+        residual = adjoint_residual(self._target, pull, state, backward.accurate)
+        known = task.alpha * perturbation.norm() + np.sqrt(task.alpha) * sum(a.values()) / 2
+        adjoint_error = AdjointError(self._residuals, task, residual, backward.defect, last)
+        b, defects, routes = adjoint_error.in_gradient(self._control, proposal, known)
+        b["data"] += data_errors(self._residuals, task)[1]
+        b["rounding"] += self._direct_rounding()
+        state_defect = self._state_defect / (2 * np.sqrt(task.alpha))
+        found = TimeError(
+            self._forward.residual,
+            self._forward.correction if exact else None,
+            backward.residual,
+            perturbation,
+            perturbation.norm() + a["time"] / (2 * np.sqrt(task.alpha)) - state_defect,
+            [(state_defect, self._state_error.defects), (b["time"] / task.alpha, defects)],
+        )
+        b["time"] += task.alpha * perturbation.norm()
+        shares = _shares(a, b, task.alpha)
+        shares["data"] += task.bounds.error
+        return _Candidate(shares, found, routes)
+
+    def _through_readings(self, state: Piecewise) -> tuple[Piecewise, Piecewise | None]:
+        """ν, and what the proposal has beside ``-Bᵀp / α``, if anything.
+
+        The proposal is the control less its gradient over α, scaled as for equal weights.
+        """
+        task, outputs, control = self._task, self._task.outputs, self._control.function
+        pull, parts = state @ self._system.loads.outputs.T, []
+        if outputs is not None:
+            readings = task.readings(pull, control)
+            pull = outputs.pull(readings, control)
+            parts += [outputs.direct(readings)] if outputs.cross.any() else []
+        if self._forces is not None:
+            pull, parts = pull + self._forces[0], [*parts, self._forces[1]]
+        if not parts and np.all(task.scales == 1):
+            return pull, None
+        own = control * (1 - 1 / task.scales)
+        return pull, sum((part * (task.scales / -task.alpha) for part in parts), own)
+
+    def _direct_rounding(self) -> float:
+        """An allowance for floating point in the gradient's terms that pass no state."""
+        task, size = self._task, 0.0 if self._forces is None else self._forces[1].norm()
+        if task.outputs is not None and task.outputs.cross.any():
+            size += task.outputs.direct(task.offsets()).norm()
+            size += (self._control.function @ task.outputs.gram).norm()
+        return 8 * EPS * size
+
+
+def _quadratic(vector: np.ndarray, matrix: np.ndarray) -> float:
+    return float(vector @ matrix @ vector)
+
+
+def _shares(a: dict[str, float], b: dict[str, float], alpha: float) -> dict[str, float]:
+    """Split ``(b + √(b² + αa²)) / 2α`` by cause. It is homogeneous, so its slopes do that."""
+    total_a, total_b = sum(a.values()), sum(b.values())
+    root = np.hypot(total_b, np.sqrt(alpha) * total_a)
+    if root == 0:
+        return dict.fromkeys(CAUSES, 0.0)
+    per_a, per_b = total_a / (2 * root), (1 + total_b / root) / (2 * alpha)
+    return {cause: float(per_a * a[cause] + per_b * b[cause]) for cause in CAUSES}

@@ -1,0 +1,124 @@
+"""What a reduced model keeps of the mesh in order to bound its own error.
+
+docs/method.md proves the estimates. K is the symmetric part of A plus ``shift`` times M.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ..._util.tall import shortened
+
+NORMS = ("weak", "energy", "strong")
+"""The norms of a load r: ``‖K⁻¹r‖_M``, ``‖r‖_{K⁻¹}`` and ``‖r‖_{M⁻¹}``."""
+
+Terms = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Constants:
+    """Numbers computed on the mesh, each from the safe side.
+
+    Attributes:
+        shift: The σ in K.
+        decay: At most the smallest eigenvalue of (sym A, M), and not negative.
+        observation: At least the largest eigenvalue of (C, M).
+        terminal: The same for the matrix of the terminal cost.
+        plain: At least the largest eigenvalue of (M₀, M), with M₀ the L² matrix.
+        noise: The estimated round-off in a product with A, as a rate.
+    """
+
+    shift: float
+    decay: float
+    observation: float
+    terminal: float
+    plain: float
+    noise: float
+
+
+@dataclass(frozen=True)
+class Response:
+    """Bounds on the solution e of an error equation: in L²(0, T; M), and in M at its end."""
+
+    running: float
+    final: float
+
+    def __add__(self, other: Response) -> Response:
+        return Response(self.running + other.running, self.final + other.final)
+
+    def __mul__(self, factor: float) -> Response:
+        return Response(self.running * factor, self.final * factor)
+
+    def least(self, other: Response) -> Response:
+        """The better of two bounds on the same error."""
+        return Response(min(self.running, other.running), min(self.final, other.final))
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """Coordinates for every term of a residual, one set for each of `NORMS`.
+
+    The Euclidean length of a combination of coordinates is at least the norm of the same
+    combination of terms. Terms thus cancel before they are squared, and no digits are lost.
+
+    Attributes:
+        memo: What `Residuals` has derived from it and its system, and need not again.
+    """
+
+    images: dict[str, Terms]
+    constants: Constants
+    symmetric: bool
+    memo: dict[Any, Any] = field(default_factory=dict, compare=False, repr=False)
+
+    def compacted(self) -> Certificate:
+        """The same lengths, in no more coordinates than there are terms."""
+        images = {}
+        for norm, terms in self.images.items():
+            joint = np.concatenate(list(terms.values()))
+            joint = shortened(joint.T).T
+            ends = np.cumsum([len(part) for part in terms.values()])[:-1]
+            images[norm] = dict(zip(terms, np.split(joint, ends)))
+        return replace(self, images=images)
+
+    def memory(self, duration: float) -> float:
+        """At least ``∫ ‖e‖² dt`` for free decay from a state of norm one."""
+        return duration / max(1.0, 2 * self.constants.decay * duration)
+
+    def gains(self, duration: float) -> tuple[str, float, float]:
+        """Which norm of r bounds ``‖e‖``, with what factor; and the factor from energy to e(T)."""
+        shift, decay = self.constants.shift, self.constants.decay
+        if self.symmetric:
+            frequency = np.pi / (2 * duration)
+            worst = max(decay, frequency**2 / shift)
+            running = (worst + shift) / np.hypot(worst, frequency)
+            return "weak", running, np.sqrt(0.5 + shift * self.memory(duration))
+        rate, ratio, growth = self.weighting(duration)
+        return "energy", growth * np.sqrt(ratio / rate), growth * np.sqrt(ratio / 2)
+
+    def weighting(self, duration: float) -> tuple[float, float, float]:
+        """For any A: the rate ρ, the ratio k, and the growth ``exp((ρ - λ) T)`` of the proof."""
+        shift, decay = self.constants.shift, self.constants.decay
+        rate = max(decay, 1 / duration)
+        return rate, max(1.0, (shift + decay) / rate), float(np.exp((rate - decay) * duration))
+
+    def impulse_response(self, size: float, duration: float) -> Response:
+        """The error from an initial error, or a residual in L¹(0, T; M⁻¹), of this size."""
+        return Response(np.sqrt(self.memory(duration)) * size, size)
+
+    def initial_response(self, error: Terms, duration: float) -> Response:
+        """The error from the initial error e₀, given the coordinates of ``M e₀``."""
+        plain = self.impulse_response(float(np.linalg.norm(error["strong"])), duration)
+        if not self.symmetric:
+            return plain
+        # A symmetric A smooths, so that a rough initial error costs less.
+        energy, shift = float(np.linalg.norm(error["energy"])), self.constants.shift
+        running = np.sqrt(0.5 + shift * self.memory(duration)) * energy
+        final = np.sqrt(shift + 1 / (2 * np.e * duration)) * energy
+        return plain.least(Response(running, final))
+
+    def in_cost_norm(self, response: Response) -> float:
+        weights = np.sqrt([self.constants.observation, self.constants.terminal])
+        return float(np.hypot(weights[0] * response.running, weights[1] * response.final))

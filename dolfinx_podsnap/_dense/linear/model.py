@@ -1,0 +1,106 @@
+"""A reduced model between solves, and the changes that it can take with no mesh."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._util import checks
+from ..constraints.bounds import Bounded, read_bounds
+from ..error.certificate import NORMS
+from ..model.profiles import cut
+from ..model.readout import Readout
+from ..model.task import Task
+from ..time.grids import bisect
+from ..time.piecewise import Piecewise, merge
+from .changes import Changes
+from .limits import with_limits, with_past
+from .problem import ReducedProblem
+from .profiles import with_profiles
+
+_FEW_POINTS = 30  # a new α moves the kinks, and twice so few steps cost less than a second round
+
+
+@dataclass(frozen=True)
+class ModelRecord:
+    """All that a model file holds.
+
+    Attributes:
+        to_modes: From the system's coordinates to coefficients of the modes.
+        grid, guess: The times and the unclipped control from which the next solve starts.
+        basis_id: Ties a saved model to its saved basis.
+    """
+
+    reduced: ReducedProblem
+    to_modes: np.ndarray
+    grid: np.ndarray
+    guess: Piecewise
+    basis_id: str
+
+    def readout(self, state: Piecewise, control: Bounded) -> Readout:
+        return Readout(self.reduced.task, control, state @ self.reduced.system.loads.outputs.T)
+
+    def changed(self, changes: Changes) -> ModelRecord:
+        system, certificate = self.reduced.system, self.reduced.certificate
+        task, grid, start, initial = self.reduced.task, self.grid, changes.start, changes.initial
+        if start is not None and (first := checks.number("start", start)) != task.breaks[0]:
+            if not task.breaks[0] <= first < task.breaks[-1]:
+                span = f"[{task.breaks[0]:g}, {task.breaks[-1]:g})"
+                raise ValueError(f"start must lie in {span}, not at {first:g}.")
+            if initial is None:
+                raise ValueError("A later start needs initial, the reduced state at that time.")
+            task, grid = task.starting_at(first), cut(grid, first)
+        if initial is not None:
+            if hasattr(initial, "ufl_shape"):
+                raise TypeError("initial must be a reduced state, as basis.project(field) gives.")
+            state = checks.real_array("initial", initial)
+            if state.shape != (system.size,):
+                raise ValueError(
+                    f"initial must be a reduced state of {system.size} numbers, "
+                    f"not of shape {state.shape}."
+                )
+            system = replace(system, initial=np.linalg.solve(self.to_modes.T, state))
+            images = {norm: dict(certificate.images[norm]) for norm in NORMS}
+            for terms in images.values():
+                terms["initial"] = system.initial[None] @ terms["mass"]
+            certificate = replace(certificate, images=images)
+        controls = task.bounds.size, task.layout.controls
+        if changes.alpha is not None:
+            if len(grid) <= _FEW_POINTS:
+                grid = bisect(grid, np.arange(len(grid) - 1))
+            task = task.with_alpha(checks.weights("alpha", changes.alpha, *controls))
+        if changes.bounds is not None:
+            task = replace(task, bounds=read_bounds(changes.bounds, task.breaks, *controls))
+        task = with_limits(with_profiles(task, changes), changes)
+        if task.breaks[0] > self.reduced.task.breaks[0]:
+            moved = system.initial - self.reduced.system.initial
+            task = with_past(task, system.loads.outputs @ moved)
+        guess = self.guess.on(merge(grid, self.guess.breaks))
+        reduced = _following_walls(ReducedProblem(system, certificate, task), self.reduced.task)
+        return replace(self, reduced=reduced, grid=grid, guess=guess)
+
+
+def _following_walls(reduced: ReducedProblem, before: Task) -> ReducedProblem:
+    """With the terminal cost of walls that end elsewhere than they did ``before``."""
+    system, task, layout = reduced.system, reduced.task, reduced.task.layout
+    moved = task.source.function.ends[-1] - before.source.function.ends[-1]
+    moved = moved[task.source.pairs :][: layout.moving]
+    if not (moved.any() and layout.final_products.any()):
+        return reduced
+    mixed, square = layout.final_products[:, 0], layout.final_products[:, 1:]
+    energy = task.terminal_energy + moved @ (square @ moved - 2 * mixed)
+    layout = replace(layout, final_products=np.column_stack([mixed - square @ moved, square]))
+    task = replace(task, terminal_energy=max(float(energy), 0.0), layout=layout)
+
+    def follow(target: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+        return target - moved @ outputs[len(layout.sensors) :][: layout.moving]
+
+    loads = system.loads
+    loads = replace(loads, terminal_target=follow(loads.terminal_target, loads.outputs))
+    images = {
+        norm: terms | {"terminal_target": follow(terms["terminal_target"], terms["outputs"])}
+        for norm, terms in reduced.certificate.images.items()
+    }
+    certificate = replace(reduced.certificate, images=images)
+    return ReducedProblem(replace(system, loads=loads), certificate, task)

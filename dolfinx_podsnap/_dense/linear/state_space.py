@@ -1,0 +1,77 @@
+"""A reduced model as the four arrays that control tools take."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from ..time.grids import read_times
+from ..time.piecewise import Piecewise
+from .model import ModelRecord
+
+
+class StateSpace(tuple):
+    """The tuple ``(A, B, C, D)`` of ``x' = A x + B w`` and ``readings = C x + D w``.
+
+    x is the reduced state. w holds the controls, and then the data.
+
+    Attributes:
+        initial: x at the model's first time.
+        inputs, outputs: The names of the entries of w, and of the sensors.
+    """
+
+    initial: np.ndarray
+    inputs: list[str]
+    outputs: list[str]
+
+    def __new__(cls, arrays: Iterable[np.ndarray], data: Piecewise | None = None) -> StateSpace:
+        return super().__new__(cls, arrays)
+
+    def __init__(self, arrays: Iterable[np.ndarray], data: Piecewise) -> None:
+        self._data = data
+
+    def data(self, t: Any) -> np.ndarray:
+        """The entries of w after the controls, as the model has them, at one time or many."""
+        return self._data(read_times(t, self._data.breaks))
+
+
+def state_space(model: ModelRecord) -> StateSpace:
+    system, task = model.reduced.system, model.reduced.task
+    layout, source, sensors = task.layout, task.source, len(task.layout.sensors)
+    controls = task.bounds.size
+
+    # A row for each input, with what it adds to x' and then to the readings.
+    direct = np.zeros((controls + source.function.size + 1, sensors))
+    if (outputs := task.outputs) is not None:
+        steady = outputs.offset.function.starts[:1]
+        direct = np.vstack([outputs.feedthrough.T, outputs.by_source, steady])[:, :sensors]
+    loads = np.vstack([system.loads.actuators, system.loads.source, np.zeros(system.size)])
+    rows = np.hstack([loads @ model.to_modes, direct])
+
+    # Profiles that the user cannot name, and that never change, join the constant input.
+    theta = source.function
+    steady = (theta - Piecewise.constant(task.breaks, theta.starts[0])).coefficients
+    is_kept = steady.any(axis=(0, 1)) | (np.arange(theta.size) < source.pairs + layout.moving)
+    constant = rows[-1] + theta.starts[0, ~is_kept] @ rows[controls:-1][~is_kept]
+    rows = np.vstack([rows[:controls], rows[controls:-1][is_kept]])
+    data = theta.part(is_kept)
+    names = [
+        *layout.control_names(controls),
+        *(f"source_{number + 1}" for number in range(source.pairs)),
+        *(f"wall_{number + 1}" for number in range(layout.moving)),
+    ]
+    names += [f"term_{number + 1}" for number in range(len(rows) - len(names))]
+    if constant.any():
+        rows, names = np.vstack([rows, constant]), [*names, "one"]
+        data = Piecewise.stack([data, Piecewise.constant(task.breaks, 1.0)])
+
+    from_modes = np.linalg.inv(model.to_modes)
+    dynamics = -(from_modes @ system.stiffness.T @ model.to_modes).T
+    seen = system.loads.outputs[:sensors] @ from_modes.T
+    arrays = dynamics, rows[:, : system.size].T, seen, rows[:, system.size :].T
+    result = StateSpace([np.array(array, order="C") for array in arrays], data)
+    result.initial = system.initial @ model.to_modes
+    result.inputs, result.outputs = names, list(layout.sensors)
+    return result

@@ -1,0 +1,145 @@
+"""The optimum on one grid: linear-quadratic problems in turn, each a step of Gauss and Newton.
+
+Alone they converge linearly where the target is out of reach, so Anderson's method extrapolates
+them. A step is taken only if it lowers the true cost.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from ..._util.errors import ConvergenceError
+from ..constraints.bounds import Bounded
+from ..optimise.optimum import Optimum
+from ..time.piecewise import Piecewise
+from .collocation import Breakdown, Motion
+from .linearised import Linearised
+
+_MAX_STEPS = 150
+_MEMORY = 5
+_AHEAD = 2.0  # stands for the length of the extrapolated step
+_LENGTHS = (1, 0.5, 0.2, 0.07, 0.02, 0.004)  # if none will do, the cost has noise or a kink
+_SHORT = 0.2  # a step that must be cut further has met the kinks of a table
+_TRIFLE = 10  # a gain of this many times the noise is no progress
+_NEAR = 3e-3  # of the control; steps that shrink below this are surer than the cost's last digits
+_PATIENCE = 8  # steps that bring no progress, or that end short of a breakdown
+_LEAST_REMAINDER = 0.2  # of the last step is taken to be left, whatever extrapolation says
+
+
+@dataclass(frozen=True)
+class Proposed:
+    """A `Linearised` problem, its optimal control as the steps see it, and all of its optimum."""
+
+    problem: Linearised
+    control: Bounded
+    optimum: Callable[[], Optimum]
+
+
+class Nonlinear(Protocol):
+    """What the optimiser asks of a problem on a grid."""
+
+    def respond(self, control: Piecewise, near: Linearised) -> Motion:
+        """Raises a `Breakdown` if it must."""
+
+    def gain(self, moved: Motion, proposed: Proposed) -> tuple[float, float]:
+        """By how much ``moved`` is better than the motion behind the proposal, and the noise."""
+
+    def propose(self, motion: Motion) -> Proposed: ...
+
+
+@dataclass(frozen=True)
+class Converged:
+    """The last proposal.
+
+    Attributes:
+        remainder: An estimate of its distance from the optimum.
+        slowness: The ratio of that to the last step, which the next solve may assume.
+        stalled: It ended because the steps no longer helped.
+    """
+
+    proposed: Proposed
+    remainder: float
+    slowness: float
+    stalled: bool = True
+
+
+def gauss_newton(
+    problem: Nonlinear,
+    motion: Motion,
+    enough: Callable[[Bounded], float],
+    slowness: float = 1.0,
+    hasty: bool = False,
+) -> Converged:
+    """Descend from ``motion`` until the remainder is at most ``enough`` for the control.
+
+    If ``hasty``, it also ends where only short steps help, as a crude model is not worth them.
+    """
+    history: list[tuple[Piecewise, np.ndarray]] = []
+    best, idle, blocked, longest = np.inf, 0, 0, _AHEAD
+    for _ in range(_MAX_STEPS):
+        proposed = problem.propose(motion)
+        linear, control = proposed.problem, proposed.control
+        step = linear.moments(control.function) - linear.centre
+        history = [*history[-_MEMORY:], (control.proposal, step.rows().ravel())]
+        ahead, size = _extrapolated(control, history), step.norm()
+        if ahead is not None and size > 0:
+            slowness = max((ahead - control.function).norm() / size, _LEAST_REMAINDER)
+        if (is_near := slowness * size <= enough(control)) or idle >= _PATIENCE:
+            return Converged(proposed, slowness * size, slowness, stalled=not is_near)
+
+        obstacle = None
+        for length, trial in _trials(ahead, motion.control, control.function, longest):
+            try:
+                moved = problem.respond(trial, linear)
+            except Breakdown as breakdown:
+                obstacle = breakdown
+                continue
+            gain, noise = problem.gain(moved, proposed)
+            if gain >= -noise or size <= min(_NEAR * control.norm, 0.8 * best):
+                break
+            history = history[-1 if length < 1 else -2 :]
+            if hasty and length <= _SHORT and obstacle is None:
+                return Converged(proposed, max(slowness, 1) * size, slowness)
+        else:
+            if obstacle is not None:
+                raise obstacle
+            return Converged(proposed, max(slowness, 1) * size, slowness)
+        blocked = 0 if obstacle is None else blocked + 1
+        if obstacle is not None and blocked >= _PATIENCE:
+            raise obstacle
+        idle = idle + 1 if size > 0.7 * best and gain <= _TRIFLE * noise else 0
+        # A step that is too long costs the most to try, so the next may only be somewhat longer.
+        motion, best, longest = moved, min(best, size), 5 * length
+    raise ConvergenceError(
+        f"The optimiser did not converge in {_MAX_STEPS} steps of Gauss and Newton; raise alpha, "
+        "or give the controls bounds."
+    )
+
+
+def _trials(
+    ahead: Piecewise | None, old: Piecewise, new: Piecewise, longest: float
+) -> Iterator[tuple[float, Piecewise]]:
+    if ahead is not None and longest >= _AHEAD:
+        yield _AHEAD, ahead
+    for length in _LENGTHS:
+        if length <= longest:
+            yield length, new if length == 1 else old * (1 - length) + new * length
+
+
+def _extrapolated(
+    control: Bounded, history: list[tuple[Piecewise, np.ndarray]]
+) -> Piecewise | None:
+    """The clip of that mean of the proposals whose steps cancel best."""
+    if len(history) < 2:
+        return None
+    *earlier, (_, last) = history
+    differences = np.array([step - last for _, step in earlier])
+    shares = np.linalg.lstsq(differences.T, -last, rcond=1e-8)[0]
+    mean = control.proposal * (1 - shares.sum())
+    for share, (proposal, _) in zip(shares, earlier):
+        mean = mean + proposal * share
+    return replace(control, proposal=mean).function

@@ -1,0 +1,274 @@
+"""A reduced nonlinear problem on one grid: its response to a control, and its optimum."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._util.report import Report
+from ..adapt.goal import Goal
+from ..constraints.bounds import Bounded
+from ..constraints.report import SURE
+from ..model.dense import DenseSystem
+from ..model.task import Task
+from ..optimise import limited
+from ..optimise.discrete import DiscreteProblem
+from ..optimise.optimum import Optimum
+from ..optimise.penalised import Guess
+from ..time.extremes import greatest
+from ..time.grids import bisect
+from ..time.piecewise import Piecewise
+from ..time.schemes import Galerkin
+from .collocation import Breakdown, Motion, Steps, march
+from .equations import Forcing, ReducedEquations
+from .gauss_newton import Proposed, gauss_newton
+from .linearised import Linearised
+
+_SHORTEST_STEP = 1e-6  # of T; what breaks down on a shorter one is no fault of the grid
+_MAX_SPLITS = 200
+_MAX_REGRIDS = 4
+_OPTIMISER_SHARE = 0.05  # of the tolerance
+PENALTY_SHARE = 0.6  # of limit_tol, for the optimiser; the estimates need more room than a proof
+_ROUGHLY = 1e-2  # of a control that cannot keep the limits, whose excess is all that matters
+_TRUSTED = 0.4  # of its predicted change, by which a state may miss the prediction
+
+
+@dataclass(frozen=True)
+class Duals:
+    """The adjoint at every stage, and the amounts of the target's loads and of the readings."""
+
+    adjoint: np.ndarray
+    target: np.ndarray
+    pull: np.ndarray
+
+
+@dataclass(frozen=True)
+class Found:
+    """An optimum or, with no ``duals``, the response to a given control.
+
+    Attributes:
+        start: The response to the control from which the solve began.
+        remainder, slowness, stalled: See `Converged`.
+        gain: An estimate of the norm of the map from control to state.
+    """
+
+    start: Motion
+    motion: Motion
+    optimum: Optimum
+    duals: Duals | None = None
+    remainder: float = 0.0
+    slowness: float = 1.0
+    stalled: bool = False
+    gain: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class NonlinearProblem:
+    """The equations, the cost of ``system``, and what the user asked.
+
+    Attributes:
+        given: The control of a simulation. Without one, the optimum is wanted.
+        guess: An unclipped control from which to look for that, if no solution is nearer.
+        hasty: As for `gauss_newton`.
+    """
+
+    equations: ReducedEquations
+    system: DenseSystem
+    task: Task
+    forcing: Forcing
+    goal: Goal
+    report: Report
+    given: Bounded | None = None
+    guess: Piecewise | None = None
+    hasty: bool = False
+
+    @property
+    def rtol(self) -> float:
+        """For each step. A small α magnifies the state's error in the control."""
+        share = 1e-5 if self.given is None else 1e-3
+        return float(np.clip(share * self.goal.tol, 1e-13, 1e-7))
+
+    def solve(self, grid: np.ndarray, near: Found | None, share: float = 0.03) -> Found:
+        """On ``grid``, or on a finer one where its steps are too long to be taken.
+
+        The optimiser may leave this share of the distance from ``near``.
+        """
+        for _ in range(_MAX_REGRIDS):
+            motion = self._first_motion(grid, near)
+            if self.given is not None:
+                return self.simulated(motion, self.given)
+            try:
+                return self._optimised(motion, near, share)
+            except Breakdown as breakdown:
+                last, grid = breakdown, self._carried_on(breakdown).steps.grid
+        raise last
+
+    def _first_motion(self, grid: np.ndarray, near: Found | None) -> Motion:
+        """If the state runs away without a control, one on its bounds may hold it."""
+        steps, failures = Steps(self.forcing, self.goal.scheme, grid), []
+        guess = (
+            None if near is None else padded(near.optimum.state, self.equations.size)(steps.times)
+        )
+        for control in self._first_controls(grid, near):
+            try:
+                try:
+                    return march(self.equations, steps, control, self.rtol, guess=guess)
+                except Breakdown as breakdown:
+                    return self._carried_on(breakdown)
+            except Breakdown as breakdown:
+                failures.append(breakdown)
+        raise max(failures, key=lambda failure: failure.time)
+
+    def _first_controls(self, grid: np.ndarray, near: Found | None) -> list[Piecewise]:
+        if self.given is not None:
+            return [self.given.function]
+        bounds = self.task.bounds
+        zero = Piecewise.constant(self.task.breaks, np.zeros(bounds.size))
+        sides = np.split(bounds.limits.coefficients, 2, axis=2)
+        guesses = [self.guess] if self.guess else []
+        if near is not None:
+            same = np.array_equal(grid, near.optimum.grid)
+            guesses = [(near.optimum.discrete_control if same else near.optimum.control).function]
+        guesses += [zero, *(bounds.limits.like(side) for side in sides if side.any())]
+        return [bounds.clip(guess).function for guess in guesses]
+
+    def _carried_on(self, breakdown: Breakdown) -> Motion:
+        """Quarter each step that fails. Raises the breakdown that outlasts this."""
+        for _ in range(_MAX_SPLITS):
+            motion = breakdown.motion
+            failed, grid = len(motion.stages), motion.steps.grid
+            if motion.steps.widths[failed] < _SHORTEST_STEP * self.task.duration:
+                break
+            grid = bisect(bisect(grid, np.array([failed])), np.array([failed, failed + 1]))
+            steps = replace(motion.steps, grid=grid)
+            try:
+                return march(self.equations, steps, motion.control, self.rtol, done=motion.stages)
+            except Breakdown as later:
+                breakdown = later
+        raise breakdown
+
+    def simulated(self, motion: Motion, control: Bounded) -> Found:
+        steps, state = motion.steps, motion.path.continuous()
+        accurate = DiscreteProblem(self.system, self.task, Galerkin(state.degree), steps.grid)
+        tracking = accurate.tracking(replace(motion.path, steps=state), control.function)
+        cost = tracking + self.task.control_cost(control.function)
+        paths = control, control, state, state * 0.0
+        return Found(motion, motion, Optimum(steps.grid, steps.scheme, *paths, tracking, cost))
+
+    def _optimised(self, motion: Motion, near: Found | None, share: float) -> Found:
+        goal, start = self.goal, motion.control
+
+        def enough(control: Bounded) -> float:
+            moved = (control.function - start).norm()
+            if descent.has_least_excess:
+                return np.inf
+            if descent.is_relieved:
+                return _ROUGHLY * control.norm
+            return max(_OPTIMISER_SHARE * (goal.atol + goal.tol * control.norm), share * moved)
+
+        descent = Descent(self, motion.steps, near)
+        ended = gauss_newton(descent, motion, enough, near.slowness if near else 1.0, self.hasty)
+        linear, optimum = ended.proposed.problem, ended.proposed.optimum()
+        moments = linear.moments(optimum.discrete_control.function)
+        moved = linear.moved(moments)
+        pull, push = linear.pull(moved.path, moments), None
+        if forces := optimum.forces(self.task):
+            pull = pull + (push := linear.moments(forces[0]))
+        paths = linear.adjoint(moved.path, moments, push).steps, linear.target, pull
+        duals = Duals(*(motion.steps.rule.values @ path.coefficients for path in paths))
+        optimum = replace(optimum, scheme=goal.scheme)
+        progress = ended.remainder, ended.slowness, ended.stalled
+        return Found(motion, moved, optimum, duals, *progress, descent.response)
+
+
+class Descent:
+    """The `Nonlinear` problem that the optimiser sees.
+
+    Attributes:
+        has_least_excess: The limits cannot be kept, and the last proposal comes no nearer to them.
+    """
+
+    def __init__(self, problem: NonlinearProblem, steps: Steps, near: Found | None) -> None:
+        self._problem, self._steps = problem, steps
+        self._guess = Guess(problem.guess, {}) if problem.guess else None
+        self._guess = near.optimum.guess if near else self._guess
+        self.response, self.has_least_excess = 0.0, False
+
+    @property
+    def is_relieved(self) -> bool:
+        multipliers = self._guess.multipliers.values() if self._guess else ()
+        return any(multiplier.penalty.relief for multiplier in multipliers)
+
+    def respond(self, control: Piecewise, near: Linearised) -> Motion:
+        guess = near.moved(near.moments(control)).stages
+        parts = self._problem.equations, self._steps, control, self._problem.rtol
+        return march(*parts, guess=guess, matrices=near.matrices)
+
+    def gain(self, moved: Motion, proposed: Proposed) -> tuple[float, float]:
+        linear, rtol = proposed.problem, self._problem.rtol
+        if proposed.optimum().multipliers:
+            # A stiff penalty would refuse good steps, for an excess of second order. So a step is
+            # taken if the linearisation foretold it.
+            equations, foretold = (
+                self._problem.equations,
+                linear.moved(linear.moments(moved.control)),
+            )
+            miss, change = (
+                equations.norm(x.stages - foretold.stages) for x in (moved, linear.motion)
+            )
+            size = equations.norm(moved.stages)
+            return _TRUSTED * change - miss, max(100 * rtol, 1e-4) * size
+        (old, noise), (new, _) = (cost_and_noise(linear, x, rtol) for x in (linear.motion, moved))
+        return old - new, noise
+
+    def propose(self, motion: Motion) -> Proposed:
+        problem, system = self._problem, self._problem.system
+        linear = Linearised(problem.equations, system, problem.task, motion)
+        self.response, tol = self.response or _gain(linear), PENALTY_SHARE * problem.goal.limit_tol
+        sweep = linear.sweep(system)
+        found, count = limited.optimum(
+            linear, sweep, gain=self.response, guess=self._guess, tol=tol
+        )
+        problem.report.counts["iterations"] += count
+        self._guess = Guess(found.discrete_control.proposal, found.multipliers)
+        self.has_least_excess = self.is_relieved and not _comes_nearer(linear, found)
+        return Proposed(linear, found.discrete_control, lambda: found)
+
+
+def _comes_nearer(linear: Linearised, found: Optimum) -> bool:
+    """To a limit beyond reach. The control cannot tell: away from the conflict, any will do."""
+    task, control = linear.task, found.discrete_control.function
+    relieved = [x for x in task.limits if (penalty := found.penalty(x)) and penalty.relief]
+
+    def excesses(motion: Motion) -> np.ndarray:
+        readings = task.readings(linear.seen(motion.path).steps, motion.control)
+        return np.array(
+            [greatest(x.excess(x.quantity(readings, motion.control))) for x in relieved]
+        )
+
+    now, proposed = excesses(linear.motion), excesses(linear.moved(linear.moments(control)))
+    return bool(np.any(np.abs(now - proposed) > SURE * now))
+
+
+def cost_and_noise(linear: Linearised, motion: Motion, rtol: float) -> tuple[float, float]:
+    """J, and how much of it steps that are solved to ``rtol`` leave open."""
+    path = motion.path
+    tracking = linear.tracking(path, motion.control)
+    cost = tracking + linear.task.control_cost(motion.control)
+    size = cost + linear.tracking(replace(path, steps=path.steps * 0.0))
+    return cost, 10 * rtol * np.sqrt(tracking * size) + 1e-14 * size
+
+
+def _gain(linear: Linearised) -> float:
+    """From two steps of the power method."""
+    amounts = np.random.default_rng(0).uniform(0.5, 1.5, linear.bounds.size)
+    probe = linear.moments(Piecewise.constant(linear.grid, amounts))
+    for _ in range(2):
+        probe = linear.sensitivity(probe * (1 / (probe.norm() or 1)), data=False).steps
+    return float(np.sqrt(probe.norm()))
+
+
+def padded(state: Piecewise, size: int) -> Piecewise:
+    """In a basis that has grown."""
+    return state.like(np.pad(state.coefficients, [(0, 0), (0, 0), (0, size - state.size)]))

@@ -1,0 +1,68 @@
+"""The instants of a solution at which the mesh is asked for its residuals."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..time.schemes import Path
+from .collocation import Motion
+from .problem import Duals
+from .terms import Instants
+
+
+@dataclass(frozen=True)
+class Snapshots:
+    """Instants, with the adjoint and its loads if there is one.
+
+    Attributes:
+        spans: The length of time for which each stands.
+        widths: The length of its step.
+        target, pull: As in `Duals`.
+        impulse: The factor of the terminal cost's load, which only the last stage has.
+    """
+
+    at: Instants
+    spans: np.ndarray
+    widths: np.ndarray
+    target: np.ndarray | None = None
+    pull: np.ndarray | None = None
+    impulse: np.ndarray | None = None
+
+    @property
+    def kinds(self) -> list[bool]:
+        """Which equations have a residual: False for the state's, True for the adjoint's."""
+        return [False] if self.target is None else [False, True]
+
+
+def located(weights: np.ndarray, count: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+    """One stage from each of ``count`` runs of equally many, and the time that each run covers.
+
+    The grid is fine where things happen, so these times are located as its own are. Each call
+    draws anew, so that the next residuals test times that the last did not fit.
+    """
+    edges = np.unique(np.linspace(0, len(weights), count + 1).astype(int))
+    return rng.integers(edges[:-1], edges[1:]), np.add.reduceat(weights, edges[:-1])
+
+
+def take(motion: Motion, duals: Duals | None, count: int, rng: np.random.Generator) -> Snapshots:
+    steps, at = motion.steps, motion.instants
+    weights = steps.weights.ravel()[: len(at.times)]
+    chosen, spans = located(weights, count, rng)
+    if duals is not None and chosen[-1] != len(weights) - 1:
+        chosen, spans = np.append(chosen, len(weights) - 1), np.append(spans, weights[-1])
+    widths = steps.widths[chosen // len(steps.rule.nodes)]
+    if duals is None:
+        return Snapshots(at[chosen], spans, widths)
+
+    # As in the steps themselves: the adjoint comes in from zero, and the final cost is a load.
+    path = Path(steps.function(duals.adjoint), np.zeros_like(motion.initial), backward=True)
+    rate = steps.rule.values @ path.continuous().derivative().coefficients
+    adjoint, rate, target, pull = map(
+        np.concatenate, (duals.adjoint, rate, duals.target, duals.pull)
+    )
+    at = replace(at, fields=np.concatenate([at.fields, [adjoint, rate]]))
+    impulse = (chosen == len(weights) - 1) / weights[-1]
+    spans[-1] = weights[-1]
+    return Snapshots(at[chosen], spans, widths, target[chosen], pull[chosen], impulse)

@@ -1,0 +1,132 @@
+"""What an optimisation found."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..constraints.bounds import Bounded
+from ..constraints.limits import Limit
+from ..constraints.report import Compliance
+from ..model.task import Task
+from ..time.piecewise import Piecewise
+from ..time.schemes import Galerkin, Path
+from .discrete import DiscreteProblem
+from .iterate import Iterate
+from .penalised import Guess, Key, Multiplier, Penalised, Penalty, key
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """The solution of a time-discrete problem, with the jumps in time lifted.
+
+    Attributes:
+        discrete_control: The exact optimum of the time-discrete problem, before lifting.
+        tracking: The cost less its control term.
+        shares: The error bound by cause, where there is one.
+        multipliers: Those of the limits that had to be held.
+        state_bound: On the distance in L²(0, T; L²) from ``state`` to the control's true response.
+        limits: How it keeps each limit, where that is proven.
+        at_any_time: By cause, bounds on the state's error in the M norm, if there are limits.
+        gap: The part of the control that the optimiser's state has not seen.
+        routes: Which of the bound's competing terms were used.
+    """
+
+    grid: np.ndarray
+    scheme: Galerkin
+    control: Bounded
+    discrete_control: Bounded
+    state: Piecewise
+    adjoint: Piecewise
+    tracking: float
+    cost: float
+    shares: dict[str, float] | None = None
+    multipliers: dict[Key, Multiplier] = field(default_factory=dict)
+    state_bound: float | None = None
+    routes: frozenset[str] = frozenset()
+    limits: tuple[Compliance, ...] = ()
+    at_any_time: dict[str, float] = field(default_factory=dict)
+    gap: Piecewise | None = None
+
+    @classmethod
+    def of(cls, problem: DiscreteProblem, iterate: Iterate) -> Optimum:
+        state = problem.state(iterate.moments)
+        law = replace(iterate.law, bounds=problem.task.bounds)
+        lifted = law.proposal(problem.lifted(iterate.sensitivity, state))
+        adjoint = problem.adjoint(state, iterate.moments)
+        found = cls._with_cost(problem, lifted, iterate.proposal, state, adjoint)
+        return replace(found, gap=iterate.gap)
+
+    @classmethod
+    def under_limits(cls, penalised: Penalised, iterate: Iterate) -> Optimum:
+        """The excesses are not lifted: their multipliers would magnify that by the stiffness."""
+        problem, both, size = penalised.problem, iterate.sensitivity, penalised.controls
+        controls, (moments, push) = slice(size), penalised.split(iterate.moments)
+        state = problem.state(moments)
+        gradient = problem.lifted(Path(both.steps.part(controls), both.start[:size], True), state)
+        lifted = iterate.law.proposal(
+            Piecewise.stack([gradient, both.steps.part(slice(size, None))])
+        )
+        paths = state, problem.adjoint(state, moments, push)
+        found = cls._with_cost(
+            problem, lifted.part(controls), iterate.proposal.part(controls), *paths
+        )
+        return replace(
+            found, multipliers=penalised.multipliers(lifted), gap=iterate.gap.part(controls)
+        )
+
+    @classmethod
+    def _with_cost(
+        cls,
+        problem: DiscreteProblem,
+        lifted: Piecewise,
+        steps: Piecewise,
+        state: Path,
+        adjoint: Path,
+    ) -> Optimum:
+        control, discrete = Bounded(lifted, problem.task.bounds), Bounded(steps, problem.bounds)
+        counted = problem.counted(control, discrete)
+        tracking = problem.tracking(state, counted)
+        cost = tracking + problem.task.control_cost(counted)
+        paths = state.continuous(), adjoint.continuous()
+        return cls(problem.grid, problem.scheme, control, discrete, *paths, tracking, cost)
+
+    def penalty(self, limit: Limit) -> Penalty | None:
+        return self.multipliers[key(limit)].penalty if key(limit) in self.multipliers else None
+
+    def forces(self, task: Task) -> tuple[Piecewise, Piecewise] | None:
+        """What the multipliers add to the ν of this task's readings, and to the gradient."""
+        if not (held := [limit for limit in task.limits if key(limit) in self.multipliers]):
+            return None
+        parts = []
+        for limit in held:  # the task may have gained rows since
+            values = self.multipliers[key(limit)].clipped.function
+            parts += [values, Piecewise.constant(self.grid, np.zeros(limit.size - values.size))]
+        values, (pick, direct) = Piecewise.stack(parts), task.limited_rows(held)
+        return values @ pick.T, values @ direct
+
+    @property
+    def passed(self) -> float:
+        """The greatest δ of a limit, over what is allowed of it."""
+        return max((each.ratio for each in self.limits), default=0.0)
+
+    @property
+    def is_relieved(self) -> bool:
+        """Whether a limit seems beyond reach."""
+        return any(each.relief and each.ratio > 1 for each in self.limits)
+
+    @property
+    def guess(self) -> Guess:
+        return Guess(self.control.proposal, self.multipliers)
+
+    @property
+    def guess_for_own_grid(self) -> Guess:
+        """The steps' own optimum is the nearer one there. Multipliers are only kept lifted."""
+        if self.multipliers or not self.scheme.exact_adjoint:
+            return self.guess
+        return Guess(self.discrete_control.proposal, {})
+
+    @property
+    def bound(self) -> float:
+        return np.inf if self.shares is None else sum(self.shares.values())

@@ -1,0 +1,148 @@
+"""The model file. docs/formats.md describes its arrays.
+
+Later releases must read every earlier version, so each array is named here and not derived
+from the classes that hold it. A change of meaning or layout needs a new version.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._dense.error.certificate import Certificate, Constants
+from .._dense.linear.model import ModelRecord
+from .._dense.linear.problem import ReducedProblem
+from .._dense.model.dense import DenseSystem
+from .._dense.model.system import Loads
+from .archive import Archive, Format
+from .atomic import FilePath
+from .checked_arrays import piecewise_arrays, read_piecewise, read_size, read_times
+from .task_arrays import read_task, task_arrays
+
+_FORMAT = Format("model", version=2)
+_NORMS = ("weak", "energy", "strong")
+_TERM_ROWS: dict[str, int | str] = {
+    "mass": "modes",
+    "stiffness": "modes",
+    "transposed": "modes",
+    "observation": "modes",
+    "terminal": "modes",
+    "initial": 1,
+    "actuators": "controls",
+    "source": "sources",
+    "target": "targets",
+    "terminal_target": 1,
+    "outputs": "outputs",
+}
+_IMAGES = [
+    (norm, term)
+    for norm in _NORMS
+    for term in _TERM_ROWS
+    if norm != "strong" or term not in ("stiffness", "transposed", "observation")
+]
+
+
+def write_model(model: ModelRecord, path: FilePath) -> None:
+    with _FORMAT.create(path) as add:
+        add({"basis_id": model.basis_id, "to_modes": model.to_modes, "grid": model.grid})
+        add(piecewise_arrays("guess", model.guess))
+        add(_system_arrays(model.reduced.system))
+        add(_certificate_arrays(model.reduced.certificate))
+        add(task_arrays(model.reduced.task))
+
+
+def read_model(path: FilePath) -> ModelRecord:
+    with _FORMAT.open(path) as file:
+        system = _read_system(file)
+        task = read_task(file, len(system.loads.actuators), len(system.loads.outputs))
+        to_modes, basis_id = file.array("to_modes", "modes", "modes"), file.scalar("basis_id", str)
+        certificate = _read_certificate(file, system, to_modes)
+        grid = read_times(file, "grid")
+        file.require(np.array_equal(grid[[0, -1]], task.breaks[[0, -1]]), "grid has other ends")
+        guess = read_piecewise(file, "guess", "controls", task.breaks)
+    return ModelRecord(ReducedProblem(system, certificate, task), to_modes, grid, guess, basis_id)
+
+
+def _system_arrays(system: DenseSystem) -> dict[str, Any]:
+    return {
+        "stiffness": system.stiffness,
+        "observation": system.observation,
+        "terminal": system.terminal,
+        "actuators": system.loads.actuators,
+        "source": system.loads.source,
+        "target": system.loads.target,
+        "terminal_target": system.loads.terminal_target,
+        "outputs": system.loads.outputs,
+        "initial": system.initial,
+        "symmetric": system.symmetric,
+    }
+
+
+def _read_system(file: Archive) -> DenseSystem:
+    return DenseSystem(
+        stiffness=file.array("stiffness", "modes", "modes"),
+        observation=file.array("observation", "modes", "modes"),
+        terminal=file.array("terminal", "modes", "modes"),
+        loads=Loads(
+            actuators=file.array("actuators", "controls", "modes"),
+            source=file.array("source", "sources", "modes"),
+            target=file.array("target", "targets", "modes"),
+            terminal_target=file.array("terminal_target", 1, "modes"),
+            outputs=file.array("outputs", "outputs", "modes") if file.version > 1 else np.zeros(0),
+        ),
+        initial=file.array("initial", "modes"),
+        symmetric=file.scalar("symmetric", bool),
+    )
+
+
+def _certificate_arrays(certificate: Certificate) -> dict[str, Any]:
+    images, constants = certificate.images, certificate.constants
+    return {
+        **{f"{norm}_{term}": images[norm][term] for norm, term in _IMAGES},
+        "constant_shift": constants.shift,
+        "constant_decay": constants.decay,
+        "constant_observation": constants.observation,
+        "constant_terminal": constants.terminal,
+        "constant_plain": constants.plain,
+        "constant_noise": constants.noise,
+    }
+
+
+def _read_certificate(file: Archive, system: DenseSystem, to_modes: np.ndarray) -> Certificate:
+    images: dict[str, dict[str, np.ndarray]] = {norm: {} for norm in _NORMS}
+    for norm, term in _IMAGES:
+        if term == "outputs" and file.version == 1:
+            images[norm][term] = images[norm]["mass"][:0]
+        else:
+            images[norm][term] = file.array(f"{norm}_{term}", _TERM_ROWS[term], norm)
+    if file.version == 1:
+        plain = _recovered_plain(file, system, to_modes @ to_modes.T)
+    else:
+        plain = read_size(file, "constant_plain", positive=True)
+    constants = Constants(
+        shift=read_size(file, "constant_shift", positive=True),
+        decay=read_size(file, "constant_decay"),
+        observation=read_size(file, "constant_observation"),
+        terminal=read_size(file, "constant_terminal"),
+        plain=plain,
+        noise=read_size(file, "constant_noise"),
+    )
+    return Certificate(images, constants, system.symmetric)
+
+
+def _recovered_plain(file: Archive, system: DenseSystem, gram: np.ndarray) -> float:
+    """An estimate of `Constants.plain`, which version 1 lacks.
+
+    ``gram`` is the L² product on the basis, or above it. It cannot show the capacity where the
+    basis does not reach, but a cost that looks like that product has a constant for the whole mesh.
+    """
+    if system.size == 0:
+        return 1.0
+    least, most = np.linalg.eigvalsh(gram)[[0, -1]]
+    found = [most * (1 + 1e-8)] if most - least < 1e-8 * most else []
+    for name, matrix in (("observation", system.observation), ("terminal", system.terminal)):
+        factor = np.trace(matrix) / np.trace(gram)
+        if factor > 0 and np.abs(matrix / factor - gram).max() < 1e-8 * most:
+            found.append(read_size(file, f"constant_{name}") / factor)
+    return float(max(found, default=2 * most))

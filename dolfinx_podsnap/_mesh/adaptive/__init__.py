@@ -1,0 +1,1 @@
+"""The steps and refiners with which calls on a mesh run the adaptive loop."""

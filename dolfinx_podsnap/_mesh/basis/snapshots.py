@@ -1,0 +1,72 @@
+"""Step 5: snapshots of the state, the adjoint and the adjoint's derivative."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._dense.error.bound import fine_pieces
+from ..._dense.error.residuals import Residual, adjoint_residual, state_residual
+from ..._dense.model.dense import DenseSystem
+from ..._dense.model.task import Task
+from ..._dense.optimise.discrete import DiscreteProblem
+from ..._dense.time import legendre
+from ..._dense.time.piecewise import Piecewise
+from ..._dense.time.schemes import Galerkin, Path
+
+
+@dataclass(frozen=True)
+class Snapshots:
+    """State and adjoint in a system's coordinates, and the terms of their residuals."""
+
+    state: Path
+    adjoint: Path
+    forward: Residual
+    backward: Residual
+
+    def weighted(self, state: float, adjoint: float, derivative: float) -> np.ndarray:
+        """The snapshots as rows, each scaled by the root of its weight in time.
+
+        Paths that are linear between nodes give their nodal values with trapezoid weights,
+        and the difference quotients with the step as weight.
+        """
+        paths = self.state.continuous(), self.adjoint.continuous()
+        nodes, weights = legendre.lobatto(paths[0].degree)
+        at_nodes = np.sqrt(weights)[:, None] * legendre.values(nodes, paths[0].degree)
+        rows = [path.like(at_nodes @ path.coefficients).rows() for path in paths]
+        slopes = paths[1].derivative().rows()
+        return np.concatenate([state * rows[0], adjoint * rows[1], derivative * slopes])
+
+
+@dataclass(frozen=True)
+class Drive:
+    """What to take snapshots of, and when.
+
+    Attributes:
+        graded: Whether to add the times that the error bound does, which resolve all layers.
+        push: What the multipliers of limits add to ν.
+    """
+
+    task: Task
+    scheme: Galerkin
+    grid: np.ndarray
+    control: Piecewise
+    graded: bool = False
+    push: Piecewise | None = None
+
+    def snapshots(self, system: DenseSystem) -> Snapshots:
+        grid = self.grid
+        if self.graded:
+            grid = fine_pieces(system, self.task, grid, self.control.breaks)
+        problem = DiscreteProblem(system, self.task, self.scheme, grid)
+        moments = problem.moments(self.control)
+        state = problem.state(moments)
+        push = self.push and problem.moments(self.push)
+        adjoint, pull = problem.adjoint(state, moments, push), problem.pull(state, moments)
+        pull = pull if push is None else pull + push
+        forward = state_residual(problem.source, moments, state.steps)
+        backward = adjoint_residual(
+            problem.target, pull, self.scheme.coupling(state), adjoint.steps
+        )
+        return Snapshots(state, adjoint, forward, backward)

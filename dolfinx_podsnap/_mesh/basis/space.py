@@ -1,0 +1,135 @@
+"""The space in which snapshots are computed: a rational Krylov space, grown from residuals.
+
+All the matrices ``M + Δt A`` share this space, so a few set-ups serve every step size.
+"""
+
+from __future__ import annotations
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..._dense.model.dense import DenseSystem
+from ..._dense.time.piecewise import Piecewise
+from ..._util import checks
+from ..loads.operators import Operators
+from ..parallel.blocks import EPS, eigenpairs, lengths, multiply, separate
+from ..parallel.ranks import on_root, total
+from ..solvers.resolvents import Resolvents
+from .auxiliary import Pool
+
+_SEEDS_PER_LOAD = 6
+_FEW_SEEDS = 20  # up to here, their responses are taken a step further
+_NEW = 1e-8  # the least share of a direction that must lie outside the space
+
+
+class KrylovSpace:
+    """A subspace of the `Pool`, and the operators projected on it. Every method is collective.
+
+    Attributes:
+        shift: The lowest σ in ``A + σM``, and that of the error bound's K.
+        basis: Orthonormal rows, in the coordinates of the pool.
+    """
+
+    def __init__(self, operators: Operators, rtol: float) -> None:
+        """Start from the responses to actuators, source and start, solved to ``rtol``."""
+        matrices, self.comm = operators.matrices, operators.comm
+        self.operators, self.pool = operators, Pool(operators)
+        self.shift = 1 / operators.task.duration
+        pencil = operators.work, matrices.mass, matrices.stiffness
+        self.resolvent = Resolvents(*pencil, matrices.symmetric, operators.dimension)
+        self._basis = np.zeros((0, 0))
+        self._diagonalised: tuple[DenseSystem, np.ndarray] | None = None
+
+        size = lengths(self.comm, operators.initial[None], 1 / matrices.weights)
+        self._initial = size * self.add(operators.initial[None].copy())
+        loads, task, mass = operators.loads, operators.task, self.pool.products["mass"]
+        source = _main(self.comm, task.source.function, loads.source)
+        block = np.concatenate([loads.actuators, source, mass(operators.initial[None])])
+        for _ in range(2 if len(block) < _FEW_SEEDS else 1):
+            known = len(self)
+            self.add(self.resolvent(self.shift)(self._independent(block), rtol))
+            block = mass(self.pool.fields(self.basis[known:]))
+
+    def __len__(self) -> int:
+        return len(self._basis)
+
+    @property
+    def basis(self) -> np.ndarray:
+        return self.pool.padded(self._basis)
+
+    @property
+    def is_full(self) -> bool:
+        return len(self) >= min(self.operators.size, checks.MAX_MODES)
+
+    def take_operators(self, operators: Operators) -> None:
+        """Go on with other loads and another task, on the same matrices."""
+        if operators.loads is not self.operators.loads:
+            self.pool.take_loads(operators.loads)
+        self.operators, self._diagonalised = operators, None
+
+    def _independent(self, loads: np.ndarray) -> np.ndarray:
+        weights = self.operators.matrices.weights
+        sizes = lengths(self.comm, loads, weights)
+        loads = loads[sizes > 0] / sizes[sizes > 0, None]
+        vectors, finish, _ = separate(self.comm, loads, lambda x: x * weights, _NEW, scratch=True)
+        return finish @ vectors
+
+    def add(self, fields: np.ndarray) -> np.ndarray:
+        """Take in fields on the mesh, which are overwritten; give their directions' coordinates."""
+        sizes = lengths(self.comm, fields, 1 / self.operators.matrices.weights)
+        fields /= np.where(sizes > 0, sizes, 1)[:, None]
+        coordinates = self.pool.add(fields, 10 * EPS)
+        self.promote(coordinates)
+        return coordinates
+
+    def promote(self, coordinates: np.ndarray) -> None:
+        """Take in fields of the pool."""
+        basis, sizes = self.basis, np.linalg.norm(coordinates, axis=1)
+
+        def new_rows() -> np.ndarray:
+            rows = self.pool.padded(coordinates[sizes > 0] / sizes[sizes > 0, None])
+            for floor in (_NEW, 0.5):
+                rows = rows - rows @ basis.T @ basis
+                _, values, rows = np.linalg.svd(rows, full_matrices=False)
+                rows = rows[values > floor]
+            return rows
+
+        if sizes.any():
+            self._basis = np.concatenate([basis, on_root(self.comm, new_rows)])
+            self._diagonalised = None
+
+    def system(self) -> DenseSystem:
+        """The Galerkin projection, in the coordinates of ``basis``. Not collective."""
+        basis, pool = self.basis, self.pool
+        names = "stiffness", "observation", "terminal"
+        stiffness, observation, terminal = (basis @ pool.projected[n] @ basis.T for n in names)
+        loads, initial = pool.loads.tested_with(basis), basis @ self.initial
+        symmetric = self.operators.matrices.symmetric
+        return DenseSystem(stiffness, observation, terminal, loads, initial, symmetric)
+
+    @property
+    def initial(self) -> np.ndarray:
+        """The initial value, in the coordinates of the pool."""
+        return self.pool.padded(self._initial)[0]
+
+    def diagonalised(self) -> tuple[DenseSystem, np.ndarray]:
+        """The projection in coordinates fit for marching, and the rotation to them."""
+        if self._diagonalised is None:
+            identity = np.eye(len(self))
+            self._diagonalised = on_root(self.comm, lambda: self.system().diagonalised(identity))
+        return self._diagonalised
+
+    def gram(self, product: PETSc.Mat) -> np.ndarray:
+        """Of the basis, in another inner product."""
+        fields = self.pool.fields(self.basis)
+        return total(self.comm, multiply(product, fields) @ fields.T)
+
+
+def _main(comm: MPI.Comm, profiles: Piecewise, vectors: np.ndarray) -> np.ndarray:
+    """A few vectors that span most of a load."""
+    if len(vectors) <= _SEEDS_PER_LOAD:
+        return vectors
+    rows = profiles.rows()
+    return eigenpairs(comm, rows.T @ rows)[1].T[-_SEEDS_PER_LOAD:] @ vectors

@@ -1,0 +1,1 @@
+"""From UFL to compiled forms, matrices and NumPy formulas."""

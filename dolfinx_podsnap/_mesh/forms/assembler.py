@@ -1,0 +1,256 @@
+"""Compiling forms once, choosing their quadrature, and assembling them on the free dofs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import Any
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from dolfinx.fem import petsc as fem_petsc
+from petsc4py import PETSc
+
+from ..parallel.ranks import largest, together
+from ..parallel.workspace import Workspace
+from ..statement.lowering import is_zero, lowered, without_literals
+from ..statement.regions import Listed, with_listed_regions
+from .embedding import Embedding
+from .quadrature import (
+    by_rule,
+    estimated_degree,
+    is_polynomial,
+    names_a_rule,
+    with_degree,
+    with_shared_degrees,
+)
+
+_POINT_BUDGET = 2_000_000  # quadrature points in the mesh, past which the degree is lowered
+_MOST_DEGREE = 30  # UFL's estimate grows without end in nested functions
+_SAME_MATRIX = 1e-12  # the relative difference between two rules that round-off explains
+
+
+def substitute(form: ufl.Form, *values: Any) -> ufl.Form:
+    """The form with its last arguments replaced by ``values``."""
+    if form.empty():
+        return form
+    return ufl.replace(form, dict(zip(form.arguments()[-len(values) :], values)))
+
+
+class NotFinite(ValueError):
+    """Raised on every rank."""
+
+
+def not_finite(name: str) -> NotFinite:
+    return NotFinite(f"{name} has values that are not finite (NaN or infinity).")
+
+
+class Assembler:
+    """Assembles on one space. Every method is collective."""
+
+    def __init__(self, work: Workspace, embedding: Embedding, degree: int | None = None) -> None:
+        self.work, self.embedding, self.comm = work, embedding, embedding.comm
+        embedding.jit_options = work.jit_options
+        self.space, self.mesh = embedding.space, embedding.space.mesh
+        self._degree = work.form_compiler_options.get("quadrature_degree", degree)
+        self.trial, self.test = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
+        self.dx = ufl.Measure("dx", domain=self.mesh)
+        self.cells: int = self.mesh.topology.index_map(self.mesh.topology.dim).size_global
+
+    def pinned(self, form: ufl.Form) -> ufl.Form:
+        """One of the user's forms, with its own degrees written into it."""
+        return with_degree(form, self.work.form_compiler_options.get("quadrature_degree"))
+
+    def data_degree(self, form: ufl.Form) -> int:
+        return self._affordable(max(map(estimated_degree, form.integrals()), default=0))
+
+    def _affordable(self, estimate: int) -> int:
+        """UFL's estimate, within what the mesh can afford but never lowered below 2k + 2."""
+        if self._degree is not None:
+            return int(self._degree)
+        degree = min(estimate, _MOST_DEGREE)
+        least = 2 * self.space.ufl_element().embedded_superdegree + 2
+        while degree > least and self.cells * self.points(degree) > _POINT_BUDGET:
+            degree -= 1
+        return degree
+
+    def for_data(self, form: ufl.Form) -> ufl.Form:
+        return with_degree(form, self.data_degree(form))
+
+    def terms_of_a_sum(self, items: Sequence[Any]) -> list[ufl.Form]:
+        """Shapes and linear forms as linear forms, each with the rule that their sum has."""
+        forms = [i if isinstance(i, ufl.Form) else i * self.test * self.dx for i in items]
+        if "quadrature_degree" in self.work.form_compiler_options:
+            return [self.pinned(form) for form in forms]
+        shared = with_shared_degrees(forms)
+        for index, (item, form) in enumerate(zip(items, forms)):
+            if not isinstance(item, ufl.Form) and not form.empty():
+                estimate = shared[index].integrals()[0].metadata()["quadrature_degree"]
+                shared[index] = with_degree(form, self._affordable(estimate))
+        return shared
+
+    def product_for(self, name: str, form: ufl.Form, *fields: Any) -> ufl.Form:
+        """A bilinear form with one rule for its matrix, the fields' loads and their squares.
+
+        The rule is the matrix's own, or the fields' if that is finer and gives the same matrix.
+        """
+        integrals = []
+        for part in by_rule(form):
+            chosen = self.pinned(part)
+            if not names_a_rule(part.integrals()[0]):
+                wanted = max((self._field_degree(part, field) for field in fields), default=0)
+                finer = with_degree(part, wanted)
+                if wanted > chosen.integrals()[0].metadata()["quadrature_degree"] and (
+                    is_polynomial(part) or self._same_matrix(name, chosen, finer)
+                ):
+                    chosen = finer
+            integrals += chosen.integrals()
+        return ufl.Form(integrals)
+
+    def plain_product(self, *fields: Any) -> ufl.Form:
+        """`product_for` the L² product."""
+        return self.product_for("V", self.trial * self.test * self.dx, *fields)
+
+    def _field_degree(self, form: ufl.Form, field: Any) -> int:
+        # Any rule that is exact for the square of a polynomial gives the same load.
+        twice = is_polynomial(field * self.dx)
+        return self.data_degree(substitute(form, *[self.anchored(field)] * (1 + twice)))
+
+    def _same_matrix(self, name: str, one: ufl.Form, other: ufl.Form) -> bool:
+        noise, pick = self.embedding.lift.copy(), fem.Constant(self.mesh, np.zeros(2))
+        noise.x.array[:] = np.random.default_rng(self.comm.rank).uniform(-1, 1, len(noise.x.array))
+        noise.x.scatter_forward()
+        assemble = self.vectors(name, substitute(pick[0] * one + pick[1] * other, noise))
+        sizes = []
+        for pick.value in ([1, 0], [1, -1]):
+            sizes.append(largest(self.comm, np.abs(assemble())))
+        return sizes[1] <= _SAME_MATRIX * sizes[0]
+
+    def anchored(self, shape: Any) -> Any:
+        """A literal belongs to no mesh, so UFL cannot take its gradient."""
+        if isinstance(shape, ufl.classes.ConstantValue):
+            return fem.Constant(self.mesh, float(shape))
+        return shape
+
+    def points(self, degree: int) -> int:
+        """How many quadrature points a cell has."""
+        return len(basix.make_quadrature(self.mesh.basix_cell(), degree)[1])
+
+    def compile(self, form: ufl.Form) -> fem.Form | None:
+        """The compiled form, or None if it is identically zero."""
+        if (prepared := self._prepared(form)) is None:
+            return None
+        return fem.form(with_listed_regions(prepared), **self._compiler_options())
+
+    def unbound(self, numbered: ufl.Form, others: ufl.Form) -> Callable[[Listed], fem.Form]:
+        """Compile a linear form once, for whichever entities its numbered regions are then given.
+
+        ``others`` are integrals of other kinds, which keep their regions.
+        """
+        others = with_listed_regions(others)
+        fixed = {part.integral_type(): part.subdomain_data() for part in others.integrals()}
+        form = self._prepared(numbered + others)
+        if form is None:
+            zero = self.compile(fem.Constant(self.mesh, 0.0) * self.test * self.dx)
+            return lambda _: zero
+        compiled = fem.compile_form(self.comm, form, **self._compiler_options())
+        own = [{item: item for item in items} for items in (form.coefficients(), form.constants())]
+
+        def bind(listed: Listed) -> fem.Form:
+            regions = {fem.IntegralType[kind]: data for kind, data in (fixed | listed).items()}
+            return fem.create_form(compiled, [self.space], self.mesh, regions, *own)
+
+        return bind
+
+    def _prepared(self, form: ufl.Form) -> ufl.Form | None:
+        form = lowered(form)
+        return None if is_zero(form) else without_literals(self.pinned(form), self.mesh)
+
+    def _compiler_options(self) -> dict[str, Any]:
+        """Copies, since DOLFINx writes into them."""
+        return {
+            "form_compiler_options": {**self.work.form_compiler_options, "scalar_type": np.float64},
+            "jit_options": dict(self.work.jit_options),
+        }
+
+    def assembled(self, name: str, compiled: fem.Form | None, count: bool = True) -> np.ndarray:
+        """A compiled linear form, on all the dofs that this rank owns."""
+        work = self._work_vector
+        work.array[:] = 0
+        if compiled is not None:
+            fem.assemble_vector(work.array, compiled)
+            work.scatter_reverse(la.InsertMode.add)
+            self.work.report.counts["assemblies"] += count
+        values = work.array[: self.embedding.owned].copy()
+        if not self.comm.allreduce(np.isfinite(values).all(), op=MPI.LAND):
+            raise not_finite(name)
+        return values
+
+    def vectors(self, name: str, form: ufl.Form, count: bool = True) -> Callable[[], np.ndarray]:
+        """A function that assembles the form afresh, on all the dofs that this rank owns."""
+        return partial(self.assembled, name, self.compile(form), count)
+
+    def vector(self, name: str, form: ufl.Form) -> np.ndarray:
+        return self.vectors(name, form)()[self.embedding.free]
+
+    def applied(self, name: str, form: ufl.Form) -> Callable[[fem.Function], np.ndarray]:
+        """A function that multiplies by the form's matrix on all the dofs that this rank owns."""
+        operand = self.embedding.lift.copy()
+        assemble = self.vectors(name, substitute(self.pinned(form), operand))
+
+        def apply(field: fem.Function) -> np.ndarray:
+            operand.x.array[:] = field.x.array
+            return assemble()
+
+        return apply
+
+    def scalars(self, name: str, form: ufl.Form) -> Callable[..., np.ndarray]:
+        """A function that assembles the form once for each setting, after applying it."""
+        compiled = self.compile(form)
+
+        def assemble(apply: Callable[[Any], Any], settings: Any) -> np.ndarray:
+            values = np.zeros(len(settings))
+            with together(self.comm):
+                for index, setting in enumerate(settings if compiled is not None else ()):
+                    apply(setting)
+                    values[index] = fem.assemble_scalar(compiled)
+                    self.work.report.counts["assemblies"] += 1
+            self.comm.Allreduce(MPI.IN_PLACE, values)
+            if not np.isfinite(values).all():
+                raise not_finite(name)
+            return values
+
+        return assemble
+
+    def scalar(self, name: str, form: ufl.Form) -> float:
+        return float(self.scalars(name, form)(lambda _: None, [None])[0])
+
+    def matrix(self, name: str, form: ufl.Form) -> PETSc.Mat:
+        """The matrix on the free dofs, owned by the workspace."""
+        compiled = self.compile(form)
+        if compiled is None:
+            compiled = self.compile(fem.Constant(self.mesh, 0.0) * self.trial * self.test * self.dx)
+        whole = fem_petsc.assemble_matrix(compiled)
+        try:
+            whole.assemble()
+            self.work.report.counts["assemblies"] += 1
+            matrix = self.work.own(whole.createSubMatrix(self._free_set, self._free_set))
+        finally:
+            whole.destroy()
+        if not np.isfinite(matrix.norm(PETSc.NormType.FROBENIUS)):
+            raise not_finite(name)
+        return matrix
+
+    @cached_property
+    def _work_vector(self) -> la.Vector:
+        return self.embedding.lift.copy().x
+
+    @cached_property
+    def _free_set(self) -> PETSc.IS:
+        dofmap = self.space.dofmap
+        indices = self.embedding.free + dofmap.index_map.local_range[0] * dofmap.index_map_bs
+        return self.work.own(PETSc.IS().createGeneral(indices.astype(PETSc.IntType), self.comm))

@@ -1,0 +1,101 @@
+"""Between arrays on the free dofs and DOLFINx ``Function``s."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from ..parallel.ranks import largest
+from ..statement.inputs import Wall
+
+_ORTHOGONAL = 1e-13  # the share of a wall's load that round-off leaves on the free dofs
+
+
+class Embedding:
+    """A function space, its free dofs, and the lift that the state adds to the unknowns.
+
+    Attributes:
+        free, fixed: The dofs that this rank owns, off the walls and on them.
+        moving: Those of ``fixed`` whose values may change in time.
+        lift: A ``Function`` that takes the values of the walls that stand still.
+        walls: A field for each wall that moves, as a row on all the owned dofs: first those with
+            a profile, then those that are controls. The state adds a multiple of each.
+        jit_options: Those of the call that assembled on it, for what its result compiles later.
+    """
+
+    def __init__(
+        self, space: fem.FunctionSpace, still: Sequence[Wall] = (), moving: Sequence[Wall] = ()
+    ) -> None:
+        self.space, self.comm = space, space.mesh.comm
+        self.jit_options: dict[str, Any] = {}
+        self.lift = fem.Function(space)
+        self.owned = space.dofmap.index_map.size_local * space.dofmap.index_map_bs
+        for wall in still:
+            self._set(wall, self.lift.x.array)
+        self.lift.x.scatter_forward()
+        rows = np.zeros((len(moving), len(self.lift.x.array)))
+        for wall, row in zip(moving, rows):
+            self._set(wall, row)
+        self.walls = rows[:, : self.owned]
+        self.fixed, self.moving = owned_dofs([*still, *moving]), owned_dofs(moving)
+        self.free = np.delete(np.arange(self.owned), self.fixed)
+
+    def _set(self, wall: Wall, values: np.ndarray) -> None:
+        wall.bc.set(values)
+        if self.comm.allreduce(np.count_nonzero(~np.isfinite(values[: self.owned]))):
+            raise ValueError(f"The wall value of {wall.label} is not finite (NaN or infinity).")
+
+    def wall_range(self) -> tuple[float, float]:
+        """The least and the greatest value on the still walls; in the wrong order without any."""
+        values = self.lift.x.array[np.setdiff1d(self.fixed, self.moving)]
+        low = self.comm.allreduce(values.min(initial=np.inf), op=MPI.MIN)
+        return float(low), largest(self.comm, values, -np.inf)
+
+    def is_on_walls(self, load: np.ndarray) -> bool:
+        """Whether a load on all the owned dofs has only round-off on the free ones. Collective."""
+        free, whole = (largest(self.comm, np.abs(part)) for part in (load[self.free], load))
+        return free <= _ORTHOGONAL * whole
+
+    def set_level(self, level: float) -> None:
+        """Set the lift's free dofs, so that the unknowns do not see an offset such as 273 K."""
+        self.lift.x.array[self.free] = level
+        self.lift.x.scatter_forward()
+
+    def function(
+        self, values: np.ndarray, name: str, walls: np.ndarray | None = None
+    ) -> fem.Function:
+        """A new ``Function`` with these values on the free dofs. Collective.
+
+        With ``walls``, a factor for each that moves, it is a state: it has them and the lift added.
+        """
+        whole = np.zeros(self.owned)
+        if walls is not None:
+            whole += self.lift.x.array[: self.owned] + walls @ self.walls
+        whole[self.free] += values
+        return self.field(whole, name)
+
+    def field(self, values: np.ndarray, name: str = "field") -> fem.Function:
+        """A new ``Function`` with these values on all the owned dofs. Collective."""
+        # A copy shares its original's communicators; each new Function would use up two.
+        function = self.lift.copy()
+        function.name = name
+        function.x.array[: self.owned] = values
+        function.x.scatter_forward()
+        return function
+
+    def wall_factors(self, state: np.ndarray) -> np.ndarray:
+        """The factors that come nearest to a state's values on the walls. Collective."""
+        rows = np.vstack([self.walls, state[: self.owned] - self.lift.x.array[: self.owned]])
+        on_walls = np.hstack(self.comm.allgather(rows[:, self.fixed]))
+        return np.linalg.lstsq(on_walls[:-1].T, on_walls[-1])[0]
+
+
+def owned_dofs(walls: Sequence[Wall]) -> np.ndarray:
+    """The dofs of these walls that this rank owns, in order."""
+    parts = [dofs[:owned] for dofs, owned in (wall.bc.dof_indices() for wall in walls)]
+    return np.unique(np.concatenate([np.zeros(0, dtype=int), *parts]))

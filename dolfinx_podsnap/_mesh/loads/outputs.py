@@ -1,0 +1,113 @@
+"""Readings as rows: those of the sensors, and those through which walls enter the cost."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from dolfinx import la
+
+from ..._dense.model.outputs import Outputs
+from ..._dense.model.profiles import Profiles
+from ..._dense.time.approximate import Approximation
+from ..._dense.time.piecewise import Piecewise
+from ..._dense.time.series import as_piecewise
+from ..forms.assembler import Assembler
+from ..forms.embedding import Embedding
+from ..forms.matrices import Matrices
+from ..parallel.ranks import agreed, total
+from ..statement.points import PointValue
+from ..statement.statement import Statement
+from .loads import Load
+from .walls import Lifts
+
+
+def sensor_rows(problem: Statement, assembler: Assembler) -> np.ndarray:
+    """Each sensor's functional on all the owned dofs. Collective."""
+    embedding = assembler.embedding
+    rows = np.zeros((len(problem.sensors), embedding.owned))
+    for row, sensor in zip(rows, problem.sensors):
+        if isinstance(sensor.where, PointValue):
+            spread = embedding.field(row).x
+            spread.array[sensor.where.dofs] = sensor.where.weights
+            spread.scatter_reverse(la.InsertMode.add)
+            row[:] = spread.array[: embedding.owned]
+        else:
+            row[:] = assembler.vectors(sensor.label, sensor.where)()
+        # The basis functions add up to one, so the sum of a mean's row is its region's size.
+        size, extent = total(problem.comm, np.array([row.sum(), np.abs(row).sum()]))
+        if extent == 0:
+            raise ValueError(f"{sensor.label} reads nothing: it is zero on the whole of V.")
+        row /= size if sensor.is_mean else 1
+    return rows
+
+
+def sensor_weights(problem: Statement) -> np.ndarray:
+    """Zero for a sensor with no target."""
+    return np.array([0.0 if s.target is None else s.weight for s in problem.sensors])
+
+
+def assemble_outputs(
+    problem: Statement,
+    assembler: Assembler,
+    matrices: Matrices,
+    lifts: Lifts,
+    sensors: np.ndarray,
+    others: np.ndarray,
+) -> tuple[np.ndarray, Outputs | None]:
+    """The rows L and their `Outputs`, which still need `with_loads`. Collective.
+
+    The rows are ``sensors``; then ``others``, which are on the free dofs and cost nothing; then
+    one for each controlled wall, unless the field is not tracked.
+    """
+    embedding, comm, breaks = assembler.embedding, problem.comm, problem.breaks
+    watched = {} if matrices.forms["observation"].empty() else lifts.controlled
+    first = len(sensors) + len(others)
+    rows = np.zeros((first + len(watched), embedding.owned))
+    rows[: len(sensors)], rows[len(sensors) : first, embedding.free] = sensors, others
+    if len(rows) == 0:
+        return rows[:, embedding.free], None
+    walls = np.zeros((len(rows), len(problem.controls)))
+    if watched:
+        observe = assembler.applied("observation", matrices.forms["observation"])
+        rows[first:] = [observe(field) for field in watched.values()]
+        walls[first + np.arange(len(watched)), list(watched)] = 1
+
+    seen, moving = total(comm, embedding.walls @ rows.T), len(lifts.moving)
+    feedthrough = np.zeros_like(walls)
+    feedthrough[:, list(lifts.controlled)] = seen[moving:].T
+    # A controlled wall's reading has the lifts in it through the target.
+    idle = len(rows) - len(sensors)
+    pairs = len(problem.source) if isinstance(problem.source, list) else 0
+    by_source = np.pad(seen[:moving, : len(sensors)], [(pairs, 0), (0, idle)])
+    steady = np.pad(total(comm, sensors @ embedding.lift.x.array[: embedding.owned]), (0, idle))
+
+    def fit_targets() -> list[Approximation]:
+        given = [(s.label, 0.0 if s.target is None else s.target) for s in problem.sensors]
+        return [as_piecewise(f"The target of {label}", profile, breaks) for label, profile in given]
+
+    def constants(values: np.ndarray) -> list[Approximation]:
+        return [Approximation.exact(Piecewise.constant(breaks, values))]
+
+    outputs = Outputs(
+        feedthrough=feedthrough,
+        offset=Profiles.of(constants(steady), breaks),
+        by_source=by_source,
+        by_target=by_source[:0],
+        weights=np.pad(sensor_weights(problem), (0, idle)),
+        targets=Profiles.of(agreed(comm, fit_targets) + constants(np.zeros(idle)), breaks),
+        walls=walls,
+    )
+    return rows[:, embedding.free], outputs
+
+
+def with_loads(
+    outputs: Outputs, embedding: Embedding, lifts: Lifts, source: Load, target: Load
+) -> Outputs:
+    """With the offsets that follow these loads' profiles. Collective."""
+    known = source.profiles.pairs + len(lifts.moving)
+    by_source = np.pad(outputs.by_source[:known], [(0, len(source.vectors) - known), (0, 0)])
+    by_target = np.zeros((len(target.vectors), len(outputs.weights)))
+    for row, control in np.argwhere(outputs.walls):
+        by_target[:, row] = -target.against(embedding, lifts.controlled[control])
+    return replace(outputs, by_source=by_source, by_target=by_target)

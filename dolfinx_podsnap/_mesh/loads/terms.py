@@ -1,0 +1,141 @@
+"""The products of time and space in a datum: found, assembled, and checked against it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+
+from ..._dense.time.approximate import Approximation, approximate_profile
+from ..._dense.time.piecewise import Piecewise
+from ..forms import formulas as profiles
+from ..forms.assembler import Assembler, NotFinite
+from ..forms.separation import ONE, Separated, separate
+from ..parallel.ranks import agreed, largest
+from ..statement.clocked import Clocked
+from ..statement.regions import owned_cells, within
+
+_CHECK_TIMES = np.array([0.1180339887, 0.4472135955, 0.8660254038])  # of T; no round numbers
+_CHECK_DOFS = 100  # on each rank, beside the largest entry of each term
+_AGREEMENT = 1e-10, 1e-13  # relative to the terms at that dof, and to the largest anywhere
+
+
+@dataclass(frozen=True)
+class Terms:
+    """Profiles, shapes, and the shapes' vectors on all the dofs that this rank owns."""
+
+    fits: list[Approximation]
+    shapes: list[Any]
+    vectors: np.ndarray
+
+
+def assemble_terms(
+    assembler: Assembler,
+    name: str,
+    fits: list[Approximation],
+    shapes: list[Any],
+    test: Callable[[Any], ufl.Form],
+) -> Terms:
+    vectors = np.empty((len(shapes), assembler.embedding.owned))
+    for vector, shape in zip(vectors, shapes):
+        vector[:] = assembler.vectors(name, test(shape))()
+    return Terms(fits, shapes, vectors)
+
+
+def split(
+    assembler: Assembler,
+    name: str,
+    datum: Clocked,
+    offset: Any,
+    test: Callable[[Any], ufl.Form],
+    breaks: np.ndarray,
+) -> tuple[Terms, list[Any]]:
+    """The products in ``datum + offset``, and the rests, which have to be sampled. Collective.
+
+    If the parts do not add up to the datum, all of it is a rest.
+    """
+    whole = datum.item if offset is None else datum.item + offset
+    nothing = assemble_terms(assembler, name, [], [], test)
+    if datum.clock is None:
+        return nothing, [whole]
+    parts = _with_offset(separate(datum.item, datum.clock), offset)
+    if not parts.terms and len(parts.rests) < 2:
+        return nothing, parts.rests
+
+    def in_time(profile: Any) -> Approximation:
+        if profile is ONE:
+            return Approximation.exact(Piecewise.constant(breaks, 1.0))
+        return approximate_profile(profiles.sampler(name, profile, datum.clock), breaks)
+
+    fits = agreed(assembler.comm, lambda: [in_time(profile) for profile, _ in parts.terms])
+    try:
+        terms = assemble_terms(assembler, name, fits, [shape for _, shape in parts.terms], test)
+        is_steady = not parts.rests and all(profile is ONE for profile, _ in parts.terms)
+        if is_steady or adds_up(assembler, name, datum, test(whole), parts, terms, test, breaks):
+            return terms, parts.rests
+    except NotFinite:  # perhaps only where the datum itself does not look; sampling will tell
+        pass
+    return nothing, [whole]
+
+
+def _with_offset(parts: Separated, offset: Any) -> Separated:
+    """The offset goes where it most likely cancels a level such as 273 K."""
+    if offset is None:
+        return parts
+    if any(profile is ONE for profile, _ in parts.terms):
+        return Separated([(f, s + offset if f is ONE else s) for f, s in parts.terms], parts.rests)
+    if len(parts.rests) == 1 and not isinstance(offset, ufl.Form):
+        return Separated(parts.terms, [parts.rests[0] + offset])
+    return Separated([*parts.terms, (ONE, offset)], parts.rests)
+
+
+def adds_up(
+    assembler: Assembler,
+    name: str,
+    datum: Clocked,
+    whole: ufl.Form,
+    parts: Separated,
+    terms: Terms,
+    test: Callable[[Any], ufl.Form],
+    breaks: np.ndarray,
+) -> bool:
+    """Compare at a few times and dofs, among them those where each term is largest."""
+    dofs, cells = _patches(assembler, terms.vectors)
+    forms = whole, *map(test, parts.rests)
+    direct, *rests = (assembler.vectors(name, within(form, cells), count=False) for form in forms)
+    peaks = [_peak(fit.function) for fit in terms.fits]
+    times = np.unique([*(breaks[-1] * _CHECK_TIMES), *peaks])
+
+    def evaluate() -> np.ndarray:
+        samples = [profiles.sampler(name, f, datum.clock)(times) for f, _ in parts.terms]
+        return np.hstack([np.zeros((len(times), 0)), *samples])
+
+    differences, sizes = np.zeros(len(dofs)), np.zeros(len(dofs))
+    for t, theta in zip(times, agreed(assembler.comm, evaluate)):
+        datum.set_time(t)
+        summands = np.vstack([theta[:, None] * terms.vectors[:, dofs], *(r()[dofs] for r in rests)])
+        differences = np.maximum(differences, np.abs(direct()[dofs] - summands.sum(axis=0)))
+        sizes = np.maximum(sizes, np.abs(summands).sum(axis=0))
+    allowed = _AGREEMENT[0] * sizes + _AGREEMENT[1] * largest(assembler.comm, sizes)
+    return assembler.comm.allreduce(bool(np.all(differences <= allowed)), op=MPI.LAND)
+
+
+def _peak(profile: Piecewise) -> float:
+    """A time inside the piece on which the profile is largest."""
+    piece = np.argmax(profile.squares() / profile.widths)
+    return float(profile.breaks[piece] + _CHECK_TIMES[1] * profile.widths[piece])
+
+
+def _patches(assembler: Assembler, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Some dofs that this rank owns, and its cells that touch those of any rank."""
+    owned = assembler.embedding.owned
+    dofs = np.linspace(0, owned - 1, min(owned, _CHECK_DOFS)).astype(int)
+    dofs = np.union1d(dofs, np.abs(vectors).argmax(axis=1)) if owned else dofs
+    marks = assembler.embedding.field(np.bincount(dofs, minlength=owned)).x
+    by_cell = assembler.space.dofmap.list[owned_cells(assembler.mesh)]
+    return dofs, np.flatnonzero((marks.array > 0)[by_cell].any(axis=1))

@@ -1,0 +1,179 @@
+"""The reduced equations on a basis, with a quadrature fitted to the latest snapshots."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from ..._dense.model.dense import DenseSystem
+from ..._dense.model.system import Loads
+from ..._dense.nonlinear.equations import ReducedEquations
+from ..._dense.nonlinear.snapshots import Snapshots
+from ..._dense.nonlinear.terms import Instants, Term
+from ..._dense.nonlinear.weights import Integrals, Thinned, calibrated, misfit, thinned
+from ..parallel.blocks import multiply
+from ..parallel.ranks import total
+from .growth import GrowingBasis, Residuals
+
+_POINTS_PER_MODE = 25
+_FEWEST_POINTS, _MOST_POINTS = 1000, 16_000
+_MOST_CALIBRATED = 3500  # points; the weights cost the cube of their number, and gain little
+_PILOTED = 8  # instants at which the terms' errors are compared
+_PROBES = 8  # random combinations, which tell where the basis is large
+
+
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """Only the first rank has all the terms' points, so only it may use more than the fields.
+
+    Attributes:
+        untrimmed: The equations on every candidate point.
+        grams: Each term's `Term.gram` on the mesh, or None if it has all the mesh's points.
+        energy: The frozen equation's matrix.
+        at, known: Where the quadrature has to be good, and what it has to give.
+        points: About how many to keep.
+    """
+
+    untrimmed: ReducedEquations
+    grams: list[np.ndarray | None]
+    energy: np.ndarray
+    at: Instants
+    known: list[Integrals]
+    points: int
+
+    @cached_property
+    def _whiten(self) -> np.ndarray:
+        values, vectors = np.linalg.eigh((self.energy + self.energy.T) / 2)
+        values = np.maximum(np.abs(values), 1e-14 * np.abs(values).max())
+        return np.pad(vectors / np.sqrt(values), [(self.untrimmed.walls, 0), (0, 0)])
+
+    @cached_property
+    def equations(self) -> ReducedEquations:
+        terms, modes, budget = self.untrimmed.terms, len(self.energy), self.points
+        rng = np.random.default_rng([modes, budget])
+        probes = self._whiten @ rng.normal(size=(modes, _PROBES))
+
+        def draw(index: int, count: int) -> Thinned:
+            term, gram = terms[index], self.grams[index]
+            kept = thinned(term, self.at, probes, count, rng)
+            return Thinned(kept, term.gram() if gram is None else gram)
+
+        # Points beyond the usual ones go where they are missed, as to a capacity with a peak.
+        usual, needs = _usual_points(modes), np.ones(len(terms))
+        if self.known and len(terms) > 1 and budget >= 1.5 * usual:
+            pilots = (draw(index, usual // len(terms)).corrected for index in range(len(terms)))
+            errors = np.array([self._error(*pair) for pair in zip(terms, pilots)])
+            if 0 < errors.sum() < np.inf:
+                needs = usual / len(terms) + (budget - usual) * errors / errors.sum()
+
+        # Each term gets its share of what those leave that have fewer points than theirs.
+        exact: list[Term] = []
+        drawn: list[Thinned] = []
+        order = np.argsort([len(term.weights) for term in terms] / needs)
+        for done, index in enumerate(order):
+            term = terms[index]
+            count = max(int(budget * needs[index] / needs[order[done:]].sum()), 4 * modes)
+            if self.grams[index] is None and len(term.weights) <= 1.5 * count:
+                exact.append(term)
+            else:
+                drawn.append(draw(index, count))
+            budget -= min(len(term.weights), count)
+        if self.known and 0 < sum(len(each.term.weights) for each in drawn) <= _MOST_CALIBRATED:
+            drawn = calibrated(drawn, exact, self.known, self._whiten)
+        terms = [term for term in exact + [each.corrected for each in drawn] if len(term.weights)]
+        return replace(self.untrimmed, terms=terms)
+
+    def _error(self, term: Term, kept: Term) -> float:
+        """Of one term's points against all its candidates, at some of the known instants."""
+        gaps = []
+        for known in self.known:
+            some = slice(None, None, max(len(known.importance) // _PILOTED, 1))
+            at, adjoint = known.at[some], known.adjoint
+            values = term.tested(term.fluxes(at, adjoint), adjoint)
+            own = Integrals(at, adjoint, values, known.importance[some])
+            gaps.append(np.linalg.norm(misfit([kept], own, self._whiten)))
+        return float(np.linalg.norm(gaps))
+
+    def errors(self, known: list[Integrals]) -> dict[bool, float]:
+        """The quadrature's in each equation, relative and in the energy norm."""
+        terms = self.equations.terms
+        return {k.adjoint: float(np.linalg.norm(misfit(terms, k, self._whiten))) for k in known}
+
+
+def _usual_points(modes: int) -> int:
+    return max(_POINTS_PER_MODE * modes, _FEWEST_POINTS)
+
+
+def integrals(
+    space: GrowingBasis, snapshots: Snapshots, residuals: list[Residuals]
+) -> list[Integrals]:
+    """Those of the terms with the present basis. Collective."""
+    at = snapshots.at.padded(len(space.problem.embedding.walls) + len(space.rows))
+    root = np.sqrt(snapshots.spans)
+    return [
+        Integrals(at, r.adjoint, _tested(space, r.terms), root / r.size)
+        for r in residuals
+        if r.size
+    ]
+
+
+def project(
+    space: GrowingBasis, at: Instants | None, known: list[Integrals], points: int = 0
+) -> Projection:
+    """With at least so many points, drawn for these instants or else for the start. Collective."""
+    problem, rows, basis = space.problem, space.rows, space.whole
+    comm, walls = problem.comm, len(problem.embedding.walls)
+
+    tested = partial(_tested, space)
+    free = problem.embedding.free
+    mass, stiffness = (
+        tested(problem.times(name, basis)[:, free]).T
+        if name in problem.fixed
+        else np.zeros((len(basis),) * 2)
+        for name in ("mass", "stiffness")
+    )
+    stiffness[:walls, :walls] = np.eye(walls)
+    loads = tested(problem.loads[:, free])
+    loads[:, :walls] = problem.wall_loads
+    initial = _initial(space)
+    columns = problem.with_ghosts([*basis, problem.lift])
+    terms = [candidates.term(comm, columns) for candidates in problem.candidates]
+    lengths, level = np.append(problem.lengths[:-1], np.ones(len(rows))), problem.lengths[-1]
+    equations = ReducedEquations(walls, mass, stiffness, loads, terms, initial, lengths, level)
+
+    energy = total(comm, space.frozen.apply(rows) @ rows.T)
+    grams = [
+        None if m is None else total(comm, multiply(m, basis) @ basis.T) for m in problem.grams
+    ]
+    if at is None:
+        fields = np.array([[initial], [0 * initial]])
+        at = replace(problem.at_rest(), fields=fields)
+    points = min(max(points, _usual_points(len(rows))), _MOST_POINTS)
+    return Projection(equations, grams, energy, at.padded(len(basis)), known, points)
+
+
+def project_cost(space: GrowingBasis, known: DenseSystem | None = None) -> DenseSystem:
+    """With no stiffness. Of a system that is ``known``, only the loads are renewed. Collective."""
+    operators, walls = space.problem.operators, len(space.problem.embedding.walls)
+    loads = Loads(*(_tested(space, rows) for rows in vars(operators.loads).values()))
+    if known is not None:
+        return replace(known, loads=loads)
+    matrices = operators.matrices
+    products = multiply(matrices.observation, space.rows), matrices.weigh_final(space.rows)
+    observation, terminal = (np.pad(_tested(space, p), [(walls, 0), (0, 0)]) for p in products)
+    return DenseSystem(0 * terminal, observation, terminal, loads, _initial(space), False)
+
+
+def _tested(space: GrowingBasis, vectors: np.ndarray) -> np.ndarray:
+    """With the modes, after a column of zeros for each wall."""
+    walls = len(space.problem.embedding.walls)
+    return np.pad(total(space.problem.comm, vectors @ space.rows.T), [(0, 0), (walls, 0)])
+
+
+def _initial(space: GrowingBasis) -> np.ndarray:
+    problem = space.problem
+    initial = _tested(space, space.product(problem.operators.initial[None]))[0]
+    initial[: len(problem.initial_walls)] = problem.initial_walls
+    return initial

@@ -1,0 +1,116 @@
+"""The cells, facets and vertices that the tags in a form select. All of it is collective."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+
+from ..releases import outer_facets
+
+Listed = dict[str, list[tuple[int, np.ndarray]]]
+"""By the kind of integral, the number and the entities of each region."""
+
+
+def tags_of(integral: ufl.Integral) -> list[int]:
+    """Empty if the integral is over everything."""
+    return [tag for tag in np.atleast_1d(integral.subdomain_id()).tolist() if isinstance(tag, int)]
+
+
+def entities(integral: ufl.Integral, tags: list[int]) -> np.ndarray:
+    """What this rank integrates over for these tags, as DOLFINx lists it."""
+    kind = fem.IntegralType[integral.integral_type()]
+    found = fem.forms.get_integration_domains(kind, integral.subdomain_data(), tags)
+    parts = [np.ravel(part) for tag, part in found if tag in tags]
+    return np.concatenate([np.zeros(0), *parts]).astype(np.int32)
+
+
+def owned_cells(domain: mesh.Mesh) -> np.ndarray:
+    return np.arange(domain.topology.index_map(domain.topology.dim).size_local, dtype=np.int32)
+
+
+def outer_dofs(space: fem.FunctionSpace) -> np.ndarray:
+    """Those on the mesh's boundary, ghosts included."""
+    topology, facets = space.mesh.topology, space.mesh.topology.dim - 1
+    topology.create_connectivity(facets, topology.dim)
+    return fem.locate_dofs_topological(space, facets, mesh.exterior_facet_indices(topology))
+
+
+def by_cell(integral: ufl.Integral, domain: mesh.Mesh) -> np.ndarray:
+    """This rank's cells, or pairs of a cell and its outer facet, of an integral: a row each."""
+    of_cells = integral.integral_type() == "cell"
+    if tags := tags_of(integral):
+        return entities(integral, tags).reshape(-1, 1 if of_cells else 2)
+    return owned_cells(domain)[:, None] if of_cells else outer_facets(domain)
+
+
+def with_listed_regions(form: ufl.Form) -> ufl.Form:
+    """Replace the tags by lists of entities, numbered from zero.
+
+    DOLFINx allows one set of tags in a form, but ours are sums of several of the user's. Forms
+    that differ only in their tags then share their code as well.
+    """
+    regions: Listed = {}
+    numbers: dict[tuple[Any, ...], int] = {}
+    integrals = []
+    for integral in form.integrals():
+        kind, number = integral.integral_type(), integral.subdomain_id()
+        listed = regions.setdefault(kind, [])
+        if tags := tags_of(integral):
+            region = kind, id(integral.subdomain_data()), *tags
+            if (number := numbers.setdefault(region, len(listed))) == len(listed):
+                listed.append((number, entities(integral, tags)))
+        integrals.append(integral.reconstruct(subdomain_id=number, subdomain_data=listed))
+    return ufl.Form(integrals)
+
+
+def within(form: ufl.Form, cells: np.ndarray) -> ufl.Form:
+    """The form with its integrals over cells confined to these. Its other integrals stay whole."""
+    integrals = []
+    for integral in form.integrals():
+        if integral.integral_type() == "cell":
+            tags = tags_of(integral)
+            kept = entities(integral, tags) if tags else cells
+            kept = kept[np.isin(kept, cells)]
+            integral = integral.reconstruct(subdomain_id=0, subdomain_data=[(0, kept)])
+        integrals.append(integral)
+    return ufl.Form(integrals)
+
+
+def check_regions(name: str, form: ufl.Form, domain: mesh.Mesh) -> None:
+    """Refuse a form whose tags select nothing, and warn if only some of them do."""
+    has_effect, complaints = False, []
+    for integral in form.integrals():
+        if integral.integral_type() == "interior_facet":
+            _check_ghosts(name, domain)
+        has_effect |= not tags_of(integral)
+        for tag in tags_of(integral):
+            if domain.comm.allreduce(len(entities(integral, [tag]))):
+                has_effect = True
+            elif integral.subdomain_data() is None:
+                complaints.append(f"the measure with tag {tag} has no subdomain_data")
+            else:
+                kind = integral.integral_type().replace("_", " ")
+                complaints.append(f"tag {tag} is absent from every {kind} of the mesh")
+    if complaints and not has_effect:
+        raise ValueError(f"{name} has no effect: {complaints[0]}.")
+    if complaints:
+        warnings.warn(f"Part of {name} has no effect: {complaints[0]}.", stacklevel=4)
+
+
+def _check_ghosts(name: str, domain: mesh.Mesh) -> None:
+    """DOLFINx would raise on some of the ranks only."""
+    topology = domain.topology
+    topology.create_connectivity(topology.dim - 1, topology.dim)
+    is_cut = len(topology.interprocess_facets()) > 0
+    has_ghosts = topology.index_map(topology.dim).num_ghosts > 0
+    if domain.comm.allreduce(is_cut and not has_ghosts, op=MPI.LOR):
+        raise ValueError(
+            f"{name} has an integral over interior facets, which on several ranks needs a mesh "
+            "made with GhostMode.shared_facet."
+        )

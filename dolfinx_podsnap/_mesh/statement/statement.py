@@ -1,0 +1,94 @@
+"""A problem as the user stated it, after its checks."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ..._dense.constraints.bounds import Bounds
+from ..._dense.constraints.limits import Limit
+from .inputs import Wall
+from .sensors import StatedSensor
+
+
+@dataclass(frozen=True, eq=False)
+class Statement:
+    """It keeps the user's UFL, so each solve reads the values that its coefficients have then.
+
+    Attributes:
+        breaks: Zero, the user's breakpoints, and T.
+        alpha: One weight or one for each control; None if the problem is only simulated.
+        controls: Shapes, linear forms and ``DirichletBC``s.
+        names: Those that the user gave to the controls, or empty.
+        walls: All of ``bcs``, moving or not.
+        target, source: A shape, a linear form, a series of Functions, or a list of pairs.
+        initial, terminal_target: A shape or None.
+        limits: Those of the sensors, and the budget.
+        state_bounds: By sign, each side that is there, given like the target.
+        forms: Those of ``mass``, ``stiffness``, ``observation`` and ``terminal`` that were given.
+            The terminal cost is ``terminal_weight`` times the last, or times the L² product.
+        state: What stands for y in the forms. Its values mean nothing.
+    """
+
+    V: fem.FunctionSpace
+    breaks: np.ndarray
+    alpha: float | np.ndarray | None
+    time: fem.Constant | None
+    controls: list[Any]
+    names: tuple[str, ...]
+    bounds: Bounds
+    walls: list[Wall]
+    sensors: list[StatedSensor]
+    limits: tuple[Limit, ...]
+    state_bounds: dict[int, Any]
+    target: Any
+    source: Any
+    initial: Any
+    terminal_target: Any
+    terminal_weight: float
+    forms: dict[str, ufl.Form]
+    quadrature_degree: int | None
+    state: fem.Function | None = None
+
+    @property
+    def T(self) -> float:
+        return float(self.breaks[-1])
+
+    @property
+    def comm(self) -> MPI.Comm:
+        return self.V.mesh.comm
+
+    @property
+    def moving_walls(self) -> list[Wall]:
+        return [wall for wall in self.walls if wall.profile is not None]
+
+    @property
+    def controlled_walls(self) -> dict[int, Wall]:
+        """By the number of their control."""
+        return {
+            index: Wall(self.control_label(index), shape)
+            for index, shape in enumerate(self.controls)
+            if isinstance(shape, fem.DirichletBC)
+        }
+
+    def form(self, name: str) -> ufl.Form:
+        """The user's or, by default, ∇·∇ for the stiffness and the L² product for any other."""
+        y, v, dx = ufl.TrialFunction(self.V), ufl.TestFunction(self.V), ufl.dx(self.V.mesh)
+        factors = (ufl.grad(y), ufl.grad(v)) if name == "stiffness" else (y, v)
+        return self.forms.get(name, ufl.inner(*factors) * dx)
+
+    def refuse_limits(self, caller: str) -> None:
+        if self.limits or self.state_bounds:
+            raise ValueError(
+                f"{caller} cannot keep limits (state_bounds, a budget, or a sensor's lower or "
+                "upper), which need a grid that adapts to them; use solve."
+            )
+
+    def control_label(self, index: int) -> str:
+        return f"controls[{self.names[index]!r}]" if self.names else f"controls[{index}]"

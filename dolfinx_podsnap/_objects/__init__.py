@@ -1,1 +1,0 @@
-"""What users hold: thin faces over the stages' records."""

@@ -1,0 +1,97 @@
+"""Steps 1 to 4 of Algorithm 1: when do things happen?"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..._dense.constraints.bounds import Bounded
+from ..._dense.time import grids
+from ..._dense.time.piecewise import Piecewise
+from ..._dense.time.schemes import Euler
+from ..._mesh.solvers.stepping import Stepper
+from ..._util import checks
+from .indicators import ResidualIndicator, state_indicators
+from .model_problem import ModelProblem
+from .slab import Slab
+from .spacetime import solve_slab
+from .time_forms import TimeForms, vanishing_at_end
+
+MAX_LOCATED_POINTS = 10_000
+
+
+@dataclass(frozen=True)
+class Located:
+    """What `Location` shows. The adjoint is in the coordinates of the `ModelProblem`."""
+
+    grid: np.ndarray
+    indicators: np.ndarray
+    control: Bounded
+    iterations: list[int]
+    adjoint: Piecewise
+
+
+@dataclass(frozen=True)
+class Budget:
+    """When to stop refining: at ``points``, at ``tol``, or at once on a given ``grid``.
+
+    Attributes:
+        least_alpha: A smaller α is raised to this.
+    """
+
+    points: int = MAX_LOCATED_POINTS
+    tol: float = -1.0
+    grid: np.ndarray | None = None
+    least_alpha: float = 0.0
+
+    @classmethod
+    def read(cls, breaks: np.ndarray, **given: Any) -> Budget:
+        checks.exactly_one(**given)
+        if given.get("points") is not None:
+            return cls(points=checks.count("points", given["points"], 2, MAX_LOCATED_POINTS))
+        if given.get("tol") is not None:
+            return cls(tol=checks.positive("tol", given["tol"]))
+        grid = grids.read_grid(given["grid"], breaks)
+        return cls(points=len(grid), grid=grid)
+
+
+def locate(problem: ModelProblem, budget: Budget, method: str, *, alone: bool = False) -> Located:
+    """Solve, estimate, mark and bisect.
+
+    ``alone`` says that no other solver runs, so that plain ``ksp_`` options are meant for this.
+    """
+    work, alpha = problem.work, max(problem.task.alpha, budget.least_alpha)
+    problem = replace(problem, task=replace(problem.task, alpha=alpha))
+    options = work.meant_for("locate_", "snes_", *(("ksp_", "pc_", "mat_") if alone else ()))
+    forms, indicator = TimeForms(work, problem.comm), ResidualIndicator(problem)
+    grid, guess, iterations = budget.grid, None, []
+    if grid is None:
+        grid = grids.first_grid(problem.task.breaks, budget.points)
+    while True:
+        slab = Slab(problem, forms, grid)
+        solution = solve_slab(slab, guess, method, options, "" if alone else "locate_")
+        squares = problem.comm.bcast(indicator(slab, solution))
+        iterations.append(solution.iterations)
+        if len(grid) >= budget.points or np.sqrt(squares.sum()) <= budget.tol:
+            break
+        grid, guess = grids.refine_bulk(grid, squares, budget.points), solution.proposal
+    control = Bounded(solution.proposal, problem.task.bounds)
+    adjoint = vanishing_at_end(grid, problem.coupling * solution.adjoint)
+    return Located(grid, np.sqrt(squares), control, iterations, adjoint)
+
+
+def refine_for_state(problem: ModelProblem, location: Located, times: int) -> np.ndarray:
+    """Steps 3 and 4: solve for the coarse state, and bisect its worst step, ``times`` over."""
+    grid, scheme, loads = location.grid, Euler(), problem.loads
+    matrices = problem.mass, problem.stiffness
+    stepper = Stepper(problem.work, *matrices, symmetric=True, dimension=problem.dimension)
+    for _ in range(times):
+        load = scheme.load(problem.task.source.function, grid) @ loads.source
+        load += scheme.load(location.control.function, grid) @ loads.actuators
+        state = stepper.march(load, problem.initial)
+        nodal = np.vstack([state.incoming(), state.final])
+        squares = state_indicators(problem.comm, *matrices, grid, nodal) * grids.divisible(grid)
+        grid = grids.bisect(grid, grids.ranking(squares if squares.any() else np.diff(grid))[:1])
+    return grid
