@@ -22,6 +22,9 @@ dependencies:
   - pytest>=8
   - pytest-timeout
   - pytest-xdist>=3.8
+  - pandas>=2.2
   - pip
   - pip:
-    - piqp>=0.6 # a reference for the tests
+    - piqp>=0.6
+    - daqp>=0.7
+    - clarabel>=0.9 # a reference for the tests

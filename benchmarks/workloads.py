@@ -16,7 +16,7 @@ import ordinary
 from heaters import timed
 
 import dolfinx_podsnap as ps
-from dolfinx_podsnap._dense.constraints.bounds import Bounded, read_bounds
+from dolfinx_podsnap._dense.constraints.bounds import ProjectedControl, read_bounds
 from dolfinx_podsnap._dense.time.piecewise import Piecewise
 from dolfinx_podsnap._mesh.adaptive.optimal_control import Search
 
@@ -40,7 +40,7 @@ def measure(name: str, simulated: bool, located: bool, **size) -> dict:
         def from_equal_steps(search: Search, coarse: None) -> None:
             grid = np.linspace(0, stated["T"], 17)
             off = Piecewise.constant(grid, np.zeros(controls))
-            search.start_from(grid, Bounded(off, read_bounds(None, grid, controls)))
+            search.start_from(grid, ProjectedControl(off, read_bounds(None, grid, controls)))
 
         mock.patch.object(Search, "locate", from_equal_steps).start()
     seconds, solution = timed(lambda: solve(stated))

@@ -17,7 +17,7 @@ from dolfinx import fem
 
 from .._mesh.basis.pod import Modes
 from .._mesh.forms.embedding import Embedding
-from .._mesh.parallel.ranks import on_root, together
+from .._mesh.parallel.ranks import on_root, raise_on_all_ranks
 from .._mesh.statement.inputs import check_space
 from .archive import Archive, Format
 from .atomic import FilePath
@@ -51,16 +51,16 @@ def write_basis(basis: Modes, path: FilePath) -> None:
     if basis.inner_product is None:
         header["duals"] = copies - 1
     with ExitStack() as files:
-        with together(comm):
+        with raise_on_all_ranks(comm):
             if comm.rank == 0:
                 add = files.enter_context(_FORMAT.create(path))
                 add(header)
         for number, (owner, dofs) in enumerate(blocks):
             sent = comm.gather(_block(basis, keys, dofs) if comm.rank == owner else None)
-            with together(comm):
+            with raise_on_all_ranks(comm):
                 if sent is not None:
                     add({f"{name}_{number}": values for name, values in sent[owner].items()})
-        with together(comm):
+        with raise_on_all_ranks(comm):
             files.close()
 
 
@@ -82,7 +82,7 @@ def read_basis(path: FilePath, V: fem.FunctionSpace) -> Modes:
     _check_lagrange("V", V)
     comm = V.mesh.comm
     with ExitStack() as files:
-        with together(comm):
+        with raise_on_all_ranks(comm):
             file: Any = files.enter_context(_FORMAT.open(path)) if comm.rank == 0 else None
         header = on_root(comm, partial(_read_header, file))
         other = f"The basis in {path} belongs to another mesh or space"

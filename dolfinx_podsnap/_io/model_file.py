@@ -97,7 +97,7 @@ def _read_system(file: Archive) -> DenseSystem:
 
 
 def _certificate_arrays(certificate: Certificate) -> dict[str, Any]:
-    images, constants = certificate.images, certificate.constants
+    images, constants = certificate.riesz_coordinates, certificate.constants
     return {
         **{f"{norm}_{term}": images[norm][term] for norm, term in _IMAGES},
         "constant_shift": constants.shift,

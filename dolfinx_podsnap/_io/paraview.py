@@ -11,7 +11,7 @@ from mpi4py import MPI  # noqa: F401
 import numpy as np
 from dolfinx import fem
 
-from .._mesh.parallel.ranks import agreed, on_root
+from .._mesh.parallel.ranks import on_root, same_on_all_ranks
 from .atomic import FilePath, read_path
 from .times import read_output_times
 from .vtk import GridWriter, write_collection
@@ -32,7 +32,9 @@ def write_fields(
     if times is None:
         frames = np.linspace(0, len(grid) - 1, min(len(grid), _MOST_FRAMES))
         times = grid[frames.round().astype(int)]
-    index, times = agreed(comm, lambda: (_index_path(path), read_output_times(times, grid)))
+    index, times = same_on_all_ranks(
+        comm, lambda: (_index_path(path), read_output_times(times, grid))
+    )
     folder = index.with_name(f"{index.stem}_data")
     # Should this call fail, the index must not show old and new steps as one solution.
     on_root(comm, lambda: write_collection(index, {}))

@@ -18,7 +18,7 @@ import basix.ufl
 import numpy as np
 from dolfinx import fem, plot
 
-from .._mesh.parallel.ranks import together
+from .._mesh.parallel.ranks import raise_on_all_ranks
 from .._mesh.statement.regions import owned_cells
 from .atomic import replacing
 
@@ -48,7 +48,7 @@ class GridWriter:
     def write(self, path: Path, functions: Iterable[fem.Function]) -> None:
         fields = {function.name: self._nodal_values(function) for function in functions}
         pieces = [self._folder / f"{path.stem}_{rank}.vtu" for rank in range(self._comm.size)]
-        with together(self._comm):
+        with raise_on_all_ranks(self._comm):
             data = "".join(_array(name, "Float64", values) for name, values in fields.items())
             piece = f"<Piece {self._sizes}>\n{self._mesh}<PointData>{data}</PointData></Piece>"
             _write(pieces[self._comm.rank], "UnstructuredGrid", [piece])

@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 _ROWS, _PANEL = 512, 16  # taken at a time: within the cache, QR is several times faster
 
 
-def shortened(rows: np.ndarray) -> np.ndarray:
+def qr_r(rows: np.ndarray) -> np.ndarray:
     """An R with ``RᵀR = rowsᵀ rows`` and no more rows than columns, by Householder's QR."""
     size = rows.shape[1]
     if len(rows) <= size or size == 0:

@@ -45,7 +45,7 @@ def all_ranks(solution: Simulation) -> AbstractContextManager[None]:
     """Raise on all of the solution's ranks what any of them raises inside."""
     readout_of(solution)  # refuses what is no result
     fields = fields_of(solution)
-    return nullcontext() if fields is None else fields.together()
+    return nullcontext() if fields is None else fields.raise_on_all_ranks()
 
 
 def on_first_rank(solution: Simulation, act: Callable[[], T]) -> T | None:

@@ -8,7 +8,7 @@ from scipy import linalg
 import dolfinx_podsnap as ps
 from dolfinx_podsnap._dense.model.marching import marchers
 from dolfinx_podsnap._dense.time.piecewise import Piecewise
-from dolfinx_podsnap._util.tall import shortened
+from dolfinx_podsnap._util.tall import qr_r
 
 
 @pytest.mark.parametrize("condition", 10.0 ** np.arange(1, 10))
@@ -47,6 +47,6 @@ def test_a_long_march_carries_its_state_from_block_to_block():
 @pytest.mark.parametrize("shape", [(1300, 7), (40, 33), (3, 5), (4, 0)])
 def test_shortened_rows_keep_their_singular_values(shape):
     rows = np.random.default_rng(0).normal(size=shape) * np.geomspace(1, 1e-12, shape[1])
-    before, short = rows.copy(), shortened(rows)
+    before, short = rows.copy(), qr_r(rows)
     assert short.shape == (min(shape), shape[1]) and np.array_equal(rows, before)
     assert np.linalg.svdvals(short) == pytest.approx(np.linalg.svdvals(rows), rel=1e-10, abs=0)

@@ -6,7 +6,7 @@ from dense import random_problem, with_limits, with_readings
 from scipy.optimize import lsq_linear
 
 from dolfinx_podsnap._dense.constraints.bounds import read_bounds
-from dolfinx_podsnap._dense.constraints.projection import Law
+from dolfinx_podsnap._dense.constraints.projection import PointwiseProjection
 from dolfinx_podsnap._dense.optimise.discrete import DiscreteProblem
 from dolfinx_podsnap._dense.optimise.newton import semismooth_newton
 from dolfinx_podsnap._dense.optimise.optimum import Optimum
@@ -34,7 +34,7 @@ def test_the_law_is_the_minimiser_at_every_time(seed):
     matrix = np.block([[cost, rows.T], [-rows, np.diag(softness)]])
     bounds = read_bounds((-1, lambda t: 1 + t), np.r_[0, 1.0], m).with_multipliers(k)
     gradient = Piecewise(np.linspace(0, 1, 4), rng.normal(size=(3, 4, m + k)))
-    found = Law(bounds, matrix)(gradient).function
+    found = PointwiseProjection(bounds, matrix)(gradient).function
 
     # Each penalty is a square, minimised over a slack that may not be negative.
     root, scale = np.linalg.cholesky(cost), np.diag(softness**-0.5)

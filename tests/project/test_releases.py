@@ -47,4 +47,4 @@ def test_what_differs_between_releases_is_used_in_one_file():
     differs = r"\.dofmaps|\.cmaps|\.interpolation_points|compute_integration_domains|dag_traverser"
     sources = (ROOT / "dolfinx_podsnap").rglob("*.py")
     users = [path.name for path in sources if re.search(differs, path.read_text(encoding="utf-8"))]
-    assert users == ["_releases.py"]
+    assert users == ["releases.py"]

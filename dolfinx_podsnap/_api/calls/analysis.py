@@ -17,7 +17,7 @@ from ..._dense.time.piecewise import Piecewise, containing, merge
 from ..._dense.time.schemes import read_scheme
 from ..._mesh.loads.operators import Operators, assemble
 from ..._mesh.parallel.blocks import multiply
-from ..._mesh.parallel.ranks import agreed, together, total
+from ..._mesh.parallel.ranks import raise_on_all_ranks, same_on_all_ranks, total
 from ..._mesh.parallel.workspace import Options, workspace
 from ..._mesh.solvers.stepping import FullSystem
 from ..._mesh.statement.clocked import clocked
@@ -96,10 +96,10 @@ def perturbation(
     stated = statement_of(problem)
     stated.refuse_limits("perturbation")
     comm = stated.comm
-    with together(comm):
+    with raise_on_all_ranks(comm):
         times, method = read_grid(grid, stated.breaks), read_scheme(scheme)
     given = "control", control, stated.breaks, len(stated.controls), stated.names
-    function = agreed(comm, lambda: read_control(*given))
+    function = same_on_all_ranks(comm, lambda: read_control(*given))
     options = petsc_options, petsc_options_prefix, form_compiler_options, jit_options
     with workspace(comm, *options) as work:
         operators = assemble(stated, work)
@@ -111,8 +111,8 @@ def _perturbation(full: DiscreteProblem, control: Piecewise) -> Perturbation:
     scheme, moments = full.scheme, full.moments(control)
     admissible = full.bounds.recognise(control if scheme.exact_adjoint else moments)
     gradient = full.law.residual(admissible.function, scheme.coupling(full.sensitivity(moments)))
-    proposal = admissible.function - gradient * (1 / full.task.alpha)
-    zeta = full.bounds.perturbation(admissible, proposal) * full.task.alpha
+    unprojected = admissible.function - gradient * (1 / full.task.alpha)
+    zeta = full.bounds.perturbation(admissible, unprojected) * full.task.alpha
     return Perturbation(zeta, zeta.norm(), zeta.norm() / full.task.alpha, scheme.exact_adjoint)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._dense.model.dense import DenseSystem
 from ..._mesh.loads.operators import Operators, assemble
-from ..._mesh.parallel.ranks import on_root, together
+from ..._mesh.parallel.ranks import on_root, raise_on_all_ranks
 from ..._mesh.parallel.workspace import Options, workspace
 from ..._mesh.statement.statement import Statement
 from ..._paper.locate.locate import Budget, Located, locate, refine_for_state
@@ -52,7 +52,7 @@ def locate_snapshots(
     """
     stated = statement_of(problem)
     comm = stated.comm
-    with together(comm):
+    with raise_on_all_ranks(comm):
         budget = Budget.read(stated.breaks, points=points, tol=tol, grid=grid)
         checks.choice("method", method, METHODS)
     options = petsc_options, petsc_options_prefix, form_compiler_options, jit_options
@@ -107,7 +107,7 @@ def coarse_stage(
             )
             return Location(located, None), grid
         # The coarse mesh may have its own communicator. If it shares ours, so do its errors.
-        with together(comm):
+        with raise_on_all_ranks(comm):
             small = assemble(coarse, work)
             located, grid = steps(ModelProblem.on_mesh(small))
         grid, control = comm.bcast((grid, located.control))

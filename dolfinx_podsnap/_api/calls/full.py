@@ -19,7 +19,7 @@ from ..._dense.time.schemes import Galerkin, read_scheme
 from ..._mesh.basis.space import KrylovSpace
 from ..._mesh.loads.operators import Operators, assemble
 from ..._mesh.parallel.blocks import multiply
-from ..._mesh.parallel.ranks import together, total
+from ..._mesh.parallel.ranks import raise_on_all_ranks, total
 from ..._mesh.parallel.workspace import Options, Workspace, workspace
 from ..._mesh.solvers.stepping import FullSystem
 from ..._mesh.statement.statement import Statement
@@ -62,7 +62,7 @@ def solve_full(
     stated = statement_of(problem, linear=False)
     stated.refuse_limits("solve_full")
     comm = stated.comm
-    with together(comm):
+    with raise_on_all_ranks(comm):
         times, method = read_grid(grid, stated.breaks), read_scheme(scheme)
     options = petsc_options, petsc_options_prefix, form_compiler_options, jit_options
     with workspace(comm, *options, progress) as work:
@@ -91,7 +91,7 @@ def _linear_optimum(
         gain = small.gain(operators.task)
         nearby = DiscreteProblem(small, operators.task, method, times)
         first = semismooth_newton(nearby, sweep, gain=gain)[0]
-        guess = Optimum.of(nearby, first).control.proposal
+        guess = Optimum.of(nearby, first).control.unprojected
 
         def newton_system(jacobian: Jacobian, right: Piecewise) -> Piecewise:
             work.report.say(f"Newton step at residual {right.norm():.2e}")
@@ -122,8 +122,8 @@ def _krylov_step(
 
     def apply(vector: np.ndarray) -> np.ndarray:
         step = preconditioned(vector)
-        pull = full.scheme.coupling(full.sensitivity(step, data=False))
-        return (scale * (step + jacobian(pull)).coefficients).ravel()
+        output_load = full.scheme.coupling(full.sensitivity(step, data=False))
+        return (scale * (step + jacobian(output_load)).coefficients).ravel()
 
     known = (scale * right.coefficients).ravel()
     operator = LinearOperator((len(known),) * 2, apply, dtype=float)

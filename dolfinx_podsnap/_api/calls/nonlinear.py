@@ -11,14 +11,14 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..._dense.adapt.goal import Goal
-from ..._dense.constraints.bounds import Bounded
+from ..._dense.constraints.bounds import ProjectedControl
 from ..._dense.linear.response import Trajectory
 from ..._dense.model.readout import Readout
 from ..._dense.nonlinear.collocation import Steps
 from ..._dense.nonlinear.verdict import Verdict
 from ..._dense.optimise.optimum import Optimum
 from ..._dense.time.schemes import Galerkin
-from ..._mesh.adaptive.working_set import Watch
+from ..._mesh.adaptive.working_set import WorkingSet
 from ..._mesh.basis.pod import Modes, Truncation, decompose, new_identifier
 from ..._mesh.loads.operators import Operators
 from ..._mesh.nonlinear.growth import GrowingBasis
@@ -63,7 +63,7 @@ def run_nonlinear(
     stated: Statement,
     goal: Goal,
     progress: bool | None,
-    control: Bounded | None = None,
+    control: ProjectedControl | None = None,
     start: Start | None = None,
 ) -> Any:
     """The `Solution` or, for a given ``control``, the `Simulation`. Collective."""
@@ -75,13 +75,13 @@ def run_nonlinear(
             if start is not None:
                 space.add(start.rows[: int(_KEPT_SHARE * len(start.rows))])
         is_watched = stated.state_bounds and control is None
-        watch = Watch(problem.operators, goal.limit_tol) if is_watched else None
+        watch = WorkingSet(problem.operators, goal.limit_tol) if is_watched else None
         search = Search(space, goal, control, None if start is None else start.control, watch)
         verdict = search.run()
         with work.report.stage("pod"):
             result = _result(space, search, verdict, partial(run_nonlinear, options))
     if verdict.obstacle == "limits":
-        worst = max(verdict.shown.limits, key=lambda each: (each.relief > 0, each.ratio))
+        worst = max(verdict.shown.limits, key=lambda each: (each.least_violation > 0, each.ratio))
         local = " As the problem is nonlinear, that was shown only near this error's .solution."
         raise InfeasibleError(worst.refusal(0.0) + local * (worst.time > 0), result)
     if verdict.obstacle:
@@ -123,7 +123,7 @@ def _result(space: GrowingBasis, search: Search, verdict: Verdict, again: Any) -
     seen = state @ search.system.loads.outputs[:, own][:, : state.size].T
     readout = Readout(task, optimum.control, seen)
     fields = MeshFields(problem.embedding, modes, problem.problem)
-    start = Start(rows, optimum.control.proposal)
+    start = Start(rows, optimum.control.unprojected)
     model = NonlinearModel(problem.problem, task, start, again, Basis(modes), fields)
     state, adjoint, shares = state @ directions.T, adjoint @ directions.T, verdict.by_cause
     if verdict.found.duals is None:

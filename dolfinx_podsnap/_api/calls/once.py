@@ -14,12 +14,12 @@ from ..._dense.time.schemes import Galerkin, read_scheme
 from ..._mesh.basis.growth import Growth
 from ..._mesh.basis.pod import Truncation
 from ..._mesh.basis.reduction import Reduction, pod_of, reduce, wrap
-from ..._mesh.basis.snapshots import Drive
+from ..._mesh.basis.snapshots import TrainingInput
 from ..._mesh.basis.space import KrylovSpace
-from ..._mesh.basis.targets import Importance
+from ..._mesh.basis.targets import ErrorWeights
 from ..._mesh.forms.matrices import INNER_PRODUCTS
 from ..._mesh.loads.operators import assemble
-from ..._mesh.parallel.ranks import agreed, on_root, together
+from ..._mesh.parallel.ranks import on_root, raise_on_all_ranks, same_on_all_ranks
 from ..._mesh.parallel.workspace import Options, workspace
 from ..._paper.locate.locate import MAX_LOCATED_POINTS, Budget
 from ..._paper.locate.spacetime import METHODS
@@ -31,7 +31,9 @@ from ..objects.solution import Run, Solution
 from .coarse import coarse_stage, read_coarse
 
 SNAPSHOT_ACCURACY = 1e-11
-_ACCURATE = Importance(relative_state=1 / SNAPSHOT_ACCURACY, relative_adjoint=1 / SNAPSHOT_ACCURACY)
+_ACCURATE = ErrorWeights(
+    relative_state=1 / SNAPSHOT_ACCURACY, relative_adjoint=1 / SNAPSHOT_ACCURACY
+)
 
 
 def solve_once(
@@ -81,7 +83,7 @@ def solve_once(
     stated = statement_of(problem)
     stated.refuse_limits("solve_once")
     comm = stated.comm
-    with together(comm):
+    with raise_on_all_ranks(comm):
         budget = Budget.read(stated.breaks, points=points, grid=grid)
         keep, method = Truncation.read(modes, pod_tol=pod_tol), read_scheme(scheme)
         small = read_coarse(stated, coarse)
@@ -92,7 +94,7 @@ def solve_once(
     control = None
     if snapshot_control is not None:
         given = "snapshot_control", snapshot_control, stated.breaks, len(stated.controls)
-        control = agreed(comm, lambda: read_control(*given, stated.names))
+        control = same_on_all_ranks(comm, lambda: read_control(*given, stated.names))
 
     options = petsc_options, petsc_options_prefix, form_compiler_options, jit_options
     with workspace(comm, *options, progress) as work:
@@ -112,7 +114,7 @@ def solve_once(
         # Step 5: snapshots on the fine mesh. The factors give p and p' the units of y.
         with report.stage("snapshots"):
             growth = Growth(space, SNAPSHOT_ACCURACY / 10)
-            drive = Drive(operators.task, method, times, control)
+            drive = TrainingInput(operators.task, method, times, control)
             growth.grow(drive, lambda _: _ACCURATE)
             system, rotation = space.diagonalised()
             per_state = 1 / operators.matrices.coupling

@@ -18,7 +18,7 @@ from ..._mesh.forms.assembler import Assembler, not_finite
 from ..._mesh.forms.embedding import Embedding
 from ..._mesh.forms.matrices import INNER_PRODUCTS, product_form
 from ..._mesh.parallel.blocks import EPS, diagonal, extend, lengths, multiply, rotated, separate
-from ..._mesh.parallel.ranks import together
+from ..._mesh.parallel.ranks import raise_on_all_ranks
 from ..._mesh.parallel.workspace import Options, workspace
 from ..._mesh.statement.inputs import Reader, check_space
 from ..._util import checks
@@ -62,7 +62,7 @@ def pod(
     options = petsc_options, petsc_options_prefix, form_compiler_options, jit_options
     with workspace(comm, *options, large_products=True) as work:
         assembler = Assembler(work, embedding)
-        with together(comm):
+        with raise_on_all_ranks(comm):
             keep = Truncation.read(modes, tol=tol)
             name, form = _read_product(assembler, inner_product)
             rows = _gathered(embedding, functions, weights)

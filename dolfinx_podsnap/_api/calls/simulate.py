@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._dense.adapt.goal import Goal
-from ..._dense.constraints.bounds import Bounded
+from ..._dense.constraints.bounds import ProjectedControl
 from ..._dense.linear.problem import ReducedProblem
 from ..._dense.linear.response import Trajectory, respond, response_error, unfitted
 from ..._dense.model.profiles import Profiles
@@ -16,16 +16,16 @@ from ..._dense.model.readout import Readout
 from ..._dense.time.grids import first_grid
 from ..._dense.time.schemes import Galerkin
 from ..._mesh.adaptive.data_accuracy import DataAccuracy
-from ..._mesh.adaptive.working_set import Watch
-from ..._mesh.basis.builder import Fitter
+from ..._mesh.adaptive.working_set import WorkingSet
+from ..._mesh.basis.builder import BasisBuilder
 from ..._mesh.basis.growth import Growth
 from ..._mesh.basis.reduction import Decomposition, Reduction, model_of, reduce
-from ..._mesh.basis.snapshots import Drive
+from ..._mesh.basis.snapshots import TrainingInput
 from ..._mesh.basis.space import KrylovSpace
 from ..._mesh.basis.state_size import StateSize
-from ..._mesh.basis.targets import Importance
+from ..._mesh.basis.targets import ErrorWeights
 from ..._mesh.loads.operators import assemble
-from ..._mesh.parallel.ranks import agreed, on_root, together
+from ..._mesh.parallel.ranks import on_root, raise_on_all_ranks, same_on_all_ranks
 from ..._mesh.parallel.workspace import Options, Workspace, workspace
 from ..._mesh.statement.statement import Statement
 from ..._util import checks
@@ -81,10 +81,12 @@ def simulate(
         ConvergenceError: A solver failed.
     """
     stated = statement_of(problem, to_optimise=False, linear=False)
-    with together(stated.comm):
+    with raise_on_all_ranks(stated.comm):
         goal = Goal.read(tol, atol, None, None)
     span = stated.breaks, len(stated.controls)
-    fit = agreed(stated.comm, lambda: fit_control("control", control, *span, stated.names))
+    fit = same_on_all_ranks(
+        stated.comm, lambda: fit_control("control", control, *span, stated.names)
+    )
     free = unbounded(fit.function, stated.breaks)
     options = petsc_options, petsc_options_prefix, form_compiler_options, jit_options
 
@@ -133,14 +135,19 @@ class _Search:
     """Grows the basis, and samples the data, until the bound is small enough. Collective."""
 
     def __init__(
-        self, problem: Statement, work: Workspace, goal: Goal, control: Bounded, fit: Profiles
+        self,
+        problem: Statement,
+        work: Workspace,
+        goal: Goal,
+        control: ProjectedControl,
+        fit: Profiles,
     ) -> None:
         self._fit = fit
         self._goal, self._report, self._control, tol = goal, work.report, control, goal.tol
         self._data = DataAccuracy.for_tolerance(tol)
         operators = assemble(problem, work, self._data.tol)
         if problem.state_bounds:  # its model holds no dof, and must say so if it is to optimise
-            operators = Watch(operators, goal.limit_tol).extended(operators)
+            operators = WorkingSet(operators, goal.limit_tol).extended(operators)
         rtol = float(np.clip(1e-3 * (tol or 1e-6), 1e-12, 1e-6))
         with work.report.stage("snapshots"):
             self._space = KrylovSpace(operators, rtol)
@@ -148,10 +155,10 @@ class _Search:
         self._jumps = float(np.clip(_TIME_SHARE * (tol or 1e-8), 1e-13, 1e-5))
 
     def run(self) -> _Pass:
-        space, fitter = self._space, Fitter(self._growth)
+        space, fitter = self._space, BasisBuilder(self._growth)
         # A first look finds the size of the response, and the times that resolve it.
         with self._report.stage("snapshots"):
-            rough = Importance(relative_state=1 / _FIRST_TOL)
+            rough = ErrorWeights(relative_state=1 / _FIRST_TOL)
             self._growth.grow(self._drive(space.operators.task.breaks), lambda _: rough)
         last = self._respond(on_root(space.comm, lambda: reduce(self._growth)))
         best, failures, share = None, 0, _BASIS_SHARE
@@ -183,10 +190,10 @@ class _Search:
         )
         return Simulation(found.path, found.readout, record, fields_of(model), model, self._report)
 
-    def _drive(self, grid: np.ndarray) -> Drive:
+    def _drive(self, grid: np.ndarray) -> TrainingInput:
         task, control = self._space.operators.task, self._control.function
         degree = max(_SNAPSHOT_DEGREE, *(function.degree for function in (control, *task.data)))
-        return Drive(task, Galerkin(degree), grid, control, graded=True)
+        return TrainingInput(task, Galerkin(degree), grid, control, graded=True)
 
     def _respond(self, reduction: Reduction, pod: Decomposition | None = None) -> _Pass:
         reduced, control = reduction.reduced, self._control
@@ -208,10 +215,10 @@ class _Search:
             reduction, path, readout, size, self._goal.atol + self._goal.tol * size, cause, pod
         )
 
-    def _wanted(self, last: _Pass, share: float) -> Importance:
+    def _wanted(self, last: _Pass, share: float) -> ErrorWeights:
         """The state to the tolerance, and each sensor as closely as the state is on average."""
         if not last.allowed:
-            return Importance(relative_state=1 / (share * self._goal.tol))
+            return ErrorWeights(relative_state=1 / (share * self._goal.tol))
         weight = 1 / (share * last.allowed)
         state = weight * np.sqrt(self._growth.certifier.constants.plain)
-        return Importance(state=state, outputs=weight * self._size.per_reading)
+        return ErrorWeights(state=state, outputs=weight * self._size.per_reading)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from ..._dense.adapt.goal import Goal
 from ..._mesh.adaptive.optimal_control import Search
-from ..._mesh.parallel.ranks import together
+from ..._mesh.parallel.ranks import raise_on_all_ranks
 from ..._mesh.parallel.workspace import Options, workspace
 from ..._mesh.statement.statement import Statement
 from ..objects.problem import ControlProblem, statement_of
@@ -55,7 +55,7 @@ def solve(
     """
     stated = statement_of(problem, linear=False)
     comm = stated.comm
-    with together(comm):
+    with raise_on_all_ranks(comm):
         goal = Goal.read(tol, atol, scheme, max_points, limit_tol)
     options = petsc_options, petsc_options_prefix, form_compiler_options, jit_options
 
@@ -65,7 +65,7 @@ def solve(
         return run_nonlinear(options, stated, goal, progress)
 
     def linear(stated: Statement) -> Solution:
-        with together(comm):
+        with raise_on_all_ranks(comm):
             small = read_coarse(stated, coarse)
         with workspace(comm, *options, progress) as work:
             search = Search(stated, work, goal)

@@ -14,7 +14,7 @@ from ..._mesh.basis.pod import Modes
 from ..._mesh.forms.assembler import Assembler
 from ..._mesh.forms.embedding import Embedding
 from ..._mesh.forms.matrices import product_form
-from ..._mesh.parallel.ranks import together, total
+from ..._mesh.parallel.ranks import raise_on_all_ranks, total
 from ..._mesh.parallel.workspace import workspace
 from ..._util import checks
 from .fields import OnMesh
@@ -76,7 +76,7 @@ class Basis(OnMesh):
         The walls that move are taken to be where the ``Function`` has them.
         """
         with workspace(self._comm, jit_options=self._embedding.jit_options) as work:
-            with together(self._comm):
+            with raise_on_all_ranks(self._comm):
                 if not isinstance(state, fem.Function):
                     raise TypeError(f"state must be a Function, not {type(state).__name__}.")
                 if state.function_space.mesh is not self._embedding.space.mesh:
@@ -118,7 +118,7 @@ class Basis(OnMesh):
             walls: If walls move: the value of each profile in ``bcs``, and then of each control
                 that is a wall.
         """
-        with together(self._comm):
+        with raise_on_all_ranks(self._comm):
             coefficients = checks.real_array("reduced_state", reduced_state)
             if coefficients.shape != (len(self),):
                 raise ValueError(f"reduced_state must hold {len(self)} numbers.")

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._dense.constraints.bounds import Bounded, read_bounds
+from ..._dense.constraints.bounds import ProjectedControl, read_bounds
 from ..._dense.model.profiles import Profiles
 from ..._dense.time.approximate import Approximation
 from ..._dense.time.grids import read_times
@@ -18,16 +18,16 @@ from ..._util import checks
 class Control:
     """The clip of ``-Bᵀp / α`` to the bounds. Its kinks need not lie on any grid."""
 
-    def __init__(self, record: Bounded, names: tuple[str, ...] = ()) -> None:
+    def __init__(self, record: ProjectedControl, names: tuple[str, ...] = ()) -> None:
         self._record, self._names = record, names
 
     def __call__(self, t: Any) -> np.ndarray:
         """The m intensities at a time, or a row of them for each of an array of times."""
-        return self._record(read_times(t, self._record.proposal.breaks))
+        return self._record(read_times(t, self._record.unprojected.breaks))
 
     def bounds(self, t: Any) -> tuple[np.ndarray, np.ndarray]:
         """The lower and upper bounds at ``t``, infinite where there are none."""
-        return self._record.bounds(read_times(t, self._record.proposal.breaks))
+        return self._record.bounds(read_times(t, self._record.unprojected.breaks))
 
     @property
     def norm(self) -> float:
@@ -51,12 +51,12 @@ class Control:
         return (own - read_control("other", other, own.breaks, own.size, self._names)).norm()
 
 
-def bounded_of(control: Control) -> Bounded:
+def bounded_of(control: Control) -> ProjectedControl:
     return control._record  # noqa: SLF001  the one way from this face to its record
 
 
-def unbounded(control: Piecewise, breaks: np.ndarray) -> Bounded:
-    return Bounded(control, read_bounds(None, breaks, control.size))
+def unbounded(control: Piecewise, breaks: np.ndarray) -> ProjectedControl:
+    return ProjectedControl(control, read_bounds(None, breaks, control.size))
 
 
 def read_control(

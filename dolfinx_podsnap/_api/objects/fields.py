@@ -21,7 +21,7 @@ class Fields(Protocol):
     @property
     def basis_id(self) -> str: ...
 
-    def together(self) -> AbstractContextManager[None]:
+    def raise_on_all_ranks(self) -> AbstractContextManager[None]:
         """Raise on every rank what any rank raises inside."""
 
     def function(self, coefficients: np.ndarray, name: str, walls: np.ndarray | None = None) -> Any:

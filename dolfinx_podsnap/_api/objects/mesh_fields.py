@@ -17,7 +17,7 @@ from ..._io.atomic import FilePath
 from ..._io.paraview import write_fields
 from ..._mesh.basis.pod import Modes
 from ..._mesh.forms.embedding import Embedding
-from ..._mesh.parallel.ranks import together
+from ..._mesh.parallel.ranks import raise_on_all_ranks
 from ..._mesh.statement.clocked import interpolated
 from ..._mesh.statement.statement import Statement
 
@@ -42,8 +42,8 @@ class MeshFields:
     def basis_id(self) -> str:
         return "" if self.modes is None else self.modes.identifier
 
-    def together(self) -> AbstractContextManager[None]:
-        return together(self.embedding.comm)
+    def raise_on_all_ranks(self) -> AbstractContextManager[None]:
+        return raise_on_all_ranks(self.embedding.comm)
 
     def function(
         self, coefficients: np.ndarray, name: str, walls: np.ndarray | None = None

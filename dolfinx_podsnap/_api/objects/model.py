@@ -117,7 +117,7 @@ class Model(OnMesh):
             guess = Guess(record.guess, {})
             outcome = refine_in_time(reduced, goal, grid, guess, report, room=_ROOM)
         found = _for_all_dofs(outcome.optimum)
-        record = replace(record, grid=found.grid, guess=found.control.proposal)
+        record = replace(record, grid=found.grid, guess=found.control.unprojected)
         run = Run(found, report, record, outcome.rounds)
         solution = Solution(run, fields, Model(record, self.basis, fields))
         if outcome.obstacle:

@@ -15,7 +15,7 @@ from ..._dense.linear.limits import with_limits
 from ..._dense.linear.profiles import read_pairs, read_sensors
 from ..._dense.model.task import Task
 from ..._dense.time.piecewise import Piecewise
-from ..._mesh.parallel.ranks import agreed, together
+from ..._mesh.parallel.ranks import raise_on_all_ranks, same_on_all_ranks
 from ..._mesh.statement.inputs import Reader
 from ..._mesh.statement.limits import read_state_bounds
 from ..._mesh.statement.statement import Statement
@@ -64,7 +64,7 @@ class NonlinearModel(Model):
         return f"<Nonlinear model of {self.size} modes and {len(self._problem.controls)} controls>"
 
     def _solve(self, changes: Changes, accuracy: tuple, progress: bool | None) -> Solution:
-        with together(self._problem.comm):
+        with raise_on_all_ranks(self._problem.comm):
             goal, problem = Goal.read(*accuracy), self._changed(changes)
             check_solvable(len(problem.controls), problem.alpha is not None)
         return self._run(problem, goal, progress, None, self._start)
@@ -73,10 +73,10 @@ class NonlinearModel(Model):
         self, control: Any = None, *, tol: float = 1e-4, **changes: Any
     ) -> Simulation:
         """As `Model.simulate`, to an estimated relative error of ``tol``."""
-        with together(self._problem.comm):
+        with raise_on_all_ranks(self._problem.comm):
             goal, problem = Goal.read(tol, 0, None, None), self._changed(Changes(**changes))
         given = "control", control, problem.breaks, len(problem.controls), problem.names
-        function = agreed(problem.comm, lambda: read_control(*given))
+        function = same_on_all_ranks(problem.comm, lambda: read_control(*given))
         return self._run(problem, goal, None, unbounded(function, problem.breaks), self._start)
 
     def state_space(self) -> NoReturn:

@@ -12,7 +12,7 @@ from dolfinx import fem
 
 from ..._dense.constraints.bounds import read_bounds
 from ..._dense.time.piecewise import merge
-from ..._mesh.parallel.ranks import together
+from ..._mesh.parallel.ranks import raise_on_all_ranks
 from ..._mesh.statement.inputs import Reader, check_space, check_state_space, is_form
 from ..._mesh.statement.limits import read_limits, read_state_bounds
 from ..._mesh.statement.linearity import as_linear, check_state
@@ -97,7 +97,7 @@ class ControlProblem:
     ) -> None:
         check_state_space(V)
         self.V = V
-        with together(V.mesh.comm):
+        with raise_on_all_ranks(V.mesh.comm):
             self.T = checks.positive("T", T)
             breaks = _read_breakpoints(breakpoints, self.T)
             read = Reader(V, _read_time(time), breaks)

@@ -89,14 +89,18 @@ class Outcome:
     def miss(self) -> float:
         """The bound or, if a limit misses its tolerance by more, what it would be at that rate."""
         found = self.optimum
-        if found.is_relieved:  # neither falls then, but the doubt about the least excess does
-            return max(each.doubt / each.relief for each in found.limits if each.relief)
+        if found.seems_infeasible:  # neither falls then, but the doubt about the least excess does
+            return max(
+                each.uncertainty / each.least_violation
+                for each in found.limits
+                if each.least_violation
+            )
         return max(found.bound, found.passed * self.allowed if self.allowed else 0.0)
 
     def error(self, solution: Any, modes: int, more_modes: str) -> Exception:
         """What to raise for the obstacle."""
         found = self.optimum
-        if beyond := [each for each in found.limits if each.is_beyond_reach]:
+        if beyond := [each for each in found.limits if each.is_infeasible]:
             start = float(found.grid[0])
             beyond.sort(key=lambda each: (each.time > start, -each.ratio))
             others = "".join(
@@ -165,9 +169,13 @@ def refine_in_time(
         this = Outcome(found, allowed, "time", rounds)
         if found.bound <= allowed and found.passed <= 1:
             return replace(this, obstacle=None)
-        if any(each.is_beyond_reach for each in found.limits):
+        if any(each.is_infeasible for each in found.limits):
             return replace(this, obstacle=BEYOND_REACH)
-        if best is None or this.miss < best.miss or found.is_relieved != best.optimum.is_relieved:
+        if (
+            best is None
+            or this.miss < best.miss
+            or found.seems_infeasible != best.optimum.seems_infeasible
+        ):
             best = this
 
         steps, size = report.counts["iterations"] - before, found.control.norm
@@ -180,7 +188,7 @@ def refine_in_time(
         if shares["time"] < last_gain[0] / 2:
             last_gain = (shares["time"], len(grid))
         time, wanted = shares["time"], _wanted_time_share(shares, allowed, room)
-        if found.bound <= allowed or found.is_relieved:
+        if found.bound <= allowed or found.seems_infeasible:
             pass
         elif time < _NEAR_ROUND_OFF * shares["rounding"] and len(grid) > 4 * last_gain[1]:
             obstacle = "rounding"

@@ -119,13 +119,13 @@ class Bounds:
         below, above = np.split(touches, 2, axis=1)
         return Clipped(clipped, np.where(below, -1, above.astype(int)))
 
-    def perturbation(self, control: Clipped, proposal: Piecewise) -> Piecewise:
+    def perturbation(self, control: Clipped, unprojected: Piecewise) -> Piecewise:
         """``proposal - control``, less what pushes the control against a bound it is on.
 
         With the proposal ``-Bᵀp/α`` this is ``ζ/α``, for the smallest perturbation ζ of the
         gradient that makes the control optimal.
         """
-        push = proposal - control.function
+        push = unprojected - control.function
         side = control.side[containing(control.function.breaks, push.breaks[:-1])]
         free = Bounds.cone(push.breaks, side < 0, side > 0).clip(push).function
         # Equal bounds leave no freedom in either direction.
@@ -142,18 +142,18 @@ def _margins(values: np.ndarray, limits: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Bounded:
+class ProjectedControl:
     """A control: a proposal, such as ``-Bᵀp / α``, and the bounds that clip it."""
 
-    proposal: Piecewise
+    unprojected: Piecewise
     bounds: Bounds
 
     def __call__(self, times: np.ndarray) -> np.ndarray:
-        return np.clip(self.proposal(times), *self.bounds(times))
+        return np.clip(self.unprojected(times), *self.bounds(times))
 
     @cached_property
     def clipped(self) -> Clipped:
-        return self.bounds.clip(self.proposal)
+        return self.bounds.clip(self.unprojected)
 
     @property
     def function(self) -> Piecewise:

@@ -32,7 +32,7 @@ def free_inverse(matrix: np.ndarray, free: np.ndarray) -> np.ndarray:
     return (inverses * both * scales)[index]
 
 
-def coupled_proposal(matrix: np.ndarray, bounds: Bounds, gradient: Piecewise) -> Piecewise:
+def coupled_unprojected(matrix: np.ndarray, bounds: Bounds, gradient: Piecewise) -> Piecewise:
     """The function whose plain clip to ``bounds`` obeys the law of ``matrix`` for ``gradient``."""
     breaks = merge(gradient.breaks, bounds.limits.breaks)
     data, size = Piecewise.stack([gradient, bounds.limits]).on(breaks), len(matrix)
@@ -43,11 +43,11 @@ def coupled_proposal(matrix: np.ndarray, bounds: Bounds, gradient: Piecewise) ->
         present = bounds.present[containing(bounds.limits.breaks, left)]
         middle = legendre.values(np.array([0.5]), data.degree) @ known
         side = _sides(matrix, middle, present)
-        proposal, slack = _with_sides(matrix, known, side)
+        unprojected, slack = _with_sides(matrix, known, side)
 
         # A free unknown must stay within both bounds, and any other beyond its own.
         lower, upper = np.split(known[..., size:], 2, axis=2)
-        margins = np.concatenate([proposal - lower, upper - proposal], axis=2)
+        margins = np.concatenate([unprojected - lower, upper - unprojected], axis=2)
         margins[:, 0] += np.tile(slack * (side == 0), 2)
         watched = present & np.concatenate([side <= 0, side >= 0], axis=1)
         rows, local = legendre.roots(margins.mT[watched])
@@ -62,7 +62,7 @@ def coupled_proposal(matrix: np.ndarray, bounds: Bounds, gradient: Piecewise) ->
         start, end = left + first * width, np.where(after, left + last * width, right)
         kept = end > start
         starts.append(start[kept])
-        parts.append((legendre.restriction(first, last, data.degree) @ proposal)[kept])
+        parts.append((legendre.restriction(first, last, data.degree) @ unprojected)[kept])
         left, right = np.r_[left[before], end[after]], np.r_[start[before], right[after]]
         if len(left) == 0:
             break
@@ -95,9 +95,9 @@ def _with_sides(
     free = terms @ np.abs(inverse.mT)
     bound = (terms + free @ np.abs(matrix.T)) / weights
     slack = _ROUND_OFF * np.where(side == 0, free[:, 0], bound[:, 0])
-    proposal = values - push
-    proposal[:, 0] += side * slack
-    return proposal, slack
+    unprojected = values - push
+    unprojected[:, 0] += side * slack
+    return unprojected, slack
 
 
 def _sides(matrix: np.ndarray, known: np.ndarray, present: np.ndarray) -> np.ndarray:
@@ -108,10 +108,12 @@ def _sides(matrix: np.ndarray, known: np.ndarray, present: np.ndarray) -> np.nda
     side, pending = _first_sides(matrix, gradient, lower, upper), np.arange(len(known))
     for pivot in range(_BLOCK_PIVOTS + 20 * size):
         now, low, high = side[pending], lower[pending], upper[pending]
-        proposal, slack = _with_sides(matrix, known[pending], now)
-        proposal, slack = proposal[:, 0], slack * (now == 0)
-        found = (proposal > high + slack).astype(int) - (proposal < low - slack)
-        wrong = np.where(now == 0, found != 0, np.where(now < 0, proposal > low, proposal < high))
+        unprojected, slack = _with_sides(matrix, known[pending], now)
+        unprojected, slack = unprojected[:, 0], slack * (now == 0)
+        found = (unprojected > high + slack).astype(int) - (unprojected < low - slack)
+        wrong = np.where(
+            now == 0, found != 0, np.where(now < 0, unprojected > low, unprojected < high)
+        )
         if pivot >= _BLOCK_PIVOTS:
             wrong &= wrong.cumsum(axis=1) == 1
         side[pending] = np.where(wrong, found * (now == 0), now)
@@ -129,21 +131,21 @@ def _first_sides(
     with a kink wherever a control meets a bound, so the kinks bracket its root.
     """
     weights = np.diag(matrix)
-    proposal = -gradient / weights
+    unprojected = -gradient / weights
     for j in np.flatnonzero(np.tril(matrix * matrix.T < 0).any(axis=1))[::-1]:
         moved = np.flatnonzero(matrix[j] * matrix[:, j] < 0)
         row, rate = matrix[j, moved], matrix[moved, j] / weights[moved]
-        start, low, high = (x[:, None, moved] for x in (proposal, lower, upper))
-        proposal[:, j] = -(gradient[:, j] + np.clip(start, low, high)[:, 0] @ row) / weights[j]
-        if len(at := np.flatnonzero(proposal[:, j] > 0)) == 0:
+        start, low, high = (x[:, None, moved] for x in (unprojected, lower, upper))
+        unprojected[:, j] = -(gradient[:, j] + np.clip(start, low, high)[:, 0] @ row) / weights[j]
+        if len(at := np.flatnonzero(unprojected[:, j] > 0)) == 0:
             continue
         start, low, high = start[at], low[at], high[at]
         kinks = np.concatenate([(start - low) / rate, (start - high) / rate], axis=2)[:, 0]
-        kinks = np.clip(kinks, 0, proposal[at, j, None])
+        kinks = np.clip(kinks, 0, unprojected[at, j, None])
         controls = np.clip(start - kinks[..., None] * rate, low, high)
         short = weights[j] * kinks + gradient[at, j, None] + controls @ row < 0
         below = np.where(short, kinks, 0).max(axis=1)
-        above = np.where(short, proposal[at, j, None], kinks).min(axis=1)
-        proposal[at, j] = (below + above) / 2
-        proposal[np.ix_(at, moved)] -= proposal[at, j, None] * rate
-    return (proposal > upper).astype(int) - (proposal < lower)
+        above = np.where(short, unprojected[at, j, None], kinks).min(axis=1)
+        unprojected[at, j] = (below + above) / 2
+        unprojected[np.ix_(at, moved)] -= unprojected[at, j, None] * rate
+    return (unprojected > upper).astype(int) - (unprojected < lower)

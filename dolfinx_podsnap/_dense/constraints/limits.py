@@ -29,7 +29,7 @@ class Limit:
         places: The coordinates of each row, if it is the value at a dof.
         is_whole: False if the limit also holds at dofs that are not among the rows.
         sweep: The range that the state sweeps at all those dofs.
-        room: The `Compliance.room` that they leave.
+        room: The `ConstraintReport.room` that they leave.
     """
 
     name: str

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..time.piecewise import Piecewise, containing, merge, restrictions, sum_by_step
 from .bounds import Bounds, Clipped
-from .coupled import coupled_proposal, free_inverse
+from .coupled import coupled_unprojected, free_inverse
 
 
 def scaled(function: Piecewise, factors: Piecewise) -> Piecewise:
@@ -63,7 +63,7 @@ class Jacobian:
 
 
 @dataclass(frozen=True, eq=False)
-class Law:
+class PointwiseProjection:
     """Takes g to v.
 
     Attributes:
@@ -87,16 +87,16 @@ class Law:
         return np.flatnonzero(np.count_nonzero(self.matrix, axis=1) > 1)
 
     def __call__(self, gradient: Piecewise) -> Clipped:
-        return self.bounds.clip(self.proposal(gradient))
+        return self.bounds.clip(self.unprojected(gradient))
 
-    def proposal(self, gradient: Piecewise) -> Piecewise:
+    def unprojected(self, gradient: Piecewise) -> Piecewise:
         """The function whose plain clip is v."""
         gradient, coupled = self._whole(gradient), self.coupled
         alone = gradient * (-1 / self.weights)
         if len(coupled) == 0:
             return alone
         matrix = self.matrix[np.ix_(coupled, coupled)]
-        joint = coupled_proposal(matrix, self.bounds.part(coupled), gradient.part(coupled))
+        joint = coupled_unprojected(matrix, self.bounds.part(coupled), gradient.part(coupled))
         result = alone.on(joint.breaks, joint.degree).coefficients.copy()
         result[..., coupled] = joint.coefficients
         return joint.like(result)

@@ -14,16 +14,16 @@ SURE = 0.05  # a limit counts as beyond reach once its least excess is known to 
 
 
 @dataclass(frozen=True)
-class Compliance:
+class ConstraintReport:
     """The δ of the guarantee, and what a report or a refinement needs beside it.
 
     Attributes:
         shares: By cause, numbers that add up to δ. That of time includes the penalty's.
         inside: The part of δ that the reduced response needs.
         excess, time, row: The reduced response's greatest excess, and when and where it is.
-        doubt: The part of δ that is not due to the penalty.
+        uncertainty: The part of δ that is not due to the penalty.
         room: How large the state's error may be at any time, in the M norm.
-        relief: If the limit seems beyond reach, about the least excess of any control.
+        least_violation: If the limit seems beyond reach, about the least excess of any control.
         binding: The intervals on which it holds the solution back, one in each row.
     """
 
@@ -34,9 +34,9 @@ class Compliance:
     excess: float
     time: float
     row: int
-    doubt: float
+    uncertainty: float
     room: float
-    relief: float
+    least_violation: float
     binding: np.ndarray
 
     @property
@@ -48,8 +48,12 @@ class Compliance:
         return self.bound / self.allowed if self.allowed else np.inf if self.bound else 0.0
 
     @property
-    def is_beyond_reach(self) -> bool:
-        return self.relief > 0 and self.ratio > 1 and self.doubt <= 3 * SURE * self.excess
+    def is_infeasible(self) -> bool:
+        return (
+            self.least_violation > 0
+            and self.ratio > 1
+            and self.uncertainty <= 3 * SURE * self.excess
+        )
 
     def refusal(self, start: float) -> str:
         where = f"at t = {self.time:.6g}{place(self.limit, self.row)}"
@@ -63,27 +67,32 @@ class Compliance:
         )
 
 
-def tolerable(allowed: float, relief: float, excess: np.ndarray, radii: np.ndarray) -> float:
-    """The `Compliance.room` of rows with these greatest excesses, and these norms in M⁻¹."""
-    spare = max(BASIS_SHARE * allowed, SURE * relief) + np.maximum(relief - excess, 0) / 2
+def tolerable(
+    allowed: float, least_violation: float, excess: np.ndarray, radii: np.ndarray
+) -> float:
+    """The `ConstraintReport.room` of rows with these greatest excesses, and these norms in M⁻¹."""
+    spare = (
+        max(BASIS_SHARE * allowed, SURE * least_violation)
+        + np.maximum(least_violation - excess, 0) / 2
+    )
     return float(np.min(spare[radii > 0] / radii[radii > 0], initial=np.inf))
 
 
 def conflict(
-    excess: Piecewise, most: float, values: np.ndarray, times: np.ndarray, is_relieved: bool
+    excess: Piecewise, most: float, values: np.ndarray, times: np.ndarray, seems_infeasible: bool
 ) -> tuple[float, float, int]:
     """``most`` of the excess, and the time and row at which ``values``, by piece and row, peak.
 
     A start that is nearly as far out is named instead, since no control can mend it.
     """
     first = excess.starts[0]
-    if is_relieved and first.max() >= (1 - SURE) * most:
+    if seems_infeasible and first.max() >= (1 - SURE) * most:
         return float(first.max()), float(excess.breaks[0]), int(first.argmax())
     piece, row = divmod(int(values.argmax()), excess.size)
     return most, float(times[piece, row]), row
 
 
-def by_name(found: tuple[Compliance, ...]) -> dict[str, float]:
+def by_name(found: tuple[ConstraintReport, ...]) -> dict[str, float]:
     """The δ of each named limit, which covers both its sides."""
     names = dict.fromkeys(each.limit.name for each in found)
     return {name: max(each.bound for each in found if each.limit.name == name) for name in names}

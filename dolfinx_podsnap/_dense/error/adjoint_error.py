@@ -38,7 +38,7 @@ class AdjointError:
     last: np.ndarray
 
     def in_gradient(
-        self, control: Clipped, proposal: Piecewise, known: float
+        self, control: Clipped, unprojected: Piecewise, known: float
     ) -> tuple[dict[str, float], np.ndarray, frozenset[str]]:
         """By cause, what it adds to b; the defect's square by piece; and the routes taken.
 
@@ -60,7 +60,7 @@ class AdjointError:
             "rounding": Response(rounding, rounding / np.sqrt(task.duration)),
         }
         plain = {cause: self._beta * found.running for cause, found in responses.items()}
-        reach = residuals.reach("actuators", task.scales)
+        reach = residuals.input_to_state_gain("actuators", task.scales)
         paired = {
             "time": reach.running * self.defect.norm(),
             "data": reach.final * data,
@@ -77,7 +77,9 @@ class AdjointError:
 
         if at_all_times:
             peaks = {cause: self._beta * found.final for cause, found in responses.items()}
-            exposed = np.sqrt(_time_not_held(control, proposal, sum(peaks.values()) / task.alpha))
+            exposed = np.sqrt(
+                _time_not_held(control, unprojected, sum(peaks.values()) / task.alpha)
+            )
             if exposed * sum(peaks.values()) < sum(b.values()):
                 return (
                     {cause: exposed * x for cause, x in peaks.items()},
@@ -88,7 +90,7 @@ class AdjointError:
 
     @cached_property
     def _beta(self) -> float:
-        return self.residuals.strength("strong", "actuators", self.task.scales)
+        return self.residuals.input_norm("strong", "actuators", self.task.scales)
 
     @cached_property
     def _from_end(self) -> Response:
@@ -112,12 +114,14 @@ class AdjointError:
         sizes = np.linalg.norm(self.defect.rows(), axis=0)
         gains = 1 / np.hypot(system.rates, np.pi / (2 * task.duration))
         inside = np.linalg.norm(task.scales * (np.abs(system.loads.actuators) @ (sizes * gains)))
-        leak = self.residuals.leak("actuators", task.scales)[0]
-        return float(inside + leak * np.linalg.norm(sizes) / np.sqrt(constants.shift))
+        residual_hinf_norm = self.residuals.residual_hinf_norm("actuators", task.scales)[0]
+        return float(inside + residual_hinf_norm * np.linalg.norm(sizes) / np.sqrt(constants.shift))
 
     def _product(self, outside: Response, *, proven: bool) -> float:
         """What lies outside the basis, times what the basis misses of the controls' responses."""
-        running, final = self.residuals.leak("actuators", self.task.scales, proven=proven)
+        running, final = self.residuals.residual_hinf_norm(
+            "actuators", self.task.scales, proven=proven
+        )
         if not np.isfinite(running):
             return np.inf
         in_time = min(self._beta * outside.running, running * self._energy)
@@ -142,9 +146,9 @@ class AdjointError:
         return whole, load * float(np.linalg.norm(actuators * memory)) + in_sum
 
 
-def _time_not_held(control: Clipped, proposal: Piecewise, slack: float) -> float:
+def _time_not_held(control: Clipped, unprojected: Piecewise, slack: float) -> float:
     """For how long some control is not held on a bound by every proposal within ``slack``."""
-    push = proposal - control.function
+    push = unprojected - control.function
     side = control.side[containing(control.function.breaks, push.breaks[:-1])]
     margin = push * side[:, None] - Piecewise.constant(push.breaks, np.full(push.size, slack))
     short = Bounds.cone(push.breaks, side != 0, np.zeros_like(side, dtype=bool)).clip(margin)

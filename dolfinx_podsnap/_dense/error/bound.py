@@ -91,17 +91,17 @@ class ErrorBound:
         state: Piecewise,
         adjoint: Piecewise,
         gap: Piecewise | None,
-        forces: tuple[Piecewise, Piecewise] | None = None,
+        multiplier_terms: tuple[Piecewise, Piecewise] | None = None,
     ) -> None:
         """``gap`` is the part of the control that the optimiser's state has not seen.
 
-        ``forces`` are what the multipliers of limits add to ν, and to the gradient directly.
+        ``multiplier_terms`` are what the limits' multipliers add to ν and to the gradient.
         """
         self._system, self._task = system, task
         self._control, self._residuals = control, Residuals(system, certificate, task.duration)
         self._forces, kinks = (
-            forces,
-            (function.breaks for function in (control.function, *(forces or ()))),
+            multiplier_terms,
+            (function.breaks for function in (control.function, *(multiplier_terms or ()))),
         )
         self._pieces = fine_pieces(system, task, state.breaks, merge(*kinks))
         self._degree = fine_degree(task)
@@ -116,7 +116,7 @@ class ErrorBound:
         )
         to_plain = float(np.sqrt(certificate.constants.plain))
         # Bounds that are off by δ move the control by δ, and the state with it.
-        moved = self._residuals.reach() * task.bounds.error
+        moved = self._residuals.input_to_state_gain() * task.bounds.error
         self.state_bound = to_plain * (error.running + moved.running) + task.wall_error
         self.scheme_state_bound = self.state_bound + to_plain * forward.correction.norm()
         responses = error.by_cause | {"data": error.by_cause["data"] + moved}
@@ -161,20 +161,20 @@ class ErrorBound:
         """With the adjoint driven by ``state``, which is the accurate one if ``exact``."""
         system, task, loads = self._system, self._task, self._system.loads
         last = state.ends[-1]
-        pull, direct = self._through_readings(state)
+        output_load, direct = self._through_readings(state)
         load = system.observe(state) - self._target @ loads.target
-        load = load + pull @ loads.outputs if pull.size else load
+        load = load + output_load @ loads.outputs if output_load.size else load
         start = system.weigh_final(last) - loads.terminal_target[0]
         backward = self._correct(adjoint, load, start, backward=True)
-        proposal = backward.accurate @ (loads.actuators.T * task.scales / -task.alpha)
+        unprojected = backward.accurate @ (loads.actuators.T * task.scales / -task.alpha)
         if direct is not None:
-            proposal = proposal + direct
-        perturbation = task.bounds.perturbation(self._control, proposal)
+            unprojected = unprojected + direct
+        perturbation = task.bounds.perturbation(self._control, unprojected)
 
-        residual = adjoint_residual(self._target, pull, state, backward.accurate)
+        residual = adjoint_residual(self._target, output_load, state, backward.accurate)
         known = task.alpha * perturbation.norm() + np.sqrt(task.alpha) * sum(a.values()) / 2
         adjoint_error = AdjointError(self._residuals, task, residual, backward.defect, last)
-        b, defects, routes = adjoint_error.in_gradient(self._control, proposal, known)
+        b, defects, routes = adjoint_error.in_gradient(self._control, unprojected, known)
         b["data"] += data_errors(self._residuals, task)[1]
         b["rounding"] += self._direct_rounding()
         state_defect = self._state_defect / (2 * np.sqrt(task.alpha))
@@ -197,17 +197,17 @@ class ErrorBound:
         The proposal is the control less its gradient over α, scaled as for equal weights.
         """
         task, outputs, control = self._task, self._task.outputs, self._control.function
-        pull, parts = state @ self._system.loads.outputs.T, []
+        output_load, parts = state @ self._system.loads.outputs.T, []
         if outputs is not None:
-            readings = task.readings(pull, control)
-            pull = outputs.pull(readings, control)
+            readings = task.readings(output_load, control)
+            output_load = outputs.output_load(readings, control)
             parts += [outputs.direct(readings)] if outputs.cross.any() else []
         if self._forces is not None:
-            pull, parts = pull + self._forces[0], [*parts, self._forces[1]]
+            output_load, parts = output_load + self._forces[0], [*parts, self._forces[1]]
         if not parts and np.all(task.scales == 1):
-            return pull, None
+            return output_load, None
         own = control * (1 - 1 / task.scales)
-        return pull, sum((part * (task.scales / -task.alpha) for part in parts), own)
+        return output_load, sum((part * (task.scales / -task.alpha) for part in parts), own)
 
     def _direct_rounding(self) -> float:
         """An allowance for floating point in the gradient's terms that pass no state."""

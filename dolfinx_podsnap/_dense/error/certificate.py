@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._util.tall import shortened
+from ..._util.tall import qr_r
 
 NORMS = ("weak", "energy", "strong")
 """The norms of a load r: ``‖K⁻¹r‖_M``, ``‖r‖_{K⁻¹}`` and ``‖r‖_{M⁻¹}``."""
@@ -68,7 +68,7 @@ class Certificate:
         memo: What `Residuals` has derived from it and its system, and need not again.
     """
 
-    images: dict[str, Terms]
+    riesz_coordinates: dict[str, Terms]
     constants: Constants
     symmetric: bool
     memo: dict[Any, Any] = field(default_factory=dict, compare=False, repr=False)
@@ -76,12 +76,12 @@ class Certificate:
     def compacted(self) -> Certificate:
         """The same lengths, in no more coordinates than there are terms."""
         images = {}
-        for norm, terms in self.images.items():
+        for norm, terms in self.riesz_coordinates.items():
             joint = np.concatenate(list(terms.values()))
-            joint = shortened(joint.T).T
+            joint = qr_r(joint.T).T
             ends = np.cumsum([len(part) for part in terms.values()])[:-1]
             images[norm] = dict(zip(terms, np.split(joint, ends)))
-        return replace(self, images=images)
+        return replace(self, riesz_coordinates=images)
 
     def memory(self, duration: float) -> float:
         """At least ``∫ ‖e‖² dt`` for free decay from a state of norm one."""

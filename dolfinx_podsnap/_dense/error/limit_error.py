@@ -8,11 +8,11 @@ from functools import cached_property
 import numpy as np
 
 from ..constraints.limits import Limit
-from ..constraints.report import BASIS_SHARE, SURE, Compliance, conflict, tolerable
+from ..constraints.report import BASIS_SHARE, SURE, ConstraintReport, conflict, tolerable
 from ..model.task import Task
 from ..optimise.optimum import Optimum
 from ..optimise.penalised import key
-from ..optimise.stage import allowance
+from ..optimise.stage import constraint_tol
 from ..time.extremes import peaks, stretches
 from ..time.grids import divisible, refine_towards
 from ..time.piecewise import Piecewise, containing, merge, sum_by_step
@@ -32,7 +32,7 @@ class _Margin:
     limit: Limit
     excess: Piecewise
     allowed: float
-    relief: float
+    least_violation: float
     held: np.ndarray
     above: np.ndarray
     times: np.ndarray
@@ -49,14 +49,16 @@ class _Margin:
         """By piece and row: the response's distance from the scheme's, where that matters."""
         if self.discrete is None:
             return np.maximum(self.above, 0)
-        matters = self.held | (self.above > self.relief)
+        matters = self.held | (self.above > self.least_violation)
         off = (self.excess - self.discrete) * matters[:, None]
         size = np.maximum(peaks(off)[0], peaks(off * -1.0)[0])
-        return np.where(self.held, size, np.minimum(size, np.maximum(self.above - self.relief, 0)))
+        return np.where(
+            self.held, size, np.minimum(size, np.maximum(self.above - self.least_violation, 0))
+        )
 
     @property
     def unit(self) -> float:
-        return max(_TIME_SHARE * self.allowed, SURE * self.relief, np.finfo(float).tiny)
+        return max(_TIME_SHARE * self.allowed, SURE * self.least_violation, np.finfo(float).tiny)
 
 
 class LimitErrors:
@@ -73,7 +75,9 @@ class LimitErrors:
     ) -> None:
         """``state`` is a continuous response on pieces where control and data are polynomials."""
         self._residuals, self._task, self._optimum, self._tol = residuals, task, optimum, tol
-        self._radii = np.linalg.norm(residuals.certificate.images["strong"]["outputs"], axis=1)
+        self._radii = np.linalg.norm(
+            residuals.certificate.riesz_coordinates["strong"]["outputs"], axis=1
+        )
         self._take(state)
         room = min(self._room(margin) for margin in self._margins)
         self._resolve_layers(room / 4)
@@ -96,16 +100,16 @@ class LimitErrors:
             held = held[containing(clipped.function.breaks, excess.breaks[:-1])]
             moved = Piecewise.constant(excess.breaks, np.full(limit.size, penalty.moved))
             discrete = multiplier.excess + moved
-        allowed = allowance(limit, quantity, penalty, self._tol)
-        relief = penalty.relief if penalty else 0.0
-        return _Margin(limit, excess, allowed, relief, held, *peaks(excess), discrete)
+        allowed = constraint_tol(limit, quantity, penalty, self._tol)
+        least_violation = penalty.least_violation if penalty else 0.0
+        return _Margin(limit, excess, allowed, least_violation, held, *peaks(excess), discrete)
 
     def _of_rows(self, limit: Limit, values: np.ndarray) -> np.ndarray:
         return np.zeros(1) if limit.rows is None else values[limit.rows]
 
     def _room(self, margin: _Margin) -> float:
         radii = self._of_rows(margin.limit, self._radii)
-        own = tolerable(margin.allowed, margin.relief, margin.above.max(axis=0), radii)
+        own = tolerable(margin.allowed, margin.least_violation, margin.above.max(axis=0), radii)
         return min(own, margin.limit.room)
 
     def _resolve_layers(self, wanted: float) -> None:
@@ -127,14 +131,14 @@ class LimitErrors:
             self._take(state)
         error = state_error(self._residuals, task, control, state, defect, final=True, always=True)
         moved, plain = (
-            self._residuals.reach() * task.bounds.error,
+            self._residuals.input_to_state_gain() * task.bounds.error,
             self._residuals.certificate.constants.plain,
         )
         self.state_bound = float(np.sqrt(plain)) * (error.running + moved.running) + task.wall_error
         self.at_any_time = {cause: found.final for cause, found in error.by_cause.items()}
         self.at_any_time["data"] += moved.final
 
-    def _compliance(self, margin: _Margin) -> Compliance:
+    def _compliance(self, margin: _Margin) -> ConstraintReport:
         limit, task = margin.limit, self._task
         radii = self._of_rows(limit, self._radii)
         data = limit.error + self._of_rows(limit, task.offset_errors[2]).max(initial=0)
@@ -149,13 +153,24 @@ class LimitErrors:
         if limit.size:
             # A limit that was moved is met at other times too, but its conflict is where μ peaks.
             most, values, times = float(margin.above.max()), margin.above, margin.times
-            if margin.relief and margin.held.any():
+            if margin.least_violation and margin.held.any():
                 values, times = peaks(self._optimum.multipliers[key(limit)].clipped.function)
-            excess, time, row = conflict(margin.excess, most, values, times, margin.relief > 0)
-        doubt = bound - inside + float(margin.errors.max(initial=0))
+            excess, time, row = conflict(
+                margin.excess, most, values, times, margin.least_violation > 0
+            )
+        uncertainty = bound - inside + float(margin.errors.max(initial=0))
         binding = stretches(margin.excess.breaks, margin.held.any(axis=1))
-        parts = margin.allowed, inside, excess, time, row, doubt, self._room(margin), margin.relief
-        return Compliance(limit, shares, *parts, binding)
+        parts = (
+            margin.allowed,
+            inside,
+            excess,
+            time,
+            row,
+            uncertainty,
+            self._room(margin),
+            margin.least_violation,
+        )
+        return ConstraintReport(limit, shares, *parts, binding)
 
     def finer(self) -> np.ndarray:
         """The optimum's grid, refined where it stands in the way of a limit."""

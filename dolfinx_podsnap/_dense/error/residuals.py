@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._util.tall import shortened
+from ..._util.tall import qr_r
 from ..model.dense import DenseSystem
 from ..model.profiles import Profiles
 from ..time.piecewise import Piecewise
@@ -24,12 +24,12 @@ def state_residual(source: Piecewise, control: Piecewise, state: Piecewise) -> R
 
 
 def adjoint_residual(
-    target: Piecewise, pull: Piecewise, state: Piecewise, adjoint: Piecewise
+    target: Piecewise, output_load: Piecewise, state: Piecewise, adjoint: Piecewise
 ) -> Residual:
     return {
         "observation": state,
         "target": target * -1.0,
-        "outputs": pull,
+        "outputs": output_load,
         "transposed": adjoint * -1.0,
     }
 
@@ -68,7 +68,7 @@ class Residuals:
 
     def outside(self, norm: str, *names: str) -> np.ndarray:
         """The coordinates of what these terms have outside the basis."""
-        images, inside = self.certificate.images[norm], inside_parts(self.system)
+        images, inside = self.certificate.riesz_coordinates[norm], inside_parts(self.system)
         return np.concatenate([images[name] - inside[name] @ images["mass"] for name in names])
 
     def length(self, norm: str, residual: Residual) -> float:
@@ -87,7 +87,7 @@ class Residuals:
         """The error from the residual ``M V r``, and the square of its first part by piece."""
 
         def measured(norm: str) -> Piecewise:
-            images = self.certificate.images[norm]
+            images = self.certificate.riesz_coordinates[norm]
             return residual @ self._kept(norm, lambda: _narrowed(images["mass"]))
 
         norm, running, to_final = self.certificate.gains(self.duration)
@@ -97,31 +97,35 @@ class Residuals:
 
     def final_squares(self, residual: Piecewise) -> np.ndarray:
         """By piece, the square of that error at any one time."""
-        images = self.certificate.images["energy"]
+        images = self.certificate.riesz_coordinates["energy"]
         measured = residual @ self._kept("energy", lambda: _narrowed(images["mass"]))
         return self.certificate.gains(self.duration)[2] ** 2 * measured.squares()
 
     def data_size(self, profiles: Profiles, name: str) -> float:
         """The norm in L¹(0, T; M⁻¹) of what the fit in time misses of a load."""
-        sizes = np.linalg.norm(self.certificate.images["strong"][name], axis=1)
+        sizes = np.linalg.norm(self.certificate.riesz_coordinates["strong"][name], axis=1)
         return float(profiles.error @ sizes) + profiles.dropped
 
-    def strength(
+    def input_norm(
         self, norm: str, name: str = "actuators", weights: np.ndarray | None = None
     ) -> float:
         """At least this norm of the weighted loads, for a signal of norm one.
 
         For the actuators, the strong one is the proof's β.
         """
-        rows = self.certificate.images[norm][name]
+        rows = self.certificate.riesz_coordinates[norm][name]
         weights = np.ones(len(rows)) if weights is None else weights
         rows, key = (weights[:, None] * rows)[weights > 0], (norm, name, weights.tobytes())
         return self._kept(key, lambda: float(np.linalg.norm(rows, 2)) if rows.size else 0.0)
 
-    def reach(self, name: str = "actuators", weights: np.ndarray | None = None) -> Response:
+    def input_to_state_gain(
+        self, name: str = "actuators", weights: np.ndarray | None = None
+    ) -> Response:
         """The most that such a signal moves the state or, through ``"outputs"``, the adjoint."""
         norm, running, to_final = self.certificate.gains(self.duration)
-        own, energy, strong = (self.strength(n, name, weights) for n in (norm, "energy", "strong"))
+        own, energy, strong = (
+            self.input_norm(n, name, weights) for n in (norm, "energy", "strong")
+        )
         rough = self.certificate.impulse_response(strong * np.sqrt(self.duration), self.duration)
         return Response(running * own, to_final * energy).least(rough)
 
@@ -141,7 +145,9 @@ class Residuals:
             backward,
         )
 
-    def leak(self, name: str, weights: np.ndarray, *, proven: bool = True) -> tuple[float, float]:
+    def residual_hinf_norm(
+        self, name: str, weights: np.ndarray, *, proven: bool = True
+    ) -> tuple[float, float]:
         """What the basis misses of the response to those loads, driven by a signal of norm one.
 
         Returns the bounds in L²(0, T; K), and in M at any time. Unless ``proven``, they are
@@ -166,4 +172,4 @@ class Residuals:
 
 def _narrowed(images: np.ndarray) -> np.ndarray:
     """Coordinates with the same lengths, and no more columns than rows."""
-    return shortened(images.T).T
+    return qr_r(images.T).T

@@ -18,8 +18,8 @@ def sensor_error(
     paired with the adjoint that the readings drive, and the smaller bound is kept.
     """
     direct, reach = (
-        residuals.strength("strong", "outputs", weights),
-        residuals.reach("outputs", weights),
+        residuals.input_norm("strong", "outputs", weights),
+        residuals.input_to_state_gain("outputs", weights),
     )
     found = {cause: direct * response.running for cause, response in error.by_cause.items()}
     paired = {
@@ -32,13 +32,13 @@ def sensor_error(
     energy = residuals.length("energy", error.residual)
 
     def product(proven: bool) -> float:
-        running, final = residuals.leak("outputs", weights, proven=proven)
+        running, final = residuals.residual_hinf_norm("outputs", weights, proven=proven)
         return running * energy + final * error.sizes["initial"] if np.isfinite(running) else np.inf
 
     if product(False) < found["basis"] / 1.5:
         paired["basis"] = product(True)
     found |= {cause: min(found[cause], size) for cause, size in paired.items()}
-    moved = residuals.strength("strong") * task.bounds.error * np.sqrt(task.duration)
+    moved = residuals.input_norm("strong") * task.bounds.error * np.sqrt(task.duration)
     return found | {"data": found["data"] + reach.final * moved}
 
 
@@ -51,7 +51,7 @@ def data_errors(residuals: Residuals, task: Task) -> tuple[float, float]:
     if (outputs := task.outputs) is None:
         return 0.0, 0.0
     errors = task.offset_errors + outputs.targets.errors
-    lengths = np.linalg.norm(residuals.certificate.images["strong"]["outputs"], axis=1)
+    lengths = np.linalg.norm(residuals.certificate.riesz_coordinates["strong"]["outputs"], axis=1)
     direct = float(np.linalg.norm(errors[1] @ np.abs(outputs.cross)))
     if ceiling := residuals.certificate.constants.observation:
         walls = np.abs(np.sum(outputs.walls * outputs.feedthrough))

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._util import checks
-from ..constraints.bounds import Bounded, read_bounds
+from ..constraints.bounds import ProjectedControl, read_bounds
 from ..error.certificate import NORMS
 from ..model.profiles import cut
 from ..model.readout import Readout
@@ -38,7 +38,7 @@ class ModelRecord:
     guess: Piecewise
     basis_id: str
 
-    def readout(self, state: Piecewise, control: Bounded) -> Readout:
+    def readout(self, state: Piecewise, control: ProjectedControl) -> Readout:
         return Readout(self.reduced.task, control, state @ self.reduced.system.loads.outputs.T)
 
     def changed(self, changes: Changes) -> ModelRecord:
@@ -61,10 +61,10 @@ class ModelRecord:
                     f"not of shape {state.shape}."
                 )
             system = replace(system, initial=np.linalg.solve(self.to_modes.T, state))
-            images = {norm: dict(certificate.images[norm]) for norm in NORMS}
+            images = {norm: dict(certificate.riesz_coordinates[norm]) for norm in NORMS}
             for terms in images.values():
                 terms["initial"] = system.initial[None] @ terms["mass"]
-            certificate = replace(certificate, images=images)
+            certificate = replace(certificate, riesz_coordinates=images)
         controls = task.bounds.size, task.layout.controls
         if changes.alpha is not None:
             if len(grid) <= _FEW_POINTS:
@@ -100,7 +100,7 @@ def _following_walls(reduced: ReducedProblem, before: Task) -> ReducedProblem:
     loads = replace(loads, terminal_target=follow(loads.terminal_target, loads.outputs))
     images = {
         norm: terms | {"terminal_target": follow(terms["terminal_target"], terms["outputs"])}
-        for norm, terms in reduced.certificate.images.items()
+        for norm, terms in reduced.certificate.riesz_coordinates.items()
     }
-    certificate = replace(reduced.certificate, images=images)
+    certificate = replace(reduced.certificate, riesz_coordinates=images)
     return ReducedProblem(replace(system, loads=loads), certificate, task)

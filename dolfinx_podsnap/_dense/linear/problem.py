@@ -44,16 +44,18 @@ class ReducedProblem:
     def size(self) -> int:
         return self.system.size
 
-    def as_if_whole(self) -> ReducedProblem:
+    def without_outside_residual(self) -> ReducedProblem:
         """With nothing outside the basis. Its bound is only an estimate for the mesh."""
         inside = inside_parts(self.system)
         images = {
             norm: {name: rows @ terms["mass"] for name, rows in inside.items()}
-            for norm, terms in self.certificate.images.items()
+            for norm, terms in self.certificate.riesz_coordinates.items()
         }
         # The readings keep their true norms, by which limits say what they need of a basis.
-        images["strong"]["outputs"] = self.certificate.images["strong"]["outputs"]
-        return replace(self, certificate=replace(self.certificate, images=images, memo={}))
+        images["strong"]["outputs"] = self.certificate.riesz_coordinates["strong"]["outputs"]
+        return replace(
+            self, certificate=replace(self.certificate, riesz_coordinates=images, memo={})
+        )
 
     def optimise(
         self,
@@ -80,7 +82,7 @@ class ReducedProblem:
             report.counts["iterations"] += steps
         with report.stage("bound"):
             paths = found.control.clipped, found.state, found.adjoint, found.gap
-            bound = ErrorBound(system, self.certificate, task, *paths, found.forces(task))
+            bound = ErrorBound(system, self.certificate, task, *paths, found.multiplier_terms(task))
         found = replace(found, shares=bound.shares, routes=bound.routes)
         return replace(found, state_bound=bound.scheme_state_bound), bound
 

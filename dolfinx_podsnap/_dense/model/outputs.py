@@ -58,7 +58,7 @@ class Outputs:
         """Each reading's distance from its target, times its weight."""
         return (readings - self.targets.function) * self.weights
 
-    def pull(self, readings: Piecewise, control: Piecewise) -> Piecewise:
+    def output_load(self, readings: Piecewise, control: Piecewise) -> Piecewise:
         """The ν with which the cost loads the adjoint by ``Lᵀν``."""
         return self.misfit(readings) + control @ self.walls.T
 

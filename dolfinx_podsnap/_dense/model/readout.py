@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..constraints.bounds import Bounded
+from ..constraints.bounds import ProjectedControl
 from ..time.piecewise import Piecewise
 from .task import Task
 
@@ -17,7 +17,7 @@ class Readout:
     """A task, a control, and ``seen = L y`` for the state that it drives."""
 
     task: Task
-    control: Bounded
+    control: ProjectedControl
     seen: Piecewise
 
     @cached_property

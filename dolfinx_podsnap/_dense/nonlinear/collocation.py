@@ -12,7 +12,7 @@ from ..time import legendre
 from ..time.piecewise import Piecewise
 from ..time.schemes import Galerkin, Path
 from .equations import Equations, Forcing, StepMatrix
-from .terms import Instants
+from .terms import StageData
 
 _MAX_ITERATIONS = 60
 _LEAST_DAMPING = 1e-4
@@ -89,7 +89,7 @@ class Steps:
         return Piecewise(self.grid[: len(stages) + 1], self.rule.fit @ stages)
 
     def driven_by(self, control: Piecewise) -> tuple[np.ndarray, np.ndarray]:
-        """`Instants.drives` and `Instants.amounts`, by step."""
+        """`StageData.drives` and `StageData.amounts`, by step."""
         controls = self.rule.values @ control.project(self.grid, self.scheme.degree).coefficients
         drives = np.concatenate([controls, self.seen(self.forcing.drives)], axis=2)
         owners = np.pad(controls, [(0, 0), (0, 0), (0, 1)], constant_values=1)
@@ -97,7 +97,7 @@ class Steps:
 
 
 @dataclass(frozen=True, eq=False)
-class Motion:
+class StageTrajectory:
     """The response to a control, on the first steps of a grid or on all of them."""
 
     steps: Steps
@@ -110,7 +110,7 @@ class Motion:
         return Path(self.steps.function(self.stages), self.initial)
 
     @cached_property
-    def instants(self) -> Instants:
+    def instants(self) -> StageData:
         """All the stages, in order of time."""
         steps, count = self.steps, len(self.stages)
         incoming = np.concatenate([self.initial[None], self.stages[:-1, -1]])[:count, None]
@@ -120,9 +120,9 @@ class Motion:
         drives, amounts, factors, *fields = (np.concatenate(part[:count]) for part in parts)
         path = np.repeat(np.concatenate([incoming, self.stages], axis=1), legs.shape[1], axis=0)
         times = steps.times[:count].ravel()
-        return Instants(times, drives, amounts, np.stack(fields), path, factors)
+        return StageData(times, drives, amounts, np.stack(fields), path, factors)
 
-    def step(self, index: int) -> Instants:
+    def step(self, index: int) -> StageData:
         stages = self.stages.shape[1]
         return self.instants[index * stages : (index + 1) * stages]
 
@@ -140,7 +140,7 @@ class Breakdown(Exception):
         motion: The steps before.
     """
 
-    def __init__(self, error: Exception, motion: Motion) -> None:
+    def __init__(self, error: Exception, motion: StageTrajectory) -> None:
         super().__init__(error, motion)
         self.error, self.motion = error, motion
         self.time = float(motion.steps.grid[len(motion.stages)])
@@ -149,11 +149,11 @@ class Breakdown(Exception):
 @dataclass(frozen=True)
 class _Step:
     equations: Equations
-    data: Instants
+    data: StageData
     derivative: np.ndarray
     incoming: np.ndarray
 
-    def at(self, stages: np.ndarray) -> Instants:
+    def at(self, stages: np.ndarray) -> StageData:
         rates = self.derivative @ (stages - self.incoming)
         path = np.concatenate([self.incoming[None], stages])[None]
         return replace(self.data, fields=np.array([stages, rates]), path=path)
@@ -201,7 +201,7 @@ def march(
     guess: np.ndarray | None = None,
     matrices: Any = None,
     done: Any = (),
-) -> Motion:
+) -> StageTrajectory:
     """Take every step, or raise a `Breakdown`.
 
     Args:
@@ -217,7 +217,7 @@ def march(
     with np.errstate(all="ignore"):  # a trial may leave the range of a formula
         for j, width in enumerate(steps.widths):
             derivative = steps.rule.derivative / width
-            data = Instants(steps.times[j], drives[j], amounts[j], stages[:0])
+            data = StageData(steps.times[j], drives[j], amounts[j], stages[:0])
             step = _Step(
                 equations, replace(data, factors=_leg_factors(derivative)), derivative, incoming
             )
@@ -231,16 +231,16 @@ def march(
                 found = step.solve(still, None, rtol, scale)
                 error = equations.negative(step.at(still if found is None else found))
                 if found is None or error is not None:
-                    before = Motion(steps, control, equations.initial, stages[:j])
+                    before = StageTrajectory(steps, control, equations.initial, stages[:j])
                     if error is None or _has_run_away(equations, before):
                         error = equations.diverged(step.at(still))
                     raise Breakdown(error, before)
             stages[j], incoming = found, found[-1]
             scale = max(scale, equations.norm(found))
-    return Motion(steps, control, equations.initial, stages)
+    return StageTrajectory(steps, control, equations.initial, stages)
 
 
-def _has_run_away(equations: Equations, motion: Motion) -> bool:
+def _has_run_away(equations: Equations, motion: StageTrajectory) -> bool:
     """If so, a step that ends at a negative coefficient has only overshot."""
     times = motion.steps.grid[: len(motion.stages) + 1]
     if len(times) < 3:

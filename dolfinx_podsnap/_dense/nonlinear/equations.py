@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 
 from ..._util.errors import ConvergenceError
 from ..time.piecewise import Piecewise
-from .terms import Instants, Term
+from .terms import StageData, Term
 
 _JUMP = 1e-3  # of a function's swing; a fit leaves smaller gaps between its pieces
 
@@ -75,15 +75,15 @@ class Equations(Protocol):
     def norm(self, rows: np.ndarray) -> float:
         """The largest L² norm among the rows."""
 
-    def residual(self, at: Instants) -> np.ndarray: ...
+    def residual(self, at: StageData) -> np.ndarray: ...
 
-    def step_matrix(self, at: Instants, derivative: np.ndarray) -> StepMatrix:
+    def step_matrix(self, at: StageData, derivative: np.ndarray) -> StepMatrix:
         """``derivative`` takes the stages to their rates."""
 
-    def negative(self, at: Instants) -> Exception | None:
+    def negative(self, at: StageData) -> Exception | None:
         """The error to raise if a capacity or a conductivity is negative."""
 
-    def diverged(self, at: Instants) -> Exception:
+    def diverged(self, at: StageData) -> Exception:
         """The error to raise if no step can be taken from here."""
 
 
@@ -135,14 +135,14 @@ class ReducedEquations:
     def norm(self, rows: np.ndarray) -> float:
         return float(np.sqrt(np.max(rows**2 @ self.lengths**2)))
 
-    def residual(self, at: Instants) -> np.ndarray:
+    def residual(self, at: StageData) -> np.ndarray:
         state, rate = at.fields[:2]
         total = rate @ self.mass.T + state @ self.stiffness.T - at.amounts @ self.loads
         for term in self.terms:
             total[:, self.walls :] += term.tested(term.fluxes(at))[:, self.walls :]
         return total
 
-    def step_matrix(self, at: Instants, derivative: np.ndarray) -> DenseStep:
+    def step_matrix(self, at: StageData, derivative: np.ndarray) -> DenseStep:
         stages, size = len(at.times), self.size
         parts = [np.zeros((stages, size, n)) for n in (size, size, at.drives.shape[1])]
         stored = np.zeros((stages + 1, size, size))
@@ -160,14 +160,14 @@ class ReducedEquations:
         entry = derivative.sum(axis=1)[:, None, None] * (by_rate + stored[0])
         return DenseStep(factors, pivots, entry, parts[2])
 
-    def negative(self, at: Instants) -> Exception | None:
+    def negative(self, at: StageData) -> Exception | None:
         return negative_material(self.terms, at)
 
-    def diverged(self, at: Instants) -> Exception:
+    def diverged(self, at: StageData) -> Exception:
         return divergence(self.terms, at)
 
 
-def negative_material(terms: list[Term], at: Instants) -> ValueError | None:
+def negative_material(terms: list[Term], at: StageData) -> ValueError | None:
     found = [(first, term.integrand) for term in terms
              if (first := term.first_negative(at)) is not None]  # fmt: skip
     if not found:
@@ -180,7 +180,7 @@ def negative_material(terms: list[Term], at: Instants) -> ValueError | None:
     )
 
 
-def divergence(terms: list[Term], at: Instants) -> ConvergenceError:
+def divergence(terms: list[Term], at: StageData) -> ConvergenceError:
     """Blames a term that is not finite or else the strongest, and the mass only if it is alone."""
 
     def blame(term: Term) -> tuple[bool, bool, float]:

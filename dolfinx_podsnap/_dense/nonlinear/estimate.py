@@ -18,7 +18,7 @@ from ..time.grids import bisect, divisible, first_grid, refine_towards
 from ..time.piecewise import Piecewise, merge, sum_by_step
 from .equations import Forcing, jumps
 from .keeping import passed_by_step
-from .problem import PENALTY_SHARE, Found, NonlinearProblem, padded
+from .problem import PENALTY_SHARE, NonlinearProblem, NonlinearSolution, padded
 
 FIRST_STEPS = 10
 _MOST_KINKS = 64  # a datum with more pieces is left to the estimate, but for its jumps
@@ -98,7 +98,7 @@ def _unresolved(function: Piecewise, grid: np.ndarray, tol: float) -> np.ndarray
     return np.flatnonzero((own > _TIMING_MISFIT * size) | hides & (hides.sum() <= _FEW_EVENTS))
 
 
-def allowed(problem: NonlinearProblem, found: Found) -> Change:
+def allowed(problem: NonlinearProblem, found: NonlinearSolution) -> Change:
     goal, optimum, equations = problem.goal, found.optimum, problem.equations
     size = (optimum.state * equations.lengths).norm()
     noise = 1e-12 * equations.level * np.sqrt(problem.task.duration)
@@ -116,7 +116,9 @@ def allowed(problem: NonlinearProblem, found: Found) -> Change:
     return Change(control, min(relative, _LOOSEST_STATE) * size + noise, _WATCHED)
 
 
-def differences(problem: NonlinearProblem, one: Found, other: Found) -> tuple[Piecewise, Piecewise]:
+def differences(
+    problem: NonlinearProblem, one: NonlinearSolution, other: NonlinearSolution
+) -> tuple[Piecewise, Piecewise]:
     """Of the controls, and of the states less their walls."""
     size, walls = problem.equations.size, problem.equations.walls
     states = padded(one.optimum.state, size) - padded(other.optimum.state, size)
@@ -125,11 +127,13 @@ def differences(problem: NonlinearProblem, one: Found, other: Found) -> tuple[Pi
     )
 
 
-def change(problem: NonlinearProblem, one: Found, other: Found) -> Change:
+def change(problem: NonlinearProblem, one: NonlinearSolution, other: NonlinearSolution) -> Change:
     return Change(*(difference.norm() for difference in differences(problem, one, other)))
 
 
-def time_error(problem: NonlinearProblem, found: Found) -> tuple[Change, np.ndarray, Optimum]:
+def time_error(
+    problem: NonlinearProblem, found: NonlinearSolution
+) -> tuple[Change, np.ndarray, Optimum]:
     """From a solve with every step halved: the error, how much each step is to blame, and the
     optimum with that grid's response to its control.
     """

@@ -13,10 +13,10 @@ from typing import Protocol
 import numpy as np
 
 from ..._util.errors import ConvergenceError
-from ..constraints.bounds import Bounded
+from ..constraints.bounds import ProjectedControl
 from ..optimise.optimum import Optimum
 from ..time.piecewise import Piecewise
-from .collocation import Breakdown, Motion
+from .collocation import Breakdown, StageTrajectory
 from .linearised import Linearised
 
 _MAX_STEPS = 150
@@ -35,20 +35,20 @@ class Proposed:
     """A `Linearised` problem, its optimal control as the steps see it, and all of its optimum."""
 
     problem: Linearised
-    control: Bounded
+    control: ProjectedControl
     optimum: Callable[[], Optimum]
 
 
 class Nonlinear(Protocol):
     """What the optimiser asks of a problem on a grid."""
 
-    def respond(self, control: Piecewise, near: Linearised) -> Motion:
+    def respond(self, control: Piecewise, near: Linearised) -> StageTrajectory:
         """Raises a `Breakdown` if it must."""
 
-    def gain(self, moved: Motion, proposed: Proposed) -> tuple[float, float]:
+    def gain(self, moved: StageTrajectory, proposed: Proposed) -> tuple[float, float]:
         """By how much ``moved`` is better than the motion behind the proposal, and the noise."""
 
-    def propose(self, motion: Motion) -> Proposed: ...
+    def propose(self, motion: StageTrajectory) -> Proposed: ...
 
 
 @dataclass(frozen=True)
@@ -69,14 +69,15 @@ class Converged:
 
 def gauss_newton(
     problem: Nonlinear,
-    motion: Motion,
-    enough: Callable[[Bounded], float],
+    motion: StageTrajectory,
+    enough: Callable[[ProjectedControl], float],
     slowness: float = 1.0,
-    hasty: bool = False,
+    stop_on_short_step: bool = False,
 ) -> Converged:
     """Descend from ``motion`` until the remainder is at most ``enough`` for the control.
 
-    If ``hasty``, it also ends where only short steps help, as a crude model is not worth them.
+    If ``stop_on_short_step``, it also ends where only short steps help, as a crude model is not
+    worth them.
     """
     history: list[tuple[Piecewise, np.ndarray]] = []
     best, idle, blocked, longest = np.inf, 0, 0, _AHEAD
@@ -84,7 +85,7 @@ def gauss_newton(
         proposed = problem.propose(motion)
         linear, control = proposed.problem, proposed.control
         step = linear.moments(control.function) - linear.centre
-        history = [*history[-_MEMORY:], (control.proposal, step.rows().ravel())]
+        history = [*history[-_MEMORY:], (control.unprojected, step.rows().ravel())]
         ahead, size = _extrapolated(control, history), step.norm()
         if ahead is not None and size > 0:
             slowness = max((ahead - control.function).norm() / size, _LEAST_REMAINDER)
@@ -102,7 +103,7 @@ def gauss_newton(
             if gain >= -noise or size <= min(_NEAR * control.norm, 0.8 * best):
                 break
             history = history[-1 if length < 1 else -2 :]
-            if hasty and length <= _SHORT and obstacle is None:
+            if stop_on_short_step and length <= _SHORT and obstacle is None:
                 return Converged(proposed, max(slowness, 1) * size, slowness)
         else:
             if obstacle is not None:
@@ -131,7 +132,7 @@ def _trials(
 
 
 def _extrapolated(
-    control: Bounded, history: list[tuple[Piecewise, np.ndarray]]
+    control: ProjectedControl, history: list[tuple[Piecewise, np.ndarray]]
 ) -> Piecewise | None:
     """The clip of that mean of the proposals whose steps cancel best."""
     if len(history) < 2:
@@ -139,7 +140,7 @@ def _extrapolated(
     *earlier, (_, last) = history
     differences = np.array([step - last for _, step in earlier])
     shares = np.linalg.lstsq(differences.T, -last, rcond=1e-8)[0]
-    mean = control.proposal * (1 - shares.sum())
-    for share, (proposal, _) in zip(shares, earlier):
-        mean = mean + proposal * share
-    return replace(control, proposal=mean).function
+    mean = control.unprojected * (1 - shares.sum())
+    for share, (unprojected, _) in zip(shares, earlier):
+        mean = mean + unprojected * share
+    return replace(control, unprojected=mean).function

@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from ..constraints.limits import Limit
-from ..constraints.report import Compliance, conflict
+from ..constraints.report import ConstraintReport, conflict
 from ..optimise.optimum import Optimum
 from ..optimise.penalised import key
-from ..optimise.stage import allowance
+from ..optimise.stage import constraint_tol
 from ..time.extremes import peaks, stretches
 from ..time.piecewise import Piecewise, containing
 from .problem import NonlinearProblem, padded
@@ -25,25 +25,27 @@ def _excesses(problem: NonlinearProblem, found: Optimum) -> list[tuple[Limit, Pi
     readings = task.readings(seen, control)
     quantities = [(limit, limit.quantity(readings, control)) for limit in task.limits]
     return [
-        (limit, limit.excess(each), allowance(limit, each, found.penalty(limit), tol))
+        (limit, limit.excess(each), constraint_tol(limit, each, found.penalty(limit), tol))
         for limit, each in quantities
     ]
 
 
-def with_compliance(problem: NonlinearProblem, found: Optimum) -> Optimum:
+def with_constraint_reports(problem: NonlinearProblem, found: Optimum) -> Optimum:
     kept = []
     for limit, excess, allowed in _excesses(problem, found):
         most, time, row, penalty = -np.inf, 0.0, 0, found.penalty(limit)
-        relief, binding = penalty.relief if penalty else 0.0, np.zeros((0, 2))
+        least_violation, binding = penalty.least_violation if penalty else 0.0, np.zeros((0, 2))
         if limit.size:
             values, times = peaks(excess)
-            most, time, row = conflict(excess, float(values.max()), values, times, relief > 0)
+            most, time, row = conflict(
+                excess, float(values.max()), values, times, least_violation > 0
+            )
         if penalty:
             force = found.multipliers[key(limit)].clipped.function
             binding = stretches(force.breaks, force.coefficients.any(axis=(1, 2)))
         passed = max(most, 0.0)
-        parts = allowed, passed, most, time, row, 0.0, np.inf, relief, binding
-        kept.append(Compliance(limit, {"time": passed}, *parts))
+        parts = allowed, passed, most, time, row, 0.0, np.inf, least_violation, binding
+        kept.append(ConstraintReport(limit, {"time": passed}, *parts))
     return replace(found, limits=tuple(kept), at_any_time={"time": 0.0, "data": 0.0})
 
 

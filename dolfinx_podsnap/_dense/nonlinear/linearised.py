@@ -14,7 +14,7 @@ from ..optimise.discrete import DiscreteProblem
 from ..optimise.riccati import Riccati, steps_of
 from ..time.piecewise import Piecewise
 from ..time.schemes import Galerkin, Path
-from .collocation import Motion, Steps
+from .collocation import StageTrajectory, Steps
 from .equations import Equations, StepMatrix, jumps
 
 
@@ -73,7 +73,9 @@ class Linearised(DiscreteProblem):
     is never indefinite.
     """
 
-    def __init__(self, equations: Equations, cost: System, task: Task, motion: Motion) -> None:
+    def __init__(
+        self, equations: Equations, cost: System, task: Task, motion: StageTrajectory
+    ) -> None:
         steps, controls = motion.steps, task.bounds.size
         self.matrices = [
             equations.step_matrix(motion.step(j), steps.rule.derivative / width)
@@ -107,7 +109,7 @@ class Linearised(DiscreteProblem):
         lifted.coefficients[true] = gradient.steps.on(self.grid, lifted.degree).coefficients[true]
         return lifted
 
-    def moved(self, moments: Piecewise) -> Motion:
+    def moved(self, moments: Piecewise) -> StageTrajectory:
         """The motion for other moments, to first order."""
         stages = self.motion.steps.rule.values @ self.state(moments).steps.coefficients
         return replace(self.motion, control=moments, stages=stages)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._util.report import Report
 from ..adapt.goal import Goal
-from ..constraints.bounds import Bounded
+from ..constraints.bounds import ProjectedControl
 from ..constraints.report import SURE
 from ..model.dense import DenseSystem
 from ..model.task import Task
@@ -20,7 +20,7 @@ from ..time.extremes import greatest
 from ..time.grids import bisect
 from ..time.piecewise import Piecewise
 from ..time.schemes import Galerkin
-from .collocation import Breakdown, Motion, Steps, march
+from .collocation import Breakdown, StageTrajectory, Steps, march
 from .equations import Forcing, ReducedEquations
 from .gauss_newton import Proposed, gauss_newton
 from .linearised import Linearised
@@ -40,11 +40,11 @@ class Duals:
 
     adjoint: np.ndarray
     target: np.ndarray
-    pull: np.ndarray
+    output_load: np.ndarray
 
 
 @dataclass(frozen=True)
-class Found:
+class NonlinearSolution:
     """An optimum or, with no ``duals``, the response to a given control.
 
     Attributes:
@@ -53,8 +53,8 @@ class Found:
         gain: An estimate of the norm of the map from control to state.
     """
 
-    start: Motion
-    motion: Motion
+    start: StageTrajectory
+    motion: StageTrajectory
     optimum: Optimum
     duals: Duals | None = None
     remainder: float = 0.0
@@ -70,7 +70,7 @@ class NonlinearProblem:
     Attributes:
         given: The control of a simulation. Without one, the optimum is wanted.
         guess: An unclipped control from which to look for that, if no solution is nearer.
-        hasty: As for `gauss_newton`.
+        stop_on_short_step: As for `gauss_newton`.
     """
 
     equations: ReducedEquations
@@ -79,9 +79,9 @@ class NonlinearProblem:
     forcing: Forcing
     goal: Goal
     report: Report
-    given: Bounded | None = None
+    given: ProjectedControl | None = None
     guess: Piecewise | None = None
-    hasty: bool = False
+    stop_on_short_step: bool = False
 
     @property
     def rtol(self) -> float:
@@ -89,7 +89,9 @@ class NonlinearProblem:
         share = 1e-5 if self.given is None else 1e-3
         return float(np.clip(share * self.goal.tol, 1e-13, 1e-7))
 
-    def solve(self, grid: np.ndarray, near: Found | None, share: float = 0.03) -> Found:
+    def solve(
+        self, grid: np.ndarray, near: NonlinearSolution | None, share: float = 0.03
+    ) -> NonlinearSolution:
         """On ``grid``, or on a finer one where its steps are too long to be taken.
 
         The optimiser may leave this share of the distance from ``near``.
@@ -104,7 +106,7 @@ class NonlinearProblem:
                 last, grid = breakdown, self._carried_on(breakdown).steps.grid
         raise last
 
-    def _first_motion(self, grid: np.ndarray, near: Found | None) -> Motion:
+    def _first_motion(self, grid: np.ndarray, near: NonlinearSolution | None) -> StageTrajectory:
         """If the state runs away without a control, one on its bounds may hold it."""
         steps, failures = Steps(self.forcing, self.goal.scheme, grid), []
         guess = (
@@ -120,7 +122,7 @@ class NonlinearProblem:
                 failures.append(breakdown)
         raise max(failures, key=lambda failure: failure.time)
 
-    def _first_controls(self, grid: np.ndarray, near: Found | None) -> list[Piecewise]:
+    def _first_controls(self, grid: np.ndarray, near: NonlinearSolution | None) -> list[Piecewise]:
         if self.given is not None:
             return [self.given.function]
         bounds = self.task.bounds
@@ -133,7 +135,7 @@ class NonlinearProblem:
         guesses += [zero, *(bounds.limits.like(side) for side in sides if side.any())]
         return [bounds.clip(guess).function for guess in guesses]
 
-    def _carried_on(self, breakdown: Breakdown) -> Motion:
+    def _carried_on(self, breakdown: Breakdown) -> StageTrajectory:
         """Quarter each step that fails. Raises the breakdown that outlasts this."""
         for _ in range(_MAX_SPLITS):
             motion = breakdown.motion
@@ -148,38 +150,44 @@ class NonlinearProblem:
                 breakdown = later
         raise breakdown
 
-    def simulated(self, motion: Motion, control: Bounded) -> Found:
+    def simulated(self, motion: StageTrajectory, control: ProjectedControl) -> NonlinearSolution:
         steps, state = motion.steps, motion.path.continuous()
         accurate = DiscreteProblem(self.system, self.task, Galerkin(state.degree), steps.grid)
         tracking = accurate.tracking(replace(motion.path, steps=state), control.function)
         cost = tracking + self.task.control_cost(control.function)
         paths = control, control, state, state * 0.0
-        return Found(motion, motion, Optimum(steps.grid, steps.scheme, *paths, tracking, cost))
+        return NonlinearSolution(
+            motion, motion, Optimum(steps.grid, steps.scheme, *paths, tracking, cost)
+        )
 
-    def _optimised(self, motion: Motion, near: Found | None, share: float) -> Found:
+    def _optimised(
+        self, motion: StageTrajectory, near: NonlinearSolution | None, share: float
+    ) -> NonlinearSolution:
         goal, start = self.goal, motion.control
 
-        def enough(control: Bounded) -> float:
+        def enough(control: ProjectedControl) -> float:
             moved = (control.function - start).norm()
             if descent.has_least_excess:
                 return np.inf
-            if descent.is_relieved:
+            if descent.seems_infeasible:
                 return _ROUGHLY * control.norm
             return max(_OPTIMISER_SHARE * (goal.atol + goal.tol * control.norm), share * moved)
 
         descent = Descent(self, motion.steps, near)
-        ended = gauss_newton(descent, motion, enough, near.slowness if near else 1.0, self.hasty)
+        ended = gauss_newton(
+            descent, motion, enough, near.slowness if near else 1.0, self.stop_on_short_step
+        )
         linear, optimum = ended.proposed.problem, ended.proposed.optimum()
         moments = linear.moments(optimum.discrete_control.function)
         moved = linear.moved(moments)
-        pull, push = linear.pull(moved.path, moments), None
-        if forces := optimum.forces(self.task):
-            pull = pull + (push := linear.moments(forces[0]))
-        paths = linear.adjoint(moved.path, moments, push).steps, linear.target, pull
+        output_load, push = linear.output_load(moved.path, moments), None
+        if multiplier_terms := optimum.multiplier_terms(self.task):
+            output_load = output_load + (push := linear.moments(multiplier_terms[0]))
+        paths = linear.adjoint(moved.path, moments, push).steps, linear.target, output_load
         duals = Duals(*(motion.steps.rule.values @ path.coefficients for path in paths))
         optimum = replace(optimum, scheme=goal.scheme)
         progress = ended.remainder, ended.slowness, ended.stalled
-        return Found(motion, moved, optimum, duals, *progress, descent.response)
+        return NonlinearSolution(motion, moved, optimum, duals, *progress, descent.response)
 
 
 class Descent:
@@ -189,23 +197,25 @@ class Descent:
         has_least_excess: The limits cannot be kept, and the last proposal comes no nearer to them.
     """
 
-    def __init__(self, problem: NonlinearProblem, steps: Steps, near: Found | None) -> None:
+    def __init__(
+        self, problem: NonlinearProblem, steps: Steps, near: NonlinearSolution | None
+    ) -> None:
         self._problem, self._steps = problem, steps
         self._guess = Guess(problem.guess, {}) if problem.guess else None
         self._guess = near.optimum.guess if near else self._guess
         self.response, self.has_least_excess = 0.0, False
 
     @property
-    def is_relieved(self) -> bool:
+    def seems_infeasible(self) -> bool:
         multipliers = self._guess.multipliers.values() if self._guess else ()
-        return any(multiplier.penalty.relief for multiplier in multipliers)
+        return any(multiplier.penalty.least_violation for multiplier in multipliers)
 
-    def respond(self, control: Piecewise, near: Linearised) -> Motion:
+    def respond(self, control: Piecewise, near: Linearised) -> StageTrajectory:
         guess = near.moved(near.moments(control)).stages
         parts = self._problem.equations, self._steps, control, self._problem.rtol
         return march(*parts, guess=guess, matrices=near.matrices)
 
-    def gain(self, moved: Motion, proposed: Proposed) -> tuple[float, float]:
+    def gain(self, moved: StageTrajectory, proposed: Proposed) -> tuple[float, float]:
         linear, rtol = proposed.problem, self._problem.rtol
         if proposed.optimum().multipliers:
             # A stiff penalty would refuse good steps, for an excess of second order. So a step is
@@ -222,7 +232,7 @@ class Descent:
         (old, noise), (new, _) = (cost_and_noise(linear, x, rtol) for x in (linear.motion, moved))
         return old - new, noise
 
-    def propose(self, motion: Motion) -> Proposed:
+    def propose(self, motion: StageTrajectory) -> Proposed:
         problem, system = self._problem, self._problem.system
         linear = Linearised(problem.equations, system, problem.task, motion)
         self.response, tol = self.response or _gain(linear), PENALTY_SHARE * problem.goal.limit_tol
@@ -231,17 +241,17 @@ class Descent:
             linear, sweep, gain=self.response, guess=self._guess, tol=tol
         )
         problem.report.counts["iterations"] += count
-        self._guess = Guess(found.discrete_control.proposal, found.multipliers)
-        self.has_least_excess = self.is_relieved and not _comes_nearer(linear, found)
+        self._guess = Guess(found.discrete_control.unprojected, found.multipliers)
+        self.has_least_excess = self.seems_infeasible and not _comes_nearer(linear, found)
         return Proposed(linear, found.discrete_control, lambda: found)
 
 
 def _comes_nearer(linear: Linearised, found: Optimum) -> bool:
     """To a limit beyond reach. The control cannot tell: away from the conflict, any will do."""
     task, control = linear.task, found.discrete_control.function
-    relieved = [x for x in task.limits if (penalty := found.penalty(x)) and penalty.relief]
+    relieved = [x for x in task.limits if (penalty := found.penalty(x)) and penalty.least_violation]
 
-    def excesses(motion: Motion) -> np.ndarray:
+    def excesses(motion: StageTrajectory) -> np.ndarray:
         readings = task.readings(linear.seen(motion.path).steps, motion.control)
         return np.array(
             [greatest(x.excess(x.quantity(readings, motion.control))) for x in relieved]
@@ -251,7 +261,7 @@ def _comes_nearer(linear: Linearised, found: Optimum) -> bool:
     return bool(np.any(np.abs(now - proposed) > SURE * now))
 
 
-def cost_and_noise(linear: Linearised, motion: Motion, rtol: float) -> tuple[float, float]:
+def cost_and_noise(linear: Linearised, motion: StageTrajectory, rtol: float) -> tuple[float, float]:
     """J, and how much of it steps that are solved to ``rtol`` leave open."""
     path = motion.path
     tracking = linear.tracking(path, motion.control)

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..time.schemes import Path
-from .collocation import Motion
+from .collocation import StageTrajectory
 from .problem import Duals
-from .terms import Instants
+from .terms import StageData
 
 
 @dataclass(frozen=True)
@@ -19,15 +19,15 @@ class Snapshots:
     Attributes:
         spans: The length of time for which each stands.
         widths: The length of its step.
-        target, pull: As in `Duals`.
+        target, output_load: As in `Duals`.
         impulse: The factor of the terminal cost's load, which only the last stage has.
     """
 
-    at: Instants
+    at: StageData
     spans: np.ndarray
     widths: np.ndarray
     target: np.ndarray | None = None
-    pull: np.ndarray | None = None
+    output_load: np.ndarray | None = None
     impulse: np.ndarray | None = None
 
     @property
@@ -46,7 +46,9 @@ def located(weights: np.ndarray, count: int, rng: np.random.Generator) -> tuple[
     return rng.integers(edges[:-1], edges[1:]), np.add.reduceat(weights, edges[:-1])
 
 
-def take(motion: Motion, duals: Duals | None, count: int, rng: np.random.Generator) -> Snapshots:
+def take(
+    motion: StageTrajectory, duals: Duals | None, count: int, rng: np.random.Generator
+) -> Snapshots:
     steps, at = motion.steps, motion.instants
     weights = steps.weights.ravel()[: len(at.times)]
     chosen, spans = located(weights, count, rng)
@@ -59,10 +61,10 @@ def take(motion: Motion, duals: Duals | None, count: int, rng: np.random.Generat
     # As in the steps themselves: the adjoint comes in from zero, and the final cost is a load.
     path = Path(steps.function(duals.adjoint), np.zeros_like(motion.initial), backward=True)
     rate = steps.rule.values @ path.continuous().derivative().coefficients
-    adjoint, rate, target, pull = map(
-        np.concatenate, (duals.adjoint, rate, duals.target, duals.pull)
+    adjoint, rate, target, output_load = map(
+        np.concatenate, (duals.adjoint, rate, duals.target, duals.output_load)
     )
     at = replace(at, fields=np.concatenate([at.fields, [adjoint, rate]]))
     impulse = (chosen == len(weights) - 1) / weights[-1]
     spans[-1] = weights[-1]
-    return Snapshots(at[chosen], spans, widths, target[chosen], pull[chosen], impulse)
+    return Snapshots(at[chosen], spans, widths, target[chosen], output_load[chosen], impulse)

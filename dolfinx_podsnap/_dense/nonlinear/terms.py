@@ -50,7 +50,7 @@ class Integrand:
 
 
 @dataclass(frozen=True)
-class Instants:
+class StageData:
     """The arguments of the equations at some times, a row for each.
 
     Attributes:
@@ -68,18 +68,18 @@ class Instants:
     path: np.ndarray | None = None
     factors: np.ndarray | None = None
 
-    def __getitem__(self, which: Any) -> Instants:
+    def __getitem__(self, which: Any) -> StageData:
         rows = self.times[which], self.drives[which], self.amounts[which]
         legs = (None if part is None else part[which] for part in (self.path, self.factors))
-        return Instants(*rows, self.fields[:, which], *legs)
+        return StageData(*rows, self.fields[:, which], *legs)
 
-    def padded(self, size: int) -> Instants:
+    def padded(self, size: int) -> StageData:
         """In a basis that has grown."""
         widths = [(0, 0), (0, 0), (0, size - self.fields.shape[2])]
         path = None if self.path is None else np.pad(self.path, widths)
         return replace(self, fields=np.pad(self.fields, widths), path=path)
 
-    def with_incoming(self) -> Instants:
+    def with_incoming(self) -> StageData:
         """The stages of one step, after the state that enters it."""
         assert self.path is not None
         longer = replace(self, path=None, factors=None)[np.append(0, np.arange(len(self.times)))]
@@ -123,7 +123,7 @@ class Term:
         """``basis`` with the points last, in which order it is evaluated twice as fast."""
         return np.ascontiguousarray(self.basis.mT)
 
-    def _arguments(self, at: Instants, adjoint: bool = False) -> list[Any]:
+    def _arguments(self, at: StageData, adjoint: bool = False) -> list[Any]:
         values = list(at.fields[:2, None] @ self._columns)
         values[0] += self.level[:, None]
         if adjoint:
@@ -131,7 +131,7 @@ class Term:
         moving = [feature for field in values for feature in field]
         return [at.times[:, None], *at.drives.T[..., None], *self.fields, *moving]
 
-    def fluxes(self, at: Instants, adjoint: bool = False) -> np.ndarray:
+    def fluxes(self, at: StageData, adjoint: bool = False) -> np.ndarray:
         """Weighted, and of shape (times, features, points)."""
         if (gain := self.integrand.gain) and at.path is not None and not adjoint:
             values = at.path @ self._columns[0] + self.level[0]
@@ -149,13 +149,13 @@ class Term:
         tests = self.basis if adjoint else self.tests
         return fluxes.reshape(len(fluxes), -1) @ tests.reshape(-1, tests.shape[2])
 
-    def slopes(self, at: Instants) -> list[np.ndarray]:
+    def slopes(self, at: StageData) -> list[np.ndarray]:
         """The value of each of the integrand's slopes, by time and point."""
         shape = len(at.times), len(self.weights)
         values = self.integrand.derivatives(self._arguments(at))
         return [np.broadcast_to(value, shape) for value in values]
 
-    def add_jacobians(self, at: Instants, jacobians: Sequence[np.ndarray]) -> None:
+    def add_jacobians(self, at: StageData, jacobians: Sequence[np.ndarray]) -> None:
         """Add to the matrices, one for each time, of the derivatives by state, rate and drives."""
         trials: dict[tuple[int, int], np.ndarray] = {}
         for (by, flux, feature), values in zip(self.integrand.slopes, self.slopes(at)):
@@ -169,7 +169,7 @@ class Term:
         for (by, flux), trial in trials.items():
             jacobians[by][:] += self.tests[flux].T @ trial
 
-    def first_negative(self, at: Instants) -> int | None:
+    def first_negative(self, at: StageData) -> int | None:
         """The first of the instants at which the material's coefficient is negative somewhere."""
         if not self.integrand.positive:
             return None

@@ -10,8 +10,8 @@ from ..optimise.optimum import Optimum
 from ..time.grids import bisect, divisible
 from . import estimate
 from .estimate import Change
-from .keeping import shifted, with_compliance
-from .problem import Found, NonlinearProblem
+from .keeping import shifted, with_constraint_reports
+from .problem import NonlinearProblem, NonlinearSolution
 
 _TIME_SHARE = 0.6  # of the tolerance
 _AHEAD = 30  # a grid is refined until its error is this many times below the basis'
@@ -34,7 +34,7 @@ class Verdict:
         obstacle: What keeps it from the goal: None, "limits" or a cause of the error.
     """
 
-    found: Found
+    found: NonlinearSolution
     shown: Optimum
     basis: Change
     time: Change
@@ -61,7 +61,12 @@ class Verdict:
         return {cause: x.state if simulated else x.control for cause, x in self.shares.items()}
 
 
-def judge(problem: NonlinearProblem, found: Found, first: Found, last: Verdict | None) -> Verdict:
+def judge(
+    problem: NonlinearProblem,
+    found: NonlinearSolution,
+    first: NonlinearSolution,
+    last: Verdict | None,
+) -> Verdict:
     """``first`` is this basis' first solution, which started from that of ``last``."""
     verdict = _unjudged(problem, found, UNKNOWN, last.time if last else UNKNOWN)
     if last is None:
@@ -70,19 +75,21 @@ def judge(problem: NonlinearProblem, found: Found, first: Found, last: Verdict |
     moved = shifted(problem, last.found.optimum, first.start.path.continuous()) / 2
     basis = replace(estimate.change(problem, found, last.found), limits=moved)
     verdict = replace(verdict, basis=basis)
-    if verdict.shown.is_relieved:
+    if verdict.shown.seems_infeasible:
         return _beyond_reach(problem, verdict, last)
     return _in_time(problem, verdict)
 
 
-def _unjudged(problem: NonlinearProblem, found: Found, basis: Change, time: Change) -> Verdict:
-    shown = with_compliance(problem, found.optimum)
+def _unjudged(
+    problem: NonlinearProblem, found: NonlinearSolution, basis: Change, time: Change
+) -> Verdict:
+    shown = with_constraint_reports(problem, found.optimum)
     return Verdict(found, shown, basis, time, estimate.allowed(problem, found), "basis")
 
 
 def _beyond_reach(problem: NonlinearProblem, verdict: Verdict, last: Verdict) -> Verdict:
     """Limits count as impossible once a richer basis and a finer grid leave the same excess."""
-    now, before = (max(x.relief for x in each.shown.limits) for each in (verdict, last))
+    now, before = (max(x.least_violation for x in each.shown.limits) for each in (verdict, last))
     if abs(now - before) <= _SURE * now and len(last.found.optimum.grid) > 2 * estimate.FIRST_STEPS:
         return replace(verdict, obstacle="limits")
     if len(grid := verdict.found.optimum.grid) < min(_FINE_ENOUGH, problem.goal.max_points / 2):
@@ -100,7 +107,7 @@ def _in_time(problem: NonlinearProblem, verdict: Verdict) -> Verdict:
     while True:
         found, grid = verdict.found, verdict.found.optimum.grid
         error, squares, response = estimate.time_error(problem, found)
-        verdict = replace(verdict, time=error, shown=with_compliance(problem, response))
+        verdict = replace(verdict, time=error, shown=with_constraint_reports(problem, response))
         if verdict.excess <= 1:
             return replace(verdict, obstacle=None if len(grid) <= _SETTLED * first else "basis")
         if (time := error.over(verdict.allowed)) <= wanted:

@@ -15,7 +15,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import linalg
 
-from .terms import DRIVE, Instants, Term
+from .terms import DRIVE, StageData, Term
 
 _EVEN_SHARE = 0.15  # of the points ignore the present state, since the next may differ
 _SURVEYED = 12  # instants at which all candidates are looked at
@@ -33,7 +33,7 @@ class Integrals:
         importance: The factor that makes each row's error a relative one.
     """
 
-    at: Instants
+    at: StageData
     adjoint: bool
     values: np.ndarray
     importance: np.ndarray
@@ -57,7 +57,7 @@ def draw(density: np.ndarray, count: int, rng: np.random.Generator) -> tuple[np.
 
 
 @dataclass(frozen=True)
-class Thinned:
+class SampledQuadrature:
     """A term on some of its points, and its `Term.gram` on the whole mesh."""
 
     term: Term
@@ -83,14 +83,14 @@ class Thinned:
         fit = self.term.basis @ (self.term.tested(fluxes) @ self._inverse).T
         return fluxes - np.moveaxis(fit, 2, 0) * self.term.typical * self.term.weights
 
-    def reweighted(self, factors: np.ndarray) -> Thinned:
+    def reweighted(self, factors: np.ndarray) -> SampledQuadrature:
         kept = np.flatnonzero(factors > 0)
         term = self.term.on(kept, (self.term.weights * factors)[kept])
-        return Thinned(term, self.gram)
+        return SampledQuadrature(term, self.gram)
 
 
 def thinned(
-    term: Term, at: Instants, whiten: np.ndarray, count: int, rng: np.random.Generator
+    term: Term, at: StageData, whiten: np.ndarray, count: int, rng: np.random.Generator
 ) -> Term:
     """The term on about ``count`` of its points.
 
@@ -125,8 +125,8 @@ def misfit(terms: list[Term], known: Integrals, whiten: np.ndarray) -> np.ndarra
 
 
 def calibrated(
-    drawn: list[Thinned], exact: list[Term], known: list[Integrals], whiten: np.ndarray
-) -> list[Thinned]:
+    drawn: list[SampledQuadrature], exact: list[Term], known: list[Integrals], whiten: np.ndarray
+) -> list[SampledQuadrature]:
     """With the weights at which these terms, and the ``exact`` ones, give the known integrals."""
     misfits = [misfit([each.corrected for each in drawn] + exact, k, whiten) for k in known]
     # Each equation gets an equal say: a rough adjoint would drown the state.
@@ -134,7 +134,7 @@ def calibrated(
     known = [replace(k, importance=k.importance * scale) for k, scale in zip(known, scales)]
     lacking = np.concatenate([rows * scale for rows, scale in zip(misfits, scales)])
 
-    def fluxes(each: Thinned, part: Integrals) -> np.ndarray:
+    def fluxes(each: SampledQuadrature, part: Integrals) -> np.ndarray:
         unfitted = each.unfitted(each.corrected.fluxes(part.at, part.adjoint))
         return part.importance[:, None, None] * unfitted
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..constraints.bounds import Bounded
-from ..constraints.projection import Law
+from ..constraints.bounds import ProjectedControl
+from ..constraints.projection import PointwiseProjection
 from ..model.system import System
 from ..model.task import Task
 from ..time.piecewise import Piecewise
@@ -24,14 +24,14 @@ class DiscreteProblem:
         self.bounds = task.bounds if scheme.exact_adjoint else task.bounds.at_step_ends(grid)
         self.source = scheme.load(task.source.function, grid)
         self.target = scheme.load(task.target.function, grid, backward=True)
-        self.law = Law(self.bounds, np.diag(task.alphas))
+        self.law = PointwiseProjection(self.bounds, np.diag(task.alphas))
         if (outputs := task.outputs) is not None:
             offsets = task.offsets()
             self._misfit = scheme.load(outputs.misfit(offsets), grid, backward=True)
             if outputs.cross.any():
                 direct = outputs.direct(offsets).simplified()
                 direct = direct if scheme.exact_adjoint else scheme.load(direct, grid)
-                self.law = Law(self.bounds, self.law.matrix + outputs.gram, direct)
+                self.law = PointwiseProjection(self.bounds, self.law.matrix + outputs.gram, direct)
 
     def moments(self, control: Piecewise) -> Piecewise:
         return self.scheme.load(control, self.grid)
@@ -48,14 +48,16 @@ class DiscreteProblem:
         """``L y``."""
         return self._total(state @ self.system.loads.outputs.T)
 
-    def pull(self, state: Path, moments: Piecewise | None, *, data: bool = True) -> Piecewise:
+    def output_load(
+        self, state: Path, moments: Piecewise | None, *, data: bool = True
+    ) -> Piecewise:
         """The ν with which the cost of the readings loads the adjoint by ``Lᵀν``."""
-        pull = self.scheme.coupling(self.seen(state))
+        output_load = self.scheme.coupling(self.seen(state))
         if (outputs := self.task.outputs) is None:
-            return pull * 0.0
-        pull = pull * outputs.weights
-        pull = pull if moments is None else pull + moments @ outputs.cross.T
-        return pull + self._misfit if data else pull
+            return output_load * 0.0
+        output_load = output_load * outputs.weights
+        output_load = output_load if moments is None else output_load + moments @ outputs.cross.T
+        return output_load + self._misfit if data else output_load
 
     def adjoint(
         self,
@@ -71,8 +73,8 @@ class DiscreteProblem:
         if data:
             load, final = load - self.target @ loads.target, final - loads.terminal_target[0]
         if len(loads.outputs):
-            pull = self.pull(state, moments, data=data)
-            load = load + (pull if push is None else pull + push) @ loads.outputs
+            output_load = self.output_load(state, moments, data=data)
+            load = load + (output_load if push is None else output_load + push) @ loads.outputs
         return system.march(load, system.solve_mass(final), backward=True)
 
     def felt(self, adjoint: Path) -> Path:
@@ -125,7 +127,7 @@ class DiscreteProblem:
             cost += task.outputs.cost(task.readings(seen, control), control)
         return max(cost, 0.0)
 
-    def counted(self, lifted: Bounded, discrete: Bounded) -> Piecewise:
+    def counted(self, lifted: ProjectedControl, discrete: ProjectedControl) -> Piecewise:
         """The control as the cost counts it, by the same rule as `tracking`."""
         if self.scheme.exact_adjoint:
             return discrete.function

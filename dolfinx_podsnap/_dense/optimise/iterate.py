@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from ..constraints.bounds import Clipped
-from ..constraints.projection import Law
+from ..constraints.projection import PointwiseProjection
 from ..time.piecewise import Piecewise
 from ..time.schemes import Galerkin, Path
 
@@ -22,7 +22,7 @@ class Optimality(Protocol):
 
     grid: np.ndarray
     scheme: Galerkin
-    law: Law
+    law: PointwiseProjection
 
     def sensitivity(self, moments: Piecewise, *, data: bool = True) -> Path:
         """The gradient of the cost, less what the law holds; without ``data``, its linear part."""
@@ -37,18 +37,18 @@ class Iterate:
     """
 
     problem: Optimality
-    law: Law
+    law: PointwiseProjection
     moments: Piecewise
     sensitivity: Path
 
     @cached_property
-    def proposal(self) -> Piecewise:
+    def unprojected(self) -> Piecewise:
         """The unknowns before clipping, such as ``-Bᵀp / α``."""
-        return self.law.proposal(self.problem.scheme.coupling(self.sensitivity))
+        return self.law.unprojected(self.problem.scheme.coupling(self.sensitivity))
 
     @cached_property
     def clipped(self) -> Clipped:
-        return self.law.bounds.clip(self.proposal)
+        return self.law.bounds.clip(self.unprojected)
 
     @cached_property
     def gap(self) -> Piecewise:
@@ -71,7 +71,7 @@ def project(problem: Optimality, function: Piecewise) -> Piecewise:
     return function.project(problem.grid, problem.scheme.degree)
 
 
-def start_from(problem: Optimality, law: Law, near: Clipped) -> Iterate:
+def start_from(problem: Optimality, law: PointwiseProjection, near: Clipped) -> Iterate:
     moments = project(problem, near.function)
     return Iterate(problem, law, moments, problem.sensitivity(moments))
 

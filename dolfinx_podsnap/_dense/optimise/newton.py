@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._util.errors import ConvergenceError
 from ..constraints.bounds import Clipped
-from ..constraints.projection import Jacobian, Law
+from ..constraints.projection import Jacobian, PointwiseProjection
 from ..time.piecewise import Piecewise
 from .damping import continuation, step_length
 from .iterate import Iterate, Optimality, nearest_to_zero, project, start_from
@@ -65,7 +65,9 @@ def semismooth_newton(
     return iterate, steps
 
 
-def step_from(problem: Optimality, solve: NewtonSystem, law: Law, near: Clipped) -> Iterate:
+def step_from(
+    problem: Optimality, solve: NewtonSystem, law: PointwiseProjection, near: Clipped
+) -> Iterate:
     """A full step with the active sets of ``near``, which outlast a change of grid or of law."""
     start = start_from(problem, law, near)
     right = project(problem, law.correction(near, problem.scheme.coupling(start.sensitivity)))
@@ -103,7 +105,7 @@ def _damped(iterate: Iterate, step: Piecewise, best: float) -> Iterate:
     trials = {0.0: iterate, 1.0: iterate.moved(step, change, 1.0)}
     if iterate.size(trials[1.0].gap) <= best / 2:
         return trials[1.0]
-    pull = iterate.problem.scheme.coupling(change)
+    output_load = iterate.problem.scheme.coupling(change)
 
     def trial(length: float) -> Iterate:
         if length not in trials:
@@ -111,7 +113,7 @@ def _damped(iterate: Iterate, step: Piecewise, best: float) -> Iterate:
         return trials[length]
 
     def slope(length: float) -> float:
-        return -pull.dot(trial(length).gap)
+        return -output_load.dot(trial(length).gap)
 
     if (first := slope(0.0)) < 0:
         return trial(step_length(slope, first))

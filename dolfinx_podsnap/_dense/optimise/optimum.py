@@ -6,9 +6,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..constraints.bounds import Bounded
+from ..constraints.bounds import ProjectedControl
 from ..constraints.limits import Limit
-from ..constraints.report import Compliance
+from ..constraints.report import ConstraintReport
 from ..model.task import Task
 from ..time.piecewise import Piecewise
 from ..time.schemes import Galerkin, Path
@@ -35,8 +35,8 @@ class Optimum:
 
     grid: np.ndarray
     scheme: Galerkin
-    control: Bounded
-    discrete_control: Bounded
+    control: ProjectedControl
+    discrete_control: ProjectedControl
     state: Piecewise
     adjoint: Piecewise
     tracking: float
@@ -45,7 +45,7 @@ class Optimum:
     multipliers: dict[Key, Multiplier] = field(default_factory=dict)
     state_bound: float | None = None
     routes: frozenset[str] = frozenset()
-    limits: tuple[Compliance, ...] = ()
+    limits: tuple[ConstraintReport, ...] = ()
     at_any_time: dict[str, float] = field(default_factory=dict)
     gap: Piecewise | None = None
 
@@ -53,9 +53,9 @@ class Optimum:
     def of(cls, problem: DiscreteProblem, iterate: Iterate) -> Optimum:
         state = problem.state(iterate.moments)
         law = replace(iterate.law, bounds=problem.task.bounds)
-        lifted = law.proposal(problem.lifted(iterate.sensitivity, state))
+        lifted = law.unprojected(problem.lifted(iterate.sensitivity, state))
         adjoint = problem.adjoint(state, iterate.moments)
-        found = cls._with_cost(problem, lifted, iterate.proposal, state, adjoint)
+        found = cls._with_cost(problem, lifted, iterate.unprojected, state, adjoint)
         return replace(found, gap=iterate.gap)
 
     @classmethod
@@ -65,12 +65,12 @@ class Optimum:
         controls, (moments, push) = slice(size), penalised.split(iterate.moments)
         state = problem.state(moments)
         gradient = problem.lifted(Path(both.steps.part(controls), both.start[:size], True), state)
-        lifted = iterate.law.proposal(
+        lifted = iterate.law.unprojected(
             Piecewise.stack([gradient, both.steps.part(slice(size, None))])
         )
         paths = state, problem.adjoint(state, moments, push)
         found = cls._with_cost(
-            problem, lifted.part(controls), iterate.proposal.part(controls), *paths
+            problem, lifted.part(controls), iterate.unprojected.part(controls), *paths
         )
         return replace(
             found, multipliers=penalised.multipliers(lifted), gap=iterate.gap.part(controls)
@@ -85,7 +85,10 @@ class Optimum:
         state: Path,
         adjoint: Path,
     ) -> Optimum:
-        control, discrete = Bounded(lifted, problem.task.bounds), Bounded(steps, problem.bounds)
+        control, discrete = (
+            ProjectedControl(lifted, problem.task.bounds),
+            ProjectedControl(steps, problem.bounds),
+        )
         counted = problem.counted(control, discrete)
         tracking = problem.tracking(state, counted)
         cost = tracking + problem.task.control_cost(counted)
@@ -95,7 +98,7 @@ class Optimum:
     def penalty(self, limit: Limit) -> Penalty | None:
         return self.multipliers[key(limit)].penalty if key(limit) in self.multipliers else None
 
-    def forces(self, task: Task) -> tuple[Piecewise, Piecewise] | None:
+    def multiplier_terms(self, task: Task) -> tuple[Piecewise, Piecewise] | None:
         """What the multipliers add to the ν of this task's readings, and to the gradient."""
         if not (held := [limit for limit in task.limits if key(limit) in self.multipliers]):
             return None
@@ -112,20 +115,20 @@ class Optimum:
         return max((each.ratio for each in self.limits), default=0.0)
 
     @property
-    def is_relieved(self) -> bool:
+    def seems_infeasible(self) -> bool:
         """Whether a limit seems beyond reach."""
-        return any(each.relief and each.ratio > 1 for each in self.limits)
+        return any(each.least_violation and each.ratio > 1 for each in self.limits)
 
     @property
     def guess(self) -> Guess:
-        return Guess(self.control.proposal, self.multipliers)
+        return Guess(self.control.unprojected, self.multipliers)
 
     @property
     def guess_for_own_grid(self) -> Guess:
         """The steps' own optimum is the nearer one there. Multipliers are only kept lifted."""
         if self.multipliers or not self.scheme.exact_adjoint:
             return self.guess
-        return Guess(self.discrete_control.proposal, {})
+        return Guess(self.discrete_control.unprojected, {})
 
     @property
     def bound(self) -> float:

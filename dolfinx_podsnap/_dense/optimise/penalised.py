@@ -9,7 +9,7 @@ import numpy as np
 
 from ..constraints.bounds import Bounds, Clipped
 from ..constraints.limits import Limit
-from ..constraints.projection import Law, scaled
+from ..constraints.projection import PointwiseProjection, scaled
 from ..time.extremes import peaks
 from ..time.piecewise import Piecewise, merge, sum_by_step
 from ..time.schemes import Path
@@ -24,17 +24,17 @@ class Penalty:
     """How one limit is held.
 
     Attributes:
-        softness: The excess for each unit of multiplier.
+        penalty_eps: The excess for each unit of multiplier.
         reach: The range that the limited quantity swept before it was held.
-        relief: If the limit cannot be kept, about the least excess of any control.
+        least_violation: If the limit cannot be kept, about the least excess of any control.
         moved: By how much of that it is moved.
         start, allowed: The excess at the first instant, and the allowance that judged it.
         spots: By step and row, how much stiffer it is where the multiplier has a spike.
     """
 
-    softness: float
+    penalty_eps: float
     reach: float
-    relief: float = 0.0
+    least_violation: float = 0.0
     moved: float = 0.0
     start: float = 0.0
     allowed: float = 0.0
@@ -42,8 +42,14 @@ class Penalty:
 
     def starting(self, excess: float, allowed: float) -> Penalty:
         """For a start with this excess. The limit is moved onto it, unless δ has room for it."""
-        relief = excess if excess > _SLIGHT * allowed else 0.0
-        return replace(self, relief=relief, moved=relief, start=excess, allowed=allowed)
+        least_violation = excess if excess > _SLIGHT * allowed else 0.0
+        return replace(
+            self,
+            least_violation=least_violation,
+            moved=least_violation,
+            start=excess,
+            allowed=allowed,
+        )
 
     def spots_on(self, grid: np.ndarray, rows: int) -> Piecewise:
         """On another grid, and with ones for new rows."""
@@ -58,12 +64,12 @@ class Multiplier:
     """A limit's penalty, and for each of its rows a function whose positive part is μ."""
 
     penalty: Penalty
-    proposal: Piecewise
+    unprojected: Piecewise
 
     @property
     def excess(self) -> Piecewise:
         """The scheme's excess over the limit as it was moved."""
-        excess, spots = self.proposal * self.penalty.softness, self.penalty.spots
+        excess, spots = self.unprojected * self.penalty.penalty_eps, self.penalty.spots
         return excess if spots is None else scaled(excess, spots.like(1 / spots.coefficients))
 
     def peaks(self, grid: np.ndarray) -> np.ndarray:
@@ -74,8 +80,8 @@ class Multiplier:
 
     @cached_property
     def clipped(self) -> Clipped:
-        every = np.ones((1, self.proposal.size), dtype=bool)
-        return Bounds.cone(self.proposal.breaks[[0, -1]], every, ~every).clip(self.proposal)
+        every = np.ones((1, self.unprojected.size), dtype=bool)
+        return Bounds.cone(self.unprojected.breaks[[0, -1]], every, ~every).clip(self.unprojected)
 
 
 Key = tuple[str, int]
@@ -126,12 +132,14 @@ class Penalised:
             follows = np.zeros(1, bool) if limit.rows is None else has_state[limit.rows]
             moments = problem.moments(slack * follows)
             parts.append(moments if follows.all() else moments + slack * ~follows)
-        softness = np.repeat([penalties[key(limit)].softness for limit in limits], np.diff(ends))
-        matrix = np.block([[problem.law.matrix, direct.T], [-direct, np.diag(softness)]])
+        penalty_eps = np.repeat(
+            [penalties[key(limit)].penalty_eps for limit in limits], np.diff(ends)
+        )
+        matrix = np.block([[problem.law.matrix, direct.T], [-direct, np.diag(penalty_eps)]])
         spots = [penalty.spots for penalty in penalties.values() if penalty.spots]
         factors = Piecewise.stack([Piecewise.constant(self.grid, np.ones(size)), *spots])
         bounds = problem.bounds.with_multipliers(len(direct))
-        self.law = Law(bounds, matrix, Piecewise.stack(parts), factors)
+        self.law = PointwiseProjection(bounds, matrix, Piecewise.stack(parts), factors)
 
     def split(self, moments: Piecewise) -> tuple[Piecewise, Piecewise]:
         """The controls' moments, and what those of the multipliers add to ν."""
@@ -146,22 +154,22 @@ class Penalised:
         steps = Piecewise.stack([gradient.steps, slack.steps])
         return Path(steps, np.concatenate([gradient.start, slack.final]), backward=True)
 
-    def eased(self, on_controls: float, on_multipliers: float) -> Law:
+    def eased(self, on_controls: float, on_multipliers: float) -> PointwiseProjection:
         """The law with its weights raised by these factors."""
         weights = self.law.weights
         factors = np.where(np.arange(len(weights)) < self.controls, on_controls, on_multipliers)
         return replace(self.law, matrix=self.law.matrix + np.diag(weights * (factors - 1)))
 
-    def multipliers(self, proposal: Piecewise) -> dict[Key, Multiplier]:
+    def multipliers(self, unprojected: Piecewise) -> dict[Key, Multiplier]:
         return {
-            k: Multiplier(self.penalties[k], proposal.part(at)) for k, at in self.columns.items()
+            k: Multiplier(self.penalties[k], unprojected.part(at)) for k, at in self.columns.items()
         }
 
     def near(self, guess: Guess) -> Clipped:
         """The unknowns of a guess. Rows that it does not know start slack."""
         parts = [guess.control.on(merge(self.grid, guess.control.breaks))]
         for name, at in self.columns.items():
-            known = [guess.multipliers[name].proposal] if name in guess.multipliers else []
+            known = [guess.multipliers[name].unprojected] if name in guess.multipliers else []
             missing = at.stop - at.start - sum(part.size for part in known)
             parts += [*known, Piecewise.constant(self.grid, -np.ones(missing))]
         return self.law.bounds.clip(Piecewise.stack(parts))

@@ -23,14 +23,14 @@ _COARSE = 2.0  # the allowance on a coarse grid, in jumps of the scheme's readin
 _HOPELESS = 1e4  # a penalty this many times the cost, if the excess stays, cannot be paid off
 
 
-def allowance(limit: Limit, quantity: Piecewise, penalty: Penalty | None, tol: float) -> float:
+def constraint_tol(limit: Limit, quantity: Piecewise, penalty: Penalty | None, tol: float) -> float:
     """By how much the limit may be moved."""
     reach = max(sweep(quantity), limit.sweep, _PINNED * penalty.reach if penalty else 0.0)
     return tol * reach + 1e-13 * float(np.abs(quantity.coefficients).max(initial=0))
 
 
 @dataclass(frozen=True)
-class Stage:
+class PenaltySolution:
     """Without ``penalised`` it ignores the limits. ``tol`` is theirs."""
 
     problem: DiscreteProblem
@@ -45,9 +45,9 @@ class Stage:
 
     @cached_property
     def guess(self) -> Guess:
-        proposal, controls = self.iterate.proposal, slice(self.problem.bounds.size)
-        multipliers = self.penalised.multipliers(proposal) if self.penalised else {}
-        return Guess(proposal.part(controls), multipliers)
+        unprojected, controls = self.iterate.unprojected, slice(self.problem.bounds.size)
+        multipliers = self.penalised.multipliers(unprojected) if self.penalised else {}
+        return Guess(unprojected.part(controls), multipliers)
 
     @cached_property
     def _response(self) -> tuple[Path, Piecewise, float]:
@@ -66,7 +66,7 @@ class Stage:
     @cached_property
     def allowed(self) -> dict[Key, float]:
         return {
-            key(limit): allowance(limit, quantity, self.penalties.get(key(limit)), self.tol)
+            key(limit): constraint_tol(limit, quantity, self.penalties.get(key(limit)), self.tol)
             for limit, quantity in self.quantities.items()
         }
 
@@ -86,7 +86,7 @@ class Stage:
                 coarse = _COARSE * jumps[:, at].max()
                 penalty = self.penalties[name]
                 inherited = 1.02 * (penalty.start - penalty.moved) / SOFT_SHARE
-                units[name] = max(units[name], coarse, inherited, SURE * penalty.relief)
+                units[name] = max(units[name], coarse, inherited, SURE * penalty.least_violation)
         return units
 
     @cached_property
@@ -112,7 +112,7 @@ class Stage:
     def worst(self) -> float:
         return max(self.passed.values(), default=0.0)
 
-    def forces(self) -> dict[Key, tuple[float, float]]:
+    def multiplier_terms(self) -> dict[Key, tuple[float, float]]:
         """For each multiplier, its integral and twice its penalty."""
         assert self.penalised is not None
         found = {}
@@ -126,7 +126,10 @@ class Stage:
     @property
     def is_hopeless(self) -> bool:
         """By duality, a control that keeps the limits costs at least twice the penalty."""
-        return sum(paid for _, paid in self.forces().values()) > _HOPELESS * self._response[2]
+        return (
+            sum(paid for _, paid in self.multiplier_terms().values())
+            > _HOPELESS * self._response[2]
+        )
 
     def optimum(self) -> Optimum:
         if self.penalised is None:

@@ -12,25 +12,25 @@ from ..._api.objects.location import Location
 from ..._api.objects.solution import Run, Solution
 from ..._dense.adapt.goal import Goal
 from ..._dense.adapt.refinement import CHATTER, Outcome, Round, limits_obstacle, refine_in_time
-from ..._dense.constraints.bounds import Bounded
+from ..._dense.constraints.bounds import ProjectedControl
 from ..._dense.optimise.optimum import Optimum
 from ..._dense.optimise.penalised import Guess
 from ..._dense.time.grids import with_jumps
 from ..._dense.time.schemes import Galerkin
 from ..._paper.locate.locate import Budget
-from ..basis.builder import Fitter
+from ..basis.builder import BasisBuilder
 from ..basis.error_weights import BASIS_SHARE, ROUGH, for_the_bound
 from ..basis.growth import Growth
 from ..basis.reduction import Decomposition, Reduction, reduce, wrap
-from ..basis.snapshots import Drive
+from ..basis.snapshots import TrainingInput
 from ..basis.space import KrylovSpace
-from ..basis.targets import Importance
+from ..basis.targets import ErrorWeights
 from ..loads.operators import assemble
 from ..parallel.ranks import on_root
 from ..parallel.workspace import Workspace
 from ..statement.statement import Statement
 from .data_accuracy import DataAccuracy
-from .working_set import Watch
+from .working_set import WorkingSet
 
 _LOCATED_POINTS, _PER_JUMP = 17, 6  # a jump in the data needs a few points before and after it
 # Step 1 takes at most so many points or, if that is more, so many unknowns over all controls.
@@ -59,13 +59,13 @@ class Search:
         self._goal, self._report = goal, work.report
         self._data = DataAccuracy.for_tolerance(goal.tol)
         operators = assemble(problem, work, self._data.tol)
-        self._watch = Watch(operators, goal.limit_tol) if problem.state_bounds else None
+        self._watch = WorkingSet(operators, goal.limit_tol) if problem.state_bounds else None
         operators = self._watch.extended(operators) if self._watch else operators
         rtol = float(np.clip(1e-4 * (goal.tol or 1e-6), 1e-12, 1e-7))
         with self._report.stage("snapshots"):
             self._space = KrylovSpace(operators, rtol)
             self._growth = Growth(self._space, rtol)
-        self._fitter, self._margin = Fitter(self._growth), 1.0
+        self._fitter, self._margin = BasisBuilder(self._growth), 1.0
         self._last: Optimum | None = None
         self._first_guess: Guess | None = None
         self._offends, self._exchanges = False, 0
@@ -82,10 +82,10 @@ class Search:
         budget = Budget(points, least_alpha=_LOCATED_ALPHA * system.gain(task) ** 2)
         location, grid = coarse_stage(operators, system, coarse, budget)
         self.start_from(grid, bounded_of(location.control))
-        self._first_guess = Guess(self._control.proposal, {})
+        self._first_guess = Guess(self._control.unprojected, {})
         return location
 
-    def start_from(self, grid: np.ndarray, control: Bounded) -> None:
+    def start_from(self, grid: np.ndarray, control: ProjectedControl) -> None:
         task = self._space.operators.task
         levels = [task.bounds.limits, *(limit.profiles.function for limit in task.limits)]
         self._grid = with_jumps(grid, [*task.data, *levels], self._goal.max_points)
@@ -98,10 +98,10 @@ class Search:
             snapshot_grid = self._grid
             reduction, pod = self._fitter.fit(self._drive(), lambda n: self._wanted(allowed, n))  # noqa: B023
             outcome = self._optimise(reduction, self._goal)
-            allowed = outcome.allowed if not outcome.optimum.is_relieved else np.inf
+            allowed = outcome.allowed if not outcome.optimum.seems_infeasible else np.inf
             if outcome.obstacle and self._offends:
                 continue
-            if best and best.outcome.optimum.is_relieved != outcome.optimum.is_relieved:
+            if best and best.outcome.optimum.seems_infeasible != outcome.optimum.seems_infeasible:
                 best = None
             failures += best is not None and outcome.miss > _GAIN * best.outcome.miss
             if best is None or outcome.miss < best.outcome.miss or outcome.obstacle is None:
@@ -125,7 +125,7 @@ class Search:
 
         def reduced() -> Reduction:
             whole = reduce(self._growth)
-            return replace(whole, reduced=whole.reduced.as_if_whole())
+            return replace(whole, reduced=whole.reduced.without_outside_residual())
 
         is_early = self._watch is not None
         while True:
@@ -137,7 +137,7 @@ class Search:
             if outcome.obstacle == CHATTER:  # all that is left to do is to bound what was found
                 self._goal, self._verdict = replace(self._goal, max_points=len(self._grid)), CHATTER
                 return outcome.optimum.bound
-            if outcome.optimum.is_relieved and not self._offends:
+            if outcome.optimum.seems_infeasible and not self._offends:
                 return np.inf
             if not (is_early or self._offends):
                 return outcome.allowed
@@ -155,10 +155,11 @@ class Search:
             return False
         share = (outcome.optimum.shares or {})[outcome.obstacle]
         spent = [share / outcome.allowed if outcome.allowed else np.inf] * (
-            not outcome.optimum.is_relieved
+            not outcome.optimum.seems_infeasible
         )
         spent += [
-            x.shares[outcome.obstacle] / max(x.allowed, x.relief) for x in outcome.optimum.limits
+            x.shares[outcome.obstacle] / max(x.allowed, x.least_violation)
+            for x in outcome.optimum.limits
         ]
         factor = float(np.clip(BASIS_SHARE / max(spent), 0.01, 0.5))
         if outcome.obstacle == "basis":
@@ -169,14 +170,14 @@ class Search:
         self._space.take_operators(operators or self._space.operators)
         return operators is not None
 
-    def _drive(self) -> Drive:
+    def _drive(self) -> TrainingInput:
         task, control = self._space.operators.task, self._control.function
         degree = max(_SNAPSHOT_DEGREE, *(function.degree for function in task.data))
-        forces = self._last and self._last.forces(task)
-        push = forces[0] if forces else None
-        return Drive(task, Galerkin(degree), self._grid, control, graded=True, push=push)
+        multiplier_terms = self._last and self._last.multiplier_terms(task)
+        push = multiplier_terms[0] if multiplier_terms else None
+        return TrainingInput(task, Galerkin(degree), self._grid, control, graded=True, push=push)
 
-    def _wanted(self, allowed: float, modes: int) -> Importance:
+    def _wanted(self, allowed: float, modes: int) -> ErrorWeights:
         rooms = [each.room for each in self._last.limits] if self._last else []
         for_limits = _ROOM * self._margin * min(rooms, default=np.inf)
         problem = self._space.operators.task, self._growth.certifier.constants
@@ -201,7 +202,7 @@ class Search:
         self._last = outcome.optimum
         return outcome
 
-    def _at_all_dofs(self, watch: Watch, outcome: Outcome, reduction: Reduction) -> Outcome:
+    def _at_all_dofs(self, watch: WorkingSet, outcome: Outcome, reduction: Reduction) -> Outcome:
         """Check ``state_bounds`` on the mesh, and watch the dofs that pass them."""
         space = self._space
         found, offends = watch.check(
@@ -210,7 +211,7 @@ class Search:
         self._exchanges += offends
         self._offends = offends and self._exchanges <= _EXCHANGES
         space.take_operators(watch.extended(space.operators))
-        is_settled = any(each.is_beyond_reach for each in found.limits)
-        is_own = outcome.obstacle is None or (outcome.optimum.is_relieved and not is_settled)
+        is_settled = any(each.is_infeasible for each in found.limits)
+        is_own = outcome.obstacle is None or (outcome.optimum.seems_infeasible and not is_settled)
         obstacle = limits_obstacle(found) if is_own else outcome.obstacle
         return replace(outcome, optimum=found, obstacle=obstacle)

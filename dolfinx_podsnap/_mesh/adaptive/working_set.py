@@ -11,12 +11,12 @@ from mpi4py import MPI
 import numpy as np
 
 from ..._dense.constraints.limits import STATE, Limit, check_order
-from ..._dense.constraints.report import SURE, Compliance, tolerable
+from ..._dense.constraints.report import SURE, ConstraintReport, tolerable
 from ..._dense.error.limit_error import split
 from ..._dense.model.outputs import Outputs
 from ..._dense.optimise.optimum import Optimum
 from ..._dense.optimise.penalised import key
-from ..._dense.optimise.stage import allowance
+from ..._dense.optimise.stage import constraint_tol
 from ..._dense.time.extremes import sweep
 from ..._dense.time.piecewise import Piecewise
 from ..loads.nodal import NodalLimit, nodal_limits
@@ -33,7 +33,7 @@ _SPARE = 4  # of a side that holds, the nearest dofs are watched for a model tha
 _ALIKE = 0.02  # dofs whose rows differ by less, relatively, are taken in one at a time
 
 
-class Watch:
+class WorkingSet:
     """Checks responses at all dofs, and extends the operators' readings. Collective."""
 
     def __init__(self, operators: Operators, tol: float) -> None:
@@ -143,14 +143,14 @@ class Watch:
         self,
         envelope: Envelope,
         side: NodalLimit,
-        held: Compliance,
+        held: ConstraintReport,
         found: Optimum,
         reached: Piecewise,
-    ) -> tuple[Compliance, bool]:
+    ) -> tuple[ConstraintReport, bool]:
         """``held`` is for the watched dofs, and ``reached`` runs through the state's range."""
         comm, level = self._comm, (side.sign, side.profiles.function, side.fields)
         limit, extent = replace(held.limit, sweep=0.0), sweep(reached)
-        allowed = allowance(limit, reached, found.penalty(limit), self._tol)
+        allowed = constraint_tol(limit, reached, found.penalty(limit), self._tol)
 
         scores, excess = envelope.roughly(*level)
         highest = largest(comm, scores, -np.inf)
@@ -162,18 +162,18 @@ class Watch:
         margins = self._radii * sum(found.at_any_time.values()) + data
         inside = max(largest(comm, excess), held.inside)
         bound = max(largest(comm, excess + margins), held.bound)
-        room = min(comm.allgather(tolerable(allowed, held.relief, excess, self._radii)))
+        room = min(comm.allgather(tolerable(allowed, held.least_violation, excess, self._radii)))
         self._measured[side.sign] = {"sweep": extent, "room": room}
 
-        least = max(_UNWATCHED * allowed, SURE * held.relief)
+        least = max(_UNWATCHED * allowed, SURE * held.least_violation)
         offends = largest(comm, scores[~self._is_watched], -np.inf) > max(held.excess, 0) + least
         if offends:
             self._choose(envelope, side, scores, least, _MOST_NEW)
         elif not self._comm.allreduce(self._is_watched.any(), op=MPI.LOR):
             self._choose(envelope, side, scores, -extent - abs(highest), _SPARE)
         shares = split(bound, inside, data, found.at_any_time)
-        doubt = held.doubt + bound - held.bound
-        changes = {"allowed": allowed, "inside": inside, "doubt": doubt, "room": room}
+        uncertainty = held.uncertainty + bound - held.bound
+        changes = {"allowed": allowed, "inside": inside, "uncertainty": uncertainty, "room": room}
         return replace(held, shares=shares, **changes), offends
 
     def _choose(

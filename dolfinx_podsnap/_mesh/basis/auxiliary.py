@@ -18,7 +18,7 @@ _PASSES = 3
 _LOST = 1e-6  # a direction of which a second projection leaves no more than this was round-off
 
 
-class Pool:
+class AuxiliaryBasis:
     """M-orthonormal ``rows`` on the free dofs. Every method is collective.
 
     Attributes:

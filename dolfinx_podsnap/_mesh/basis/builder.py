@@ -13,8 +13,8 @@ from ..parallel.ranks import on_root
 from .growth import Growth
 from .pod import Truncation
 from .reduction import Decomposition, Reduction, pod_of, reduce
-from .snapshots import Drive
-from .targets import Importance, Shortfall, excesses
+from .snapshots import TrainingInput
+from .targets import ErrorWeights, MeasuredResidual, excesses
 from .weighting import weighted_snapshots
 
 _TRUNCATION = 1.5  # by how much the modes may miss the needs that the whole space met
@@ -25,14 +25,14 @@ _NEAR_ENOUGH, _LONG_GRID = 700, 5000
 
 
 @dataclass
-class Fitter:
+class BasisBuilder:
     """Fits bases to one drive after another. Collective."""
 
     growth: Growth
     _earlier: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
 
     def fit(
-        self, drive: Drive, wanted: Callable[[int], Importance]
+        self, drive: TrainingInput, wanted: Callable[[int], ErrorWeights]
     ) -> tuple[Reduction, Decomposition]:
         """The model, and its POD in L². ``wanted`` is as for `Growth.grow`."""
         space, report = self.growth.space, self.growth.space.operators.work.report
@@ -53,7 +53,7 @@ class Fitter:
         return reduction, pod.leading(reduction.reduced.size)
 
     def _fewest(
-        self, pod: Decomposition, drive: Drive, wanted: Importance, allowed: float
+        self, pod: Decomposition, drive: TrainingInput, wanted: ErrorWeights, allowed: float
     ) -> Reduction:
         """Bisect on the number of modes."""
         enough, too_few, best = len(pod.modes), -1, None
@@ -69,7 +69,7 @@ class Fitter:
             if (
                 count
                 and start * wanted.final_state <= _START
-                and excesses([Shortfall(need, residuals) for need in needs]).max(initial=0)
+                and excesses([MeasuredResidual(need, residuals) for need in needs]).max(initial=0)
                 <= allowed
             ):
                 enough, best = count, trial

@@ -16,7 +16,7 @@ from ..parallel.blocks import EPS, gram
 from ..parallel.solvers import mass_solver
 from ..solvers.constants import verified_constants
 from ..solvers.resolvents import Resolvents
-from .riesz import Family, Preimages
+from .riesz import OperatorTerm, RieszRepresenters
 from .space import KrylovSpace
 
 _LOOSEST = 1e-3  # so that the model also bounds solutions that weigh the terms otherwise
@@ -44,11 +44,13 @@ class Certifier:
             pencil = matrices.mass, matrices.symmetric_stiffness
             resolvent = Resolvents(operators.work, *pencil, True, operators.dimension)
         self.solver = resolvent(space.shift)
-        self._preimages = {"weak": Preimages(pool, self.solver, self.energy, matrices.weights)}
+        self._preimages = {
+            "weak": RieszRepresenters(pool, self.solver, self.energy, matrices.weights)
+        }
         if matrices.terminal_weight:
             solver = mass_solver(operators.work, matrices.mass)
             identity = partial(pool.projected.__getitem__, "mass")
-            self._preimages["strong"] = Preimages(pool, solver, identity, matrices.weights)
+            self._preimages["strong"] = RieszRepresenters(pool, solver, identity, matrices.weights)
         self._loads: Terms = {}
         self._load_factors: Terms = {}
 
@@ -57,7 +59,7 @@ class Certifier:
         stiffness = self._pool.projected["stiffness"]
         return (stiffness + stiffness.T) / 2 + self._space.shift * np.eye(len(stiffness))
 
-    def _families(self, norm: str) -> dict[str, Family]:
+    def _families(self, norm: str) -> dict[str, OperatorTerm]:
         space, pool = self._space, self._pool
         operators, size = space.operators, len(space)
 
@@ -65,8 +67,8 @@ class Certifier:
         def fields(rows: tuple[int, ...]) -> np.ndarray:
             return pool.fields(space.basis[list(rows)])
 
-        def on_basis(name: str, loosest: float = _LOOSEST, largest: float = np.inf) -> Family:
-            return Family(
+        def on_basis(name: str, loosest: float = _LOOSEST, largest: float = np.inf) -> OperatorTerm:
+            return OperatorTerm(
                 size,
                 lambda rows: pool.products[name](fields(tuple(rows))),
                 lambda rows: space.basis[rows] @ pool.projected[name].T,
@@ -74,9 +76,9 @@ class Certifier:
                 largest * np.sqrt(self._mass_floor),
             )
 
-        def load(name: str, loosest: float = _LOOSEST) -> Family:
+        def load(name: str, loosest: float = _LOOSEST) -> OperatorTerm:
             vectors = getattr(operators.loads, name)
-            return Family(
+            return OperatorTerm(
                 len(vectors),
                 vectors.__getitem__,
                 lambda rows: getattr(pool.loads, name)[rows],

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._dense.model.marching import marchers
 from ..._dense.time.piecewise import Piecewise
-from .targets import Shortfall, excesses, partner_sizes
+from .targets import MeasuredResidual, excesses, partner_sizes
 
 Key = TypeVar("Key")
 
@@ -20,33 +20,34 @@ _RESPONSES_WORTH = 3  # times as many directions of the other factor in a produc
 
 
 @dataclass(frozen=True)
-class Offer:
+class Candidate:
     """Rows in the pool's coordinates: preimages of residuals, each as long as it is urgent.
 
     Attributes:
         band: Of frequencies, whose shift is to solve with them. None takes them as they are.
-        urgency: The length of the longest row.
+        priority: The length of the longest row.
         need, digits: Which need it serves, and by how many digits that is missed.
     """
 
     rows: np.ndarray
     band: int | None
     backward: bool
-    urgency: float
+    priority: float
     need: int = 0
     digits: float = 0.0
 
 
 def offers(
-    found: list[Shortfall], edges: np.ndarray, energy: np.ndarray, choosy: bool
-) -> list[Offer]:
+    found: list[MeasuredResidual], edges: np.ndarray, energy: np.ndarray, primal_first: bool
+) -> list[Candidate]:
     """For the needs that are missed.
 
     Args:
         found: The needs, measured with a certificate whose images begin with the pool's.
         edges: The frequencies between the bands.
         energy: K on the pool. A row of energy one is just worth taking.
-        choosy: Whether to serve the state first, and only the cheaper factor of a product. The
+        primal_first: Whether to serve the state first, and only the cheaper factor of a product.
+            The
             state's residual keeps the rank of its loads while the space holds nothing else, and
             a Krylov space of that rank converges several times faster.
     """
@@ -55,25 +56,29 @@ def offers(
         index: _offers(found[index], found[index].need.weight * factors[index], edges, energy)
         for index in np.flatnonzero(missed > 1).tolist()
     }
-    if choosy and offered:
+    if primal_first and offered:
         # What the adjoint needs for its own sake will bring a product down as well.
-        alone = np.array([each.need.partner is None for each in found])
-        relief = np.max(missed, where=alone & [each.need.backward for each in found], initial=0) / 2
-        missed = np.where(alone, missed, missed / max(relief, 1))
+        alone = np.array([each.need.product_with is None for each in found])
+        least_violation = (
+            np.max(missed, where=alone & [each.need.backward for each in found], initial=0) / 2
+        )
+        missed = np.where(alone, missed, missed / max(least_violation, 1))
         counts = {index: sum(len(offer.rows) for offer in own) for index, own in offered.items()}
         offered = {index: offered[index] for index in _first_served(found, missed, counts)}
     digits = np.log10(np.maximum(missed, 1))
     return [replace(o, need=i, digits=digits[i]) for i, own in offered.items() for o in own]
 
 
-def _first_served(found: list[Shortfall], missed: np.ndarray, counts: dict[int, int]) -> list[int]:
+def _first_served(
+    found: list[MeasuredResidual], missed: np.ndarray, counts: dict[int, int]
+) -> list[int]:
     """Of the needs that are missed, given how many directions each asks for."""
     needs = {index: found[index].need for index in counts}
     for index, need in list(needs.items()):
-        if need.frequencies is None and need.partner in counts:
+        if need.frequencies is None and need.product_with in counts:
             # Responses serve every later control too, so they may cost more.
-            dearer = counts[need.partner] > _RESPONSES_WORTH * counts[index]
-            needs.pop(need.partner if dearer and need.in_time else index, None)
+            dearer = counts[need.product_with] > _RESPONSES_WORTH * counts[index]
+            needs.pop(need.product_with if dearer and need.in_time else index, None)
     due = [index for index in needs if missed[index] > 1]
     return [index for index in due if not needs[index].backward] or due or list(needs)
 
@@ -96,7 +101,9 @@ def most_urgent(
     return {key: rows for key, rows in chosen.items() if len(rows)}
 
 
-def _offers(each: Shortfall, weight: float, edges: np.ndarray, energy: np.ndarray) -> list[Offer]:
+def _offers(
+    each: MeasuredResidual, weight: float, edges: np.ndarray, energy: np.ndarray
+) -> list[Candidate]:
     need, size = each.need, len(energy)
     norm = "strong" if need.norm == "strong" else "weak"
     outside = each.outside if need.norm == norm else each.residuals.outside(norm, *need.names)
@@ -121,9 +128,9 @@ def _offers(each: Shortfall, weight: float, edges: np.ndarray, energy: np.ndarra
         if (keep := (weight * sizes > least) & (sizes > _DEPTH / 2 * sizes.max(initial=0))).any():
             rows = rows[keep] @ preimages
             lengths = np.sqrt(np.maximum(np.vecdot(rows @ energy, rows), 1e-300))
-            urgency = weight * sizes[keep] / least
+            priority = weight * sizes[keep] / least
             result.append(
-                Offer(rows * (urgency / lengths)[:, None], band, need.backward, urgency.max())
+                Candidate(rows * (priority / lengths)[:, None], band, need.backward, priority.max())
             )
     return result
 

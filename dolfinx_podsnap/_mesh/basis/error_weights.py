@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._dense.error.certificate import Constants
 from ..._dense.model.task import Task
-from .targets import Importance
+from .targets import ErrorWeights
 
 BASIS_SHARE = 0.2  # of the tolerance, for the state's residual and again for the adjoint's
 _RESPONSES = 7e-3  # relative error in an actuator's step response; `Model.simulate` promises 1 %
@@ -14,13 +14,13 @@ _STATE, _ADJOINT = (10, 7e-3), (50, 5e-2)  # their relative errors: times tol, a
 # A small basis is made better than asked, to serve other problems too.
 _CHEAP_MODES, _MOST_SPARE = 70, 30
 
-ROUGH = Importance(relative_state=1 / _RESPONSES, responses=1 / _RESPONSES)
+ROUGH = ErrorWeights(relative_state=1 / _RESPONSES, responses=1 / _RESPONSES)
 """Enough to find the control, though not to bound its error."""
 
 
 def for_the_bound(
     task: Task, constants: Constants, tol: float, allowed: float, for_limits: float, modes: int
-) -> Importance:
+) -> ErrorWeights:
     """The slopes of the bound in each error, over its share of what is allowed.
 
     Args:
@@ -34,7 +34,7 @@ def for_the_bound(
     unit = spare / (BASIS_SHARE * allowed) if allowed else 0.0
     in_cost = unit / (2 * np.sqrt(task.alpha))
     state, adjoint = (min(times * (tol or 1e-4), most) for times, most in (_STATE, _ADJOINT))
-    return Importance(
+    return ErrorWeights(
         state=np.sqrt(constants.observation) * in_cost,
         final_state=max(np.sqrt(constants.terminal) * in_cost, 1 / (for_limits or np.inf)),
         relative_state=1 / state,

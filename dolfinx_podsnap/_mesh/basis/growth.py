@@ -16,11 +16,18 @@ from ..parallel.blocks import multiply
 from ..parallel.ranks import on_root, total
 from .auxiliary import Apply
 from .certify import Certifier
-from .directions import Offer, most_urgent, offers
-from .shifts import STEP, Ladder, Pace
-from .snapshots import Drive, Snapshots
+from .directions import Candidate, most_urgent, offers
+from .shifts import STEP, KrylovDepth, ShiftSet
+from .snapshots import Snapshots, TrainingInput
 from .space import KrylovSpace
-from .targets import Importance, Need, Shortfall, excesses, list_needs, partner_sizes
+from .targets import (
+    ErrorWeights,
+    MeasuredResidual,
+    ResidualTarget,
+    excesses,
+    list_needs,
+    partner_sizes,
+)
 
 _PATIENCE, _PROGRESS = 3, 0.7  # in so many steps the excess must fall to this share of its best
 _PLATEAU = 1.5  # with a flow it may not, until the space is this much larger and holds the delay
@@ -33,7 +40,7 @@ class Growth:
         survey: On the first rank: the space's system, its last snapshots, and their needs.
     """
 
-    survey: tuple[DenseSystem, Snapshots, list[Shortfall]]
+    survey: tuple[DenseSystem, Snapshots, list[MeasuredResidual]]
 
     def __init__(self, space: KrylovSpace, rtol: float) -> None:
         """``rtol`` is for iterative solves of new directions. Collective."""
@@ -42,14 +49,14 @@ class Growth:
             self.certifier = Certifier(space)
         self._fastest = space.operators.matrices.definiteness.diagonal_ratio("stiffness")
         slowest = space.diagonalised()[0].rates.min(initial=self._fastest)
-        self._ladder = Ladder(space.shift, slowest, self._fastest)
+        self._ladder = ShiftSet(space.shift, slowest, self._fastest)
 
-    def grow(self, drive: Drive, wanted: Callable[[int], Importance]) -> float:
+    def grow(self, drive: TrainingInput, wanted: Callable[[int], ErrorWeights]) -> float:
         """Return by what factor the needs are still missed. Collective.
 
         ``wanted`` may depend on the size of the space. Growth also ends where it stops gaining.
         """
-        space, factors, pace = self.space, None, Pace()
+        space, factors, pace = self.space, None, KrylovDepth()
         best, size_at_best, idle, size = np.inf, 0, 0, -1
         while True:
             # Serving only some needs is quicker, as long as it gains.
@@ -65,8 +72,12 @@ class Growth:
                 self._extend(offered, pace := pace.after(missed, size))
 
     def _assess(
-        self, drive: Drive, wanted: Importance, factors: np.ndarray | None, choosy: bool
-    ) -> tuple[np.ndarray, np.ndarray, list[Offer]]:
+        self,
+        drive: TrainingInput,
+        wanted: ErrorWeights,
+        factors: np.ndarray | None,
+        primal_first: bool,
+    ) -> tuple[np.ndarray, np.ndarray, list[Candidate]]:
         """Each need's excess, if above one, its partner's size, and what to add."""
         space, needs = self.space, []
         system, rotation = space.diagonalised()
@@ -76,13 +87,13 @@ class Growth:
             needs.extend(self.needs(*self.survey[:2], wanted))
             return self._amplitudes(system, rotation, needs, factors)
 
-        def measure() -> tuple[np.ndarray, np.ndarray, list[Offer]]:
+        def measure() -> tuple[np.ndarray, np.ndarray, list[Candidate]]:
             residuals = Residuals(system, self.certifier.certificate(rotation), drive.task.duration)
             found = self.survey[2]
-            found += [Shortfall(need, residuals) for need in needs]
+            found += [MeasuredResidual(need, residuals) for need in needs]
             missed = excesses(found)
             logger.debug("%d of %d vectors: excess %s", len(space), len(space.pool), missed)
-            offered = offers(found, self._ladder.edges, self.certifier.energy(), choosy)
+            offered = offers(found, self._ladder.edges, self.certifier.energy(), primal_first)
             return np.maximum(missed, 1), partner_sizes(found), offered
 
         amplitudes = on_root(space.comm, weigh)
@@ -90,7 +101,9 @@ class Growth:
             self.certifier.refine(amplitudes)
         return on_root(space.comm, measure)
 
-    def needs(self, system: DenseSystem, taken: Snapshots, wanted: Importance) -> list[Need]:
+    def needs(
+        self, system: DenseSystem, taken: Snapshots, wanted: ErrorWeights
+    ) -> list[ResidualTarget]:
         gauge = Certificate({}, self.certifier.constants, system.symmetric)
         return list_needs(
             system, taken, wanted, gauge, self.space.operators.task.duration, self._fastest
@@ -100,7 +113,7 @@ class Growth:
         self,
         system: DenseSystem,
         rotation: np.ndarray,
-        needs: list[Need],
+        needs: list[ResidualTarget],
         factors: np.ndarray | None,
     ) -> dict[str, np.ndarray]:
         """For `Certifier.refine`. The sizes of a product's factors are those of the last step."""
@@ -108,7 +121,7 @@ class Growth:
         lowest = constants.shift + constants.decay
         worst = {"weak": 1 / lowest, "energy": lowest**-0.5, "strong": 1.0}
         if factors is None or len(factors) != len(needs):
-            factors = np.array([need.partner is None for need in needs])
+            factors = np.array([need.product_with is None for need in needs])
         amplitudes: dict[str, np.ndarray] = {}
         for kind in {"strong" if need.norm == "strong" else "weak" for need in needs}:
             terms = self.certifier.expansion(kind, rotation)
@@ -122,7 +135,7 @@ class Growth:
                     amplitudes[kind] = np.maximum(amplitudes.get(kind, 0), sizes)
         return amplitudes
 
-    def _extend(self, offered: list[Offer], pace: Pace) -> None:
+    def _extend(self, offered: list[Candidate], pace: KrylovDepth) -> None:
         """Where the offers are few, follow each along its Krylov sequence."""
         space, symmetric = self.space, self.space.operators.matrices.symmetric
         self._ladder.open_for(offered, len(space.pool), self.certifier.solver.direct)

@@ -20,7 +20,7 @@ from slepc4py import SLEPc
 
 from ..._util import checks
 from ..._util.errors import ConvergenceError
-from ..._util.tall import shortened
+from ..._util.tall import qr_r
 from ..forms.embedding import Embedding
 from ..parallel.ranks import on_root
 from ..parallel.solvers import petsc_errors
@@ -75,7 +75,7 @@ def _singular_pairs(work: Workspace, coordinates: np.ndarray) -> tuple[np.ndarra
     """Singular values and right singular vectors, by SLEPc."""
     if not coordinates.any():
         return np.zeros(0), coordinates[:0]
-    small = shortened(coordinates)
+    small = qr_r(coordinates)
     prefix = work.prefix + "pod_"
     given = work.meant_for("pod_", "svd_")
     with ExitStack() as cleanup:

@@ -92,7 +92,7 @@ def wrap(
     location: Location | None,
 ) -> Solution:
     """Hand everything to the user. Collective."""
-    start = run.optimum.grid, run.optimum.control.proposal
+    start = run.optimum.grid, run.optimum.control.unprojected
     record, model = model_of(space, reduction, pod, *start)
     return Solution(replace(run, model=record, as_stated=True), fields_of(model), model, location)
 

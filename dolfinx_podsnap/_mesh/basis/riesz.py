@@ -9,7 +9,7 @@ import numpy as np
 
 from ..parallel.blocks import EPS, diagonal, eigenpairs, gram, lengths, multiply, subtract
 from ..parallel.solvers import Solver
-from .auxiliary import Pool
+from .auxiliary import AuxiliaryBasis
 
 _ROUND_OFF = 20 * EPS  # of |K| |y|: a defect below this cannot be told from the error in finding it
 _SPARE = 0.3  # of the defect allowed, so that a slightly larger weight needs no new solve
@@ -18,7 +18,7 @@ _PASSES = 4
 
 
 @dataclass(frozen=True)
-class Family:
+class OperatorTerm:
     """Some terms: ``make`` forms the chosen ones on the mesh, and ``tested`` with the pool.
 
     Attributes:
@@ -33,7 +33,7 @@ class Family:
     largest: float = np.inf
 
 
-class Preimages:
+class RieszRepresenters:
     """For the symmetric matrix K of ``solver``, which is ``projected()`` on the pool.
 
     Attributes:
@@ -42,7 +42,11 @@ class Preimages:
     """
 
     def __init__(
-        self, pool: Pool, solver: Solver, projected: Callable[[], np.ndarray], weights: np.ndarray
+        self,
+        pool: AuxiliaryBasis,
+        solver: Solver,
+        projected: Callable[[], np.ndarray],
+        weights: np.ndarray,
     ) -> None:
         self._pool, self._solver, self._projected = pool, solver, projected
         self._weights, self._entries = weights, diagonal(solver.matrix) ** 2 * weights
@@ -57,7 +61,7 @@ class Preimages:
             self.coordinates[name] = self.coordinates[name][:kept]
             self.defects[name] = self.defects[name][:kept]
 
-    def refine(self, families: dict[str, Family], allowed: dict[str, np.ndarray]) -> None:
+    def refine(self, families: dict[str, OperatorTerm], allowed: dict[str, np.ndarray]) -> None:
         """Bring each defect down to what is ``allowed``, or to round-off. Collective."""
         pool, due = self._pool, []
         for name, family in families.items():
@@ -77,7 +81,7 @@ class Preimages:
 
     def _solved(
         self,
-        families: dict[str, Family],
+        families: dict[str, OperatorTerm],
         chosen: dict[str, np.ndarray],
         allowed: dict[str, np.ndarray],
     ) -> tuple[np.ndarray, np.ndarray]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .directions import Offer
+from .directions import Candidate
 
 STEP = 40  # vectors: enough for products with the pool to run at full speed
 _DEEPEST = 8  # a longer Krylov sequence, orthogonalised only afterwards, loses too many digits
@@ -16,7 +16,7 @@ _FACTORISATION, _MULTIGRID = 110, 8  # the cost of a set-up, in solves
 _POOL_AS_SOLVE = 40  # orthogonalising against so many vectors costs as much as a direct solve
 
 
-class Ladder:
+class ShiftSet:
     """Bands of frequencies in time. A band is open once it has a solver for its own shift.
 
     Attributes:
@@ -35,16 +35,16 @@ class Ladder:
     def nearest_open(self, band: int) -> int:
         return min(self._open, key=lambda other: (abs(other - band), -other))
 
-    def open_for(self, offered: list[Offer], pool: int, direct: bool) -> None:
+    def open_for(self, offered: list[Candidate], pool: int, direct: bool) -> None:
         """Open the bands for which doing without has now wasted as much as a set-up costs."""
-        counts, urgency = np.zeros((2, len(self.shifts)))
+        counts, priority = np.zeros((2, len(self.shifts)))
         for offer in offered:
             if offer.band is not None:
                 counts[offer.band] = max(counts[offer.band], len(offer.rows))
-                urgency[offer.band] = max(urgency[offer.band], offer.urgency)
+                priority[offer.band] = max(priority[offer.band], offer.priority)
         digits = max((offer.digits for offer in offered), default=0.0)
         cost = _FACTORISATION / (1 + pool / _POOL_AS_SOLVE) if direct else _MULTIGRID
-        for band in np.argsort(-urgency, kind="stable")[: np.count_nonzero(counts)].tolist():
+        for band in np.argsort(-priority, kind="stable")[: np.count_nonzero(counts)].tolist():
             distance = abs(self.nearest_open(band) - band)
             self._wasted[band] += counts[band] * max(digits, 1) * max(distance - 0.7, 0)
             if self._wasted[band] >= cost and distance:
@@ -52,21 +52,21 @@ class Ladder:
 
 
 @dataclass(frozen=True)
-class Pace:
+class KrylovDepth:
     """The digits by which each need is missed, and how many each vector of the last step gained."""
 
     missing: np.ndarray | None = None
     size: int = 0
     gained: np.ndarray | None = None
 
-    def after(self, missed: np.ndarray, size: int) -> Pace:
+    def after(self, missed: np.ndarray, size: int) -> KrylovDepth:
         """At the next step, with these excesses in a space of this size."""
         missing = np.log10(missed)
         if self.missing is None or len(self.missing) != len(missing) or size == self.size:
-            return Pace(missing, size)
-        return Pace(missing, size, (self.missing - missing) / (size - self.size))
+            return KrylovDepth(missing, size)
+        return KrylovDepth(missing, size, (self.missing - missing) / (size - self.size))
 
-    def depth(self, offered: list[Offer], count: int) -> int:
+    def depth(self, offered: list[Candidate], count: int) -> int:
         """How many solves to chain for each of ``count`` directions."""
         if not count:
             return 1

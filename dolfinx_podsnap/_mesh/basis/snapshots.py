@@ -40,7 +40,7 @@ class Snapshots:
 
 
 @dataclass(frozen=True)
-class Drive:
+class TrainingInput:
     """What to take snapshots of, and when.
 
     Attributes:
@@ -63,10 +63,13 @@ class Drive:
         moments = problem.moments(self.control)
         state = problem.state(moments)
         push = self.push and problem.moments(self.push)
-        adjoint, pull = problem.adjoint(state, moments, push), problem.pull(state, moments)
-        pull = pull if push is None else pull + push
+        adjoint, output_load = (
+            problem.adjoint(state, moments, push),
+            problem.output_load(state, moments),
+        )
+        output_load = output_load if push is None else output_load + push
         forward = state_residual(problem.source, moments, state.steps)
         backward = adjoint_residual(
-            problem.target, pull, self.scheme.coupling(state), adjoint.steps
+            problem.target, output_load, self.scheme.coupling(state), adjoint.steps
         )
         return Snapshots(state, adjoint, forward, backward)

@@ -17,7 +17,7 @@ from ..loads.operators import Operators
 from ..parallel.blocks import EPS, eigenpairs, lengths, multiply, separate
 from ..parallel.ranks import on_root, total
 from ..solvers.resolvents import Resolvents
-from .auxiliary import Pool
+from .auxiliary import AuxiliaryBasis
 
 _SEEDS_PER_LOAD = 6
 _FEW_SEEDS = 20  # up to here, their responses are taken a step further
@@ -25,7 +25,7 @@ _NEW = 1e-8  # the least share of a direction that must lie outside the space
 
 
 class KrylovSpace:
-    """A subspace of the `Pool`, and the operators projected on it. Every method is collective.
+    """A subspace of the `AuxiliaryBasis`, and the operators projected on it. Collective.
 
     Attributes:
         shift: The lowest σ in ``A + σM``, and that of the error bound's K.
@@ -35,7 +35,7 @@ class KrylovSpace:
     def __init__(self, operators: Operators, rtol: float) -> None:
         """Start from the responses to actuators, source and start, solved to ``rtol``."""
         matrices, self.comm = operators.matrices, operators.comm
-        self.operators, self.pool = operators, Pool(operators)
+        self.operators, self.pool = operators, AuxiliaryBasis(operators)
         self.shift = 1 / operators.task.duration
         pencil = operators.work, matrices.mass, matrices.stiffness
         self.resolvent = Resolvents(*pencil, matrices.symmetric, operators.dimension)

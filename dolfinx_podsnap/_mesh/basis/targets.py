@@ -12,14 +12,14 @@ from ..._dense.error.residuals import Residual, Residuals, coefficients
 from ..._dense.error.state_error import EPS
 from ..._dense.model.dense import DenseSystem
 from ..._dense.time.piecewise import Piecewise
-from ..._util.tall import shortened
+from ..._util.tall import qr_r
 from .snapshots import Snapshots
 
 _STEP_BAND = 10  # over T: up to this frequency an actuator's response counts in full
 
 
 @dataclass(frozen=True)
-class Importance:
+class ErrorWeights:
     """The factors that take errors to one, which is what is allowed of each. Zero asks nothing.
 
     Attributes:
@@ -41,7 +41,7 @@ class Importance:
 
 
 @dataclass(frozen=True, eq=False)
-class Need:
+class ResidualTarget:
     """A residual that should be small in one norm.
 
     Attributes:
@@ -49,7 +49,7 @@ class Need:
         blocks: Their coefficients: rows for each of some ``frequencies``, of which the worst
             combination counts; or else one block of rows, whose squares add up.
         in_time: The coefficients that such a block stands for, unless it is for T alone.
-        partner: The need whose size multiplies this one's, by its place in the list. Without one,
+        product_with: The need whose size multiplies this one's, by its index. Without one,
             each signal at a frequency counts by itself.
     """
 
@@ -59,7 +59,7 @@ class Need:
     weight: float
     frequencies: np.ndarray | None = None
     in_time: Piecewise | None = None
-    partner: int | None = None
+    product_with: int | None = None
 
     @property
     def backward(self) -> bool:
@@ -69,11 +69,11 @@ class Need:
 def list_needs(
     system: DenseSystem,
     taken: Snapshots,
-    wanted: Importance,
+    wanted: ErrorWeights,
     gauge: Certificate,
     duration: float,
     fastest: float,
-) -> list[Need]:
+) -> list[ResidualTarget]:
     """``gauge`` gives the bound's constants, and ``fastest`` is the mesh's highest rate."""
     norm, running, to_final = gauge.gains(duration)
     _, ratio, growth = gauge.weighting(duration)
@@ -86,7 +86,7 @@ def list_needs(
         replace(state, weight=to_final * wanted.final_state),
         replace(adjoint, norm="weak", weight=of_adjoint),
     ]
-    at_end = Need(
+    at_end = ResidualTarget(
         ("terminal_target", "terminal"), np.append(-1, taken.state.final)[None, None], "strong", 0.0
     )
     if gauge.constants.terminal:
@@ -107,8 +107,8 @@ def list_needs(
         if weights.any():
             response = _in_frequency(system, name, weights, shift, frequencies)
             first = len(needs)
-            needs.append(replace(response, weight=1.5 * growth * ratio, partner=first + 1))
-            needs += [replace(other, weight=1.0, partner=first) for other in partners]
+            needs.append(replace(response, weight=1.5 * growth * ratio, product_with=first + 1))
+            needs += [replace(other, weight=1.0, product_with=first) for other in partners]
     if wanted.responses and len(controls):
         response = _in_frequency(system, "actuators", controls, shift, frequencies)
         # A step's spectrum falls off, and with it what counts of a frequency.
@@ -122,16 +122,16 @@ def list_needs(
     return needs
 
 
-def _in_time(residual: Residual) -> Need:
+def _in_time(residual: Residual) -> ResidualTarget:
     function = coefficients(residual)
     rows = function.rows()
-    rows = shortened(rows) if len(rows) > 2 * rows.shape[1] else rows
-    return Need(tuple(residual), rows[None], "energy", 0.0, in_time=function)
+    rows = qr_r(rows) if len(rows) > 2 * rows.shape[1] else rows
+    return ResidualTarget(tuple(residual), rows[None], "energy", 0.0, in_time=function)
 
 
 def _in_frequency(
     system: DenseSystem, name: str, weights: np.ndarray, shift: float, frequencies: np.ndarray
-) -> Need:
+) -> ResidualTarget:
     """The residual that weighted actuators or outputs leave, its real and imaginary parts."""
     backward, signals = name == "outputs", np.diag(weights)[weights > 0]
     states = system.resolve(
@@ -141,14 +141,16 @@ def _in_frequency(
         [np.broadcast_to(signals, (len(states), *signals.shape)), -states], axis=2
     )
     names = name, "transposed" if backward else "stiffness"
-    return Need(names, np.concatenate([rows.real, rows.imag], axis=1), "energy", 0.0, frequencies)
+    return ResidualTarget(
+        names, np.concatenate([rows.real, rows.imag], axis=1), "energy", 0.0, frequencies
+    )
 
 
 @dataclass(frozen=True, eq=False)
-class Shortfall:
+class MeasuredResidual:
     """A need, measured."""
 
-    need: Need
+    need: ResidualTarget
     residuals: Residuals
 
     @cached_property
@@ -166,7 +168,7 @@ class Shortfall:
         images = self.images
         if self.need.frequencies is None:
             return self.need.weight * float(np.linalg.norm(images))
-        if self.need.partner is None:
+        if self.need.product_with is None:
             real, imaginary = np.split(np.sum(images**2, axis=2), 2, axis=1)
             return self.need.weight * float(np.sqrt((real + imaginary).max()))
         return self.need.weight * float(np.sqrt(np.linalg.eigvalsh(images @ images.mT).max()))
@@ -186,7 +188,9 @@ class Shortfall:
     @cached_property
     def is_round_off(self) -> bool:
         need, certificate = self.need, self.residuals.certificate
-        terms = np.concatenate([certificate.images[need.norm][name] for name in need.names])
+        terms = np.concatenate(
+            [certificate.riesz_coordinates[need.norm][name] for name in need.names]
+        )
         whole = np.linalg.norm(need.blocks * np.linalg.norm(terms, axis=1), axis=(1, 2)).max()
         slowest = self.residuals.system.rates.min(initial=np.inf) + certificate.constants.shift
         return self.size <= need.weight * whole * (
@@ -194,19 +198,19 @@ class Shortfall:
         )
 
 
-def excesses(found: list[Shortfall]) -> np.ndarray:
+def excesses(found: list[MeasuredResidual]) -> np.ndarray:
     """By what factor each need is missed. One that round-off hides is met."""
     sizes = [0.0 if each.is_round_off else each.size for each in found]
     return np.array([size * factor for size, factor in zip(sizes, partner_sizes(found))])
 
 
-def partner_sizes(found: list[Shortfall]) -> np.ndarray:
+def partner_sizes(found: list[MeasuredResidual]) -> np.ndarray:
     """What multiplies each need: the sum of the sizes of those that it is paired with."""
     factors = np.ones(len(found))
     for index, each in enumerate(found):
-        if each.need.partner is not None:
+        if each.need.product_with is not None:
             factors[index] = (
-                sum(other.size for other in found if other.need.partner == index)
-                or found[each.need.partner].size
+                sum(other.size for other in found if other.need.product_with == index)
+                or found[each.need.product_with].size
             )
     return factors

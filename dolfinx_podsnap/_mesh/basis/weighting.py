@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from ..._dense.model.dense import DenseSystem
-from ..._util.tall import shortened
+from ..._util.tall import qr_r
 from .snapshots import Snapshots
-from .targets import Shortfall, partner_sizes
+from .targets import MeasuredResidual, partner_sizes
 
 _BESIDE_THE_STATE = (
     0.03  # the most that any other kind may weigh, so that eigenvalues are the state's
@@ -15,7 +15,7 @@ _BESIDE_THE_STATE = (
 
 
 def weighted_snapshots(
-    system: DenseSystem, taken: Snapshots, found: list[Shortfall], earlier: np.ndarray
+    system: DenseSystem, taken: Snapshots, found: list[MeasuredResidual], earlier: np.ndarray
 ) -> np.ndarray:
     """The state, in its own units, and below it whatever else the needs are about."""
     state, kinds, unit = taken.state.steps.rows(), [], 0.0
@@ -42,4 +42,4 @@ def weighted_snapshots(
     for rows in [earlier, *(rows / unit if unit else rows for rows in kinds)]:
         if length := np.linalg.norm(rows):
             parts.append(rows * (min(1.0, most / length) if unit else most / length))
-    return shortened(np.concatenate(parts))
+    return qr_r(np.concatenate(parts))

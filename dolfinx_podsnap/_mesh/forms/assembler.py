@@ -15,7 +15,7 @@ from dolfinx import fem, la
 from dolfinx.fem import petsc as fem_petsc
 from petsc4py import PETSc
 
-from ..parallel.ranks import largest, together
+from ..parallel.ranks import largest, raise_on_all_ranks
 from ..parallel.workspace import Workspace
 from ..statement.lowering import is_zero, lowered, without_literals
 from ..statement.regions import Listed, with_listed_regions
@@ -214,7 +214,7 @@ class Assembler:
 
         def assemble(apply: Callable[[Any], Any], settings: Any) -> np.ndarray:
             values = np.zeros(len(settings))
-            with together(self.comm):
+            with raise_on_all_ranks(self.comm):
                 for index, setting in enumerate(settings if compiled is not None else ()):
                     apply(setting)
                     values[index] = fem.assemble_scalar(compiled)

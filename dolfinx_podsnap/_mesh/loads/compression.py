@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..._util.tall import shortened
+from ..._util.tall import qr_r
 from ..parallel.blocks import EPS, extend, lengths
 from ..parallel.ranks import on_root
 
@@ -86,7 +86,7 @@ class Store:
 
         def directions() -> np.ndarray:
             weighted = flat * np.sqrt(np.repeat(widths, terms))[:, None]
-            return np.linalg.svd(shortened(weighted), full_matrices=False)[2]
+            return np.linalg.svd(qr_r(weighted), full_matrices=False)[2]
 
         rotation = on_root(self._comm, directions)
         coefficients = (flat @ rotation.T).reshape(len(keys), terms, len(rotation))

@@ -18,7 +18,7 @@ from ..._dense.time.series import TimeSeries, as_piecewise, series_breaks
 from ..forms.assembler import Assembler, substitute
 from ..forms.embedding import Embedding
 from ..forms.matrices import Matrices
-from ..parallel.ranks import agreed, total
+from ..parallel.ranks import same_on_all_ranks, total
 from ..statement.clocked import Clocked, clocked
 from ..statement.statement import Statement
 from .moving import MovingForm
@@ -146,7 +146,9 @@ class LoadBuilder:
             labelled = [(f"The profile of {name}[{q}]", f) for q, (f, _) in enumerate(datum)]
             if offset is not None:
                 labelled, shapes = [*labelled, (name, 1.0)], [*shapes, offset]
-            fits = agreed(assembler.comm, lambda: [as_piecewise(*f, breaks) for f in labelled])
+            fits = same_on_all_ranks(
+                assembler.comm, lambda: [as_piecewise(*f, breaks) for f in labelled]
+            )
             terms = assemble_terms(assembler, name, fits, shapes, test)
         else:
             terms, rests = split(assembler, name, datum, offset, test, breaks)

@@ -22,7 +22,7 @@ from ..forms import formulas as profiles
 from ..forms.embedding import Embedding
 from ..forms.separation import ONE, separate
 from ..parallel.blocks import extend
-from ..parallel.ranks import agreed, largest, together, total
+from ..parallel.ranks import largest, raise_on_all_ranks, same_on_all_ranks, total
 from ..releases import interpolation_points
 from ..statement.clocked import clocked
 from ..statement.regions import owned_cells
@@ -84,7 +84,9 @@ class _Side:
         if isinstance(datum, TimeSeries):
             return [], []
         if isinstance(datum, list):
-            fits = agreed(comm, lambda: [as_piecewise(self.name, f, breaks) for f, _ in datum])
+            fits = same_on_all_ranks(
+                comm, lambda: [as_piecewise(self.name, f, breaks) for f, _ in datum]
+            )
             return fits, [shape for _, shape in datum]
         moving = clocked(self.problem, datum)
         parts = separate(moving.item, moving.clock)
@@ -96,7 +98,7 @@ class _Side:
         def in_time(profile: Any) -> Approximation:
             return approximate_profile(profiles.sampler(self.name, profile, moving.clock), breaks)
 
-        fits = agreed(comm, lambda: [in_time(profile) for profile, _ in parts.terms])
+        fits = same_on_all_ranks(comm, lambda: [in_time(profile) for profile, _ in parts.terms])
         return fits, [shape for _, shape in parts.terms]
 
     def _with_gaps(self, limit: Any) -> Any:
@@ -143,7 +145,7 @@ class _Side:
         strictest = self.embedding.lift.copy().x
 
         def at(t: float, sign: int) -> np.ndarray:
-            with together(problem.comm):
+            with raise_on_all_ranks(problem.comm):
                 moving.set_time(t)
             values = expression.eval(space.mesh, cells).reshape(len(cells), 2, len(nodes))
             on, inside = -sign * checked(values, sign).swapaxes(0, 1)

@@ -15,7 +15,7 @@ from ..._dense.time.series import as_piecewise
 from ..forms.assembler import Assembler
 from ..forms.embedding import Embedding
 from ..forms.matrices import Matrices
-from ..parallel.ranks import agreed, total
+from ..parallel.ranks import same_on_all_ranks, total
 from ..statement.points import PointValue
 from ..statement.statement import Statement
 from .loads import Load
@@ -95,7 +95,9 @@ def assemble_outputs(
         by_source=by_source,
         by_target=by_source[:0],
         weights=np.pad(sensor_weights(problem), (0, idle)),
-        targets=Profiles.of(agreed(comm, fit_targets) + constants(np.zeros(idle)), breaks),
+        targets=Profiles.of(
+            same_on_all_ranks(comm, fit_targets) + constants(np.zeros(idle)), breaks
+        ),
         walls=walls,
     )
     return rows[:, embedding.free], outputs

@@ -21,7 +21,7 @@ from ..._dense.time.piecewise import Piecewise, containing, merge
 from ..forms import formulas as profiles
 from ..forms.assembler import NotFinite, not_finite
 from ..forms.separation import profiles_within
-from ..parallel.ranks import agreed, largest, total
+from ..parallel.ranks import largest, same_on_all_ranks, total
 from .footprint import Footprint
 from .moving import MovingForm, Selection
 from .switches import RESOLUTION, switch_times
@@ -126,7 +126,7 @@ class Scan:
                     found.append(approximate_profile(sample, self._breaks, tol).function.breaks)
             return merge(*found)
 
-        return agreed(self._comm, fit_each)
+        return same_on_all_ranks(self._comm, fit_each)
 
 
 class _Likeness:

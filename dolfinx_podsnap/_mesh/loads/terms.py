@@ -16,7 +16,7 @@ from ..._dense.time.piecewise import Piecewise
 from ..forms import formulas as profiles
 from ..forms.assembler import Assembler, NotFinite
 from ..forms.separation import ONE, Separated, separate
-from ..parallel.ranks import agreed, largest
+from ..parallel.ranks import largest, same_on_all_ranks
 from ..statement.clocked import Clocked
 from ..statement.regions import owned_cells, within
 
@@ -72,7 +72,9 @@ def split(
             return Approximation.exact(Piecewise.constant(breaks, 1.0))
         return approximate_profile(profiles.sampler(name, profile, datum.clock), breaks)
 
-    fits = agreed(assembler.comm, lambda: [in_time(profile) for profile, _ in parts.terms])
+    fits = same_on_all_ranks(
+        assembler.comm, lambda: [in_time(profile) for profile, _ in parts.terms]
+    )
     try:
         terms = assemble_terms(assembler, name, fits, [shape for _, shape in parts.terms], test)
         is_steady = not parts.rests and all(profile is ONE for profile, _ in parts.terms)
@@ -116,7 +118,7 @@ def adds_up(
         return np.hstack([np.zeros((len(times), 0)), *samples])
 
     differences, sizes = np.zeros(len(dofs)), np.zeros(len(dofs))
-    for t, theta in zip(times, agreed(assembler.comm, evaluate)):
+    for t, theta in zip(times, same_on_all_ranks(assembler.comm, evaluate)):
         datum.set_time(t)
         summands = np.vstack([theta[:, None] * terms.vectors[:, dofs], *(r()[dofs] for r in rests)])
         differences = np.maximum(differences, np.abs(direct()[dofs] - summands.sum(axis=0)))

@@ -21,7 +21,7 @@ from ..._dense.time.series import as_piecewise
 from ..forms.assembler import Assembler
 from ..forms.embedding import Embedding, owned_dofs
 from ..forms.matrices import Matrices
-from ..parallel.ranks import agreed, largest
+from ..parallel.ranks import largest, same_on_all_ranks
 from ..parallel.solvers import Solver, mass_solver
 from ..statement.clocked import clocked, interpolated
 from ..statement.statement import Statement
@@ -135,7 +135,10 @@ def complete_lifts(problem: Statement, assembler: Assembler, matrices: Matrices)
         return [as_piecewise(*profile, problem.breaks) for profile in labelled]
 
     embedding.walls = extend(embedding.walls)
-    fits, fields = agreed(problem.comm, fit_profiles), list(map(embedding.field, embedding.walls))
+    fits, fields = (
+        same_on_all_ranks(problem.comm, fit_profiles),
+        list(map(embedding.field, embedding.walls)),
+    )
     controlled = dict(zip(problem.controlled_walls, fields[len(fits) :]))
     return Lifts(steady, list(zip(fits, fields)), controlled, extend)
 

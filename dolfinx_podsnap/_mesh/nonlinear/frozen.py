@@ -8,7 +8,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 from ufl.algorithms.map_integrands import map_integrands
 
-from ..._dense.nonlinear.terms import Instants
+from ..._dense.nonlinear.terms import StageData
 from ..._util.errors import ConvergenceError
 from ..parallel.blocks import diagonal, multiply
 from ..parallel.matrices import combination
@@ -20,7 +20,7 @@ from .mesh_problem import MeshProblem
 _FIRST_SHIFT, _RATIO, _RUNGS = 10.0, 50.0, 4  # a shift serves the rates within a factor of 7
 
 
-class Frozen:
+class FrozenJacobian:
     """``A + σM`` for a ladder of σ, with A and M the means over some instants. Collective.
 
     A has the part of the sources' slope that takes heat away, as radiation does.
@@ -29,7 +29,7 @@ class Frozen:
         weights: One over the diagonal, for the lowest σ.
     """
 
-    def __init__(self, problem: MeshProblem, at: Instants, basis: np.ndarray | None) -> None:
+    def __init__(self, problem: MeshProblem, at: StageData, basis: np.ndarray | None) -> None:
         self._problem, work = problem, problem.work
         forms = problem.split.whole
         stiffness = ufl.Form([*forms["stiffness"].integrals(), *_losses(problem)])

@@ -10,7 +10,7 @@ from ..._dense.nonlinear.snapshots import Snapshots
 from ..basis.pod import Truncation, decompose
 from ..parallel.blocks import eigenpairs, extend, lengths, multiply
 from ..parallel.ranks import total
-from .frozen import Frozen
+from .frozen import FrozenJacobian
 from .mesh_problem import MeshProblem
 
 _SOLVE_RTOL = 1e-4  # a correction only has to point the right way
@@ -45,7 +45,7 @@ class GrowingBasis:
     def __init__(self, problem: MeshProblem) -> None:
         self.problem, self._comm, self._free = problem, problem.comm, problem.embedding.free
         self.rows = np.zeros((0, len(self._free)))
-        self.frozen = Frozen(problem, problem.at_rest(), None)
+        self.frozen = FrozenJacobian(problem, problem.at_rest(), None)
 
     @property
     def whole(self) -> np.ndarray:
@@ -111,9 +111,9 @@ class GrowingBasis:
         """The adjoint's load."""
         matrices, loads = self.problem.operators.matrices, self.problem.operators.loads
         state = snapshots.at.fields[0, :, -len(self.rows) :] @ self.rows
-        assert snapshots.impulse is not None and snapshots.pull is not None
+        assert snapshots.impulse is not None and snapshots.output_load is not None
         load = multiply(matrices.observation, state) - snapshots.target @ loads.target
-        load += snapshots.pull @ loads.outputs[: snapshots.pull.shape[1]]
+        load += snapshots.output_load @ loads.outputs[: snapshots.output_load.shape[1]]
         final = matrices.weigh_final(state[-1]) - loads.terminal_target[0]
         return load + np.outer(snapshots.impulse, final)
 

@@ -40,7 +40,7 @@ class Pointwise:
 
 
 @dataclass(frozen=True)
-class Usual:
+class ReferenceState:
     """``Constant``s for a uniform state, a time, a drive, and every other feature."""
 
     state: Any
@@ -49,7 +49,7 @@ class Usual:
     other: Any
 
 
-def pointwise(part: Part, symbols: Symbols, usual: Usual) -> Pointwise:
+def pointwise(part: Part, symbols: Symbols, usual: ReferenceState) -> Pointwise:
     domain, (test,) = part.form.ufl_domain(), part.form.arguments()
     functions = (test, *symbols.fields)
     scalars = [

@@ -13,7 +13,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from ..._dense.nonlinear.equations import Forcing
-from ..._dense.nonlinear.terms import Instants
+from ..._dense.nonlinear.terms import StageData
 from ..._dense.time.piecewise import Piecewise
 from ..._dense.time.series import as_piecewise
 from ..forms.assembler import Assembler, NotFinite
@@ -21,12 +21,12 @@ from ..forms.embedding import Embedding
 from ..loads.loads import LoadBuilder
 from ..loads.operators import assemble
 from ..parallel.blocks import multiply
-from ..parallel.ranks import agreed, total
+from ..parallel.ranks import same_on_all_ranks, total
 from ..parallel.workspace import Workspace
 from ..statement.clocked import interpolated
 from ..statement.statement import Statement
 from .forms import fixed_statement, kernels, split
-from .integrands import Usual
+from .integrands import ReferenceState
 from .points import candidates
 from .timing import timing
 
@@ -95,19 +95,19 @@ class MeshProblem:
             return np.stack(rows, axis=1)
         return np.stack([self.embedding.field(row).x.array for row in rows], axis=1)
 
-    def at_rest(self) -> Instants:
+    def at_rest(self) -> StageData:
         """The initial state on the dofs, with no control."""
         fields = np.zeros((2, 1, self.embedding.owned))
         fields[0] = (
             self.spread(self.operators.initial[None]) + self.initial_walls @ self.embedding.walls
         )
         drives = np.append(np.zeros(len(self.problem.controls)), self.forcing.drives(0.0))
-        return Instants(np.zeros(1), drives[None], np.zeros((1, len(self.loads))), fields)
+        return StageData(np.zeros(1), drives[None], np.zeros((1, len(self.loads))), fields)
 
     def nudges(self) -> np.ndarray:
         """The residual at rest, and its change with each wall and with each control in a term."""
 
-        def residual(at: Instants) -> np.ndarray:
+        def residual(at: StageData) -> np.ndarray:
             self.move_to(at, None)
             return self.varying() + self.times("stiffness", at.fields[0])[0]
 
@@ -138,7 +138,7 @@ class MeshProblem:
         factors[: len(lifts.moving)] = [fit.function(0.0)[0] for fit, _ in lifts.moving]
         return factors
 
-    def move_to(self, at: Instants, basis: np.ndarray | None) -> None:
+    def move_to(self, at: StageData, basis: np.ndarray | None) -> None:
         """Set the symbols to the first instant, which without a basis is on the dofs."""
         symbols = self.split.symbols
         symbols.clock.value, symbols.drives.value[:-1] = at.times[0], at.drives[0]
@@ -207,12 +207,14 @@ class MeshProblem:
             first.axpy(1.0, other)
         return first
 
-    def _usual(self) -> Usual:
+    def _usual(self) -> ReferenceState:
         """Any values would do. These are where a slope such as that of y³ is not zero."""
         values = self.lift[self.embedding.free] + self.operators.initial
         amount, count = total(self.comm, np.array([values.sum(), len(values)]))
         numbers = amount / count + 1, 0.4 * self.problem.T, 1.0, 0.0
-        return Usual(*(fem.Constant(self.assembler.mesh, float(number)) for number in numbers))
+        return ReferenceState(
+            *(fem.Constant(self.assembler.mesh, float(number)) for number in numbers)
+        )
 
     def _loads(self, tol: float) -> tuple[np.ndarray, np.ndarray, Forcing]:
         problem, operators, lifts = self.problem, self.operators, self.operators.lifts
@@ -242,7 +244,7 @@ class MeshProblem:
             entries.append((profile, owner, np.zeros((1, self.embedding.owned)), row[None]))
 
         profiles, owners, rows, wall_rows = zip(*entries)
-        fits = agreed(
+        fits = same_on_all_ranks(
             self.comm, lambda: [as_piecewise(*p, problem.breaks) for p in self.split.profiles]
         )
         drives = Piecewise.stack([one @ np.zeros((1, 0)), *(fit.function for fit in fits)])

@@ -20,7 +20,7 @@ from ..parallel.ranks import total
 from ..releases import evaluate, outer_facets
 from ..statement.regions import entities, tags_of
 from .forms import Part, Symbols
-from .integrands import Pointwise, Usual, pointwise
+from .integrands import Pointwise, ReferenceState, pointwise
 
 CANDIDATES = 24_000  # several times the most that are kept, however fine the mesh
 _CHUNK = 10_000  # entities evaluated at once
@@ -55,7 +55,9 @@ class Candidates:
         return Term(self.integrand, weights[0], typical, fields, basis, basis, level)
 
 
-def candidates(part: Part, symbols: Symbols, usual: Usual, assembler: Assembler) -> Candidates:
+def candidates(
+    part: Part, symbols: Symbols, usual: ReferenceState, assembler: Assembler
+) -> Candidates:
     """Collective."""
     compiled, integral = pointwise(part, symbols, usual), part.form.integrals()[0]
     domain, comm = assembler.mesh, assembler.comm

@@ -11,8 +11,8 @@ from ..._dense.model.dense import DenseSystem
 from ..._dense.model.system import Loads
 from ..._dense.nonlinear.equations import ReducedEquations
 from ..._dense.nonlinear.snapshots import Snapshots
-from ..._dense.nonlinear.terms import Instants, Term
-from ..._dense.nonlinear.weights import Integrals, Thinned, calibrated, misfit, thinned
+from ..._dense.nonlinear.terms import StageData, Term
+from ..._dense.nonlinear.weights import Integrals, SampledQuadrature, calibrated, misfit, thinned
 from ..parallel.blocks import multiply
 from ..parallel.ranks import total
 from .growth import GrowingBasis, Residuals
@@ -39,7 +39,7 @@ class Projection:
     untrimmed: ReducedEquations
     grams: list[np.ndarray | None]
     energy: np.ndarray
-    at: Instants
+    at: StageData
     known: list[Integrals]
     points: int
 
@@ -55,10 +55,10 @@ class Projection:
         rng = np.random.default_rng([modes, budget])
         probes = self._whiten @ rng.normal(size=(modes, _PROBES))
 
-        def draw(index: int, count: int) -> Thinned:
+        def draw(index: int, count: int) -> SampledQuadrature:
             term, gram = terms[index], self.grams[index]
             kept = thinned(term, self.at, probes, count, rng)
-            return Thinned(kept, term.gram() if gram is None else gram)
+            return SampledQuadrature(kept, term.gram() if gram is None else gram)
 
         # Points beyond the usual ones go where they are missed, as to a capacity with a peak.
         usual, needs = _usual_points(modes), np.ones(len(terms))
@@ -70,7 +70,7 @@ class Projection:
 
         # Each term gets its share of what those leave that have fewer points than theirs.
         exact: list[Term] = []
-        drawn: list[Thinned] = []
+        drawn: list[SampledQuadrature] = []
         order = np.argsort([len(term.weights) for term in terms] / needs)
         for done, index in enumerate(order):
             term = terms[index]
@@ -120,7 +120,7 @@ def integrals(
 
 
 def project(
-    space: GrowingBasis, at: Instants | None, known: list[Integrals], points: int = 0
+    space: GrowingBasis, at: StageData | None, known: list[Integrals], points: int = 0
 ) -> Projection:
     """With at least so many points, drawn for these instants or else for the start. Collective."""
     problem, rows, basis = space.problem, space.rows, space.whole

@@ -10,19 +10,19 @@ import numpy as np
 
 from ..._dense.adapt.goal import Goal
 from ..._dense.adapt.refinement import Round
-from ..._dense.constraints.bounds import Bounded
-from ..._dense.nonlinear.collocation import Breakdown, Motion
+from ..._dense.constraints.bounds import ProjectedControl
+from ..._dense.nonlinear.collocation import Breakdown, StageTrajectory
 from ..._dense.nonlinear.equations import negative_material
 from ..._dense.nonlinear.estimate import starting_grid
-from ..._dense.nonlinear.keeping import with_compliance
-from ..._dense.nonlinear.problem import Duals, Found, NonlinearProblem
+from ..._dense.nonlinear.keeping import with_constraint_reports
+from ..._dense.nonlinear.problem import Duals, NonlinearProblem, NonlinearSolution
 from ..._dense.nonlinear.snapshots import take
 from ..._dense.nonlinear.verdict import UNKNOWN, Verdict, judge
 from ..._dense.optimise.optimum import Optimum
 from ..._dense.time.piecewise import Piecewise
 from ..loads.operators import Operators
 from ..parallel.ranks import on_root
-from .frozen import Frozen
+from .frozen import FrozenJacobian
 from .growth import GrowingBasis
 from .projection import integrals, project, project_cost
 
@@ -41,7 +41,7 @@ _EXCHANGES = 8  # solves in one round that only add dofs to watch
 
 
 class Watcher(Protocol):
-    """Keeps ``state_bounds`` by readings at the dofs that would pass them. See `Watch`."""
+    """Keeps ``state_bounds`` by readings at the dofs that would pass them. See `WorkingSet`."""
 
     def extended(self, operators: Operators) -> Operators: ...
 
@@ -64,7 +64,7 @@ class Search:
         self,
         space: GrowingBasis,
         goal: Goal,
-        given: Bounded | None = None,
+        given: ProjectedControl | None = None,
         guess: Piecewise | None = None,
         watch: Watcher | None = None,
     ) -> None:
@@ -113,26 +113,28 @@ class Search:
         return len(self._space.rows) == self._problem.operators.size
 
     def _reduced(self, work: Callable[[NonlinearProblem], T]) -> T:
-        mesh, report, hasty = self._problem, self._report, self._is_crude
+        mesh, report, stop_on_short_step = self._problem, self._report, self._is_crude
 
         def compute() -> tuple[T, int]:
             with report.stage("quadrature"):
                 parts = self.projection.equations, self.system, mesh.operators.task, mesh.forcing
-            problem = NonlinearProblem(*parts, self._goal, report, self._given, self._guess, hasty)
+            problem = NonlinearProblem(
+                *parts, self._goal, report, self._given, self._guess, stop_on_short_step
+            )
             return work(problem), report.counts["iterations"]
 
         with report.stage("optimise" if self._given is None else "respond"):
             result, report.counts["iterations"] = on_root(mesh.comm, compute)
         return result
 
-    def _solve(self, grid: np.ndarray, near: Found | None) -> Found:
+    def _solve(self, grid: np.ndarray, near: NonlinearSolution | None) -> NonlinearSolution:
         return self._reduced(lambda problem: problem.solve(grid, near))
 
     def _round(self, grid: np.ndarray, last: Verdict | None) -> Verdict:
         self._is_crude = last is None or last.basis == UNKNOWN
         first = found = self._solve(grid, last.found if last else None)
         for _ in range(_EXCHANGES if self._watch else 0):
-            kept = self._reduced(lambda problem: with_compliance(problem, found.optimum))  # noqa: B023
+            kept = self._reduced(lambda problem: with_constraint_reports(problem, found.optimum))  # noqa: B023
             if not self._at_all_dofs(kept)[1]:
                 break
             found = self._solve(found.optimum.grid, found)
@@ -158,7 +160,7 @@ class Search:
             self.system = project_cost(self._space, self.system)
         return found, offends
 
-    def _check_signs(self, motion: Motion) -> None:
+    def _check_signs(self, motion: StageTrajectory) -> None:
         """On all the candidates, of which the steps have seen only some."""
         stages = motion.stages.shape[1]
         ends = motion.instants[stages - 1 :: stages]
@@ -168,7 +170,7 @@ class Search:
             ):
                 raise error
 
-    def _grow(self, motion: Motion, duals: Duals | None, is_good: bool = False) -> bool:
+    def _grow(self, motion: StageTrajectory, duals: Duals | None, is_good: bool = False) -> bool:
         """Returns whether there are new modes. A model that ``is_good`` gets no more points."""
         space, size = self._space, len(self._space.rows)
         with self._report.stage("snapshots"):
@@ -177,7 +179,7 @@ class Search:
             if self._growths == 1:  # by now the state is roughly right
                 ends = np.cumsum(snapshots.spans)
                 typical = snapshots.at[np.searchsorted(ends, ends[-1] * _FROZEN_AT)]
-                space.frozen = Frozen(self._problem, typical, space.whole)
+                space.frozen = FrozenJacobian(self._problem, typical, space.whole)
             residuals = space.residuals(snapshots)
             wanted = max(int(_GROWTH * size), _FEWEST_NEW)
             new, left_out = space.corrections(snapshots, residuals, wanted)

@@ -10,7 +10,7 @@ import ufl
 from dolfinx.fem import petsc as fem_petsc
 from scipy import sparse
 
-from ..._dense.nonlinear.terms import Instants
+from ..._dense.nonlinear.terms import StageData
 from ..._util.errors import ConvergenceError
 from ..forms.assembler import NotFinite, substitute
 from ..parallel.blocks import multiply
@@ -64,15 +64,15 @@ class MeshEquations:
         walls = rows[:, :count] ** 2 @ self.problem.lengths[:-1] ** 2
         return float(np.sqrt(np.max(total(self.problem.comm, squares.sum(axis=1)) + walls)))
 
-    def _each_stage(self, at: Instants, work: Callable[[], np.ndarray]) -> np.ndarray:
+    def _each_stage(self, at: StageData, work: Callable[[], np.ndarray]) -> np.ndarray:
         fields = np.array([self.whole(field) for field in at.fields])
-        on_dofs, results = Instants(at.times, at.drives, at.amounts, fields), []
+        on_dofs, results = StageData(at.times, at.drives, at.amounts, fields), []
         for stage in range(len(at.times)):
             self.problem.move_to(on_dofs[stage : stage + 1], None)
             results.append(work())
         return np.array(results)
 
-    def residual(self, at: Instants) -> np.ndarray:
+    def residual(self, at: StageData) -> np.ndarray:
         problem = self.problem
         try:
             assert at.path is not None and at.factors is not None
@@ -85,7 +85,7 @@ class MeshEquations:
         walls = at.fields[0, :, : len(self.walls)]
         return np.hstack([walls, rows[:, self._free]]) - at.amounts @ self.loads
 
-    def step_matrix(self, at: Instants, derivative: np.ndarray) -> MeshStep:
+    def step_matrix(self, at: StageData, derivative: np.ndarray) -> MeshStep:
         by_state, by_rate, stored = self._each_stage(at, self._entries).swapaxes(0, 1)
         first = self._each_stage(at.with_incoming()[:1], lambda: self._entries(2))[0]
         blocks = (by_rate.T[:, :, None] + stored.T[:, None]) * derivative
@@ -103,7 +103,7 @@ class MeshEquations:
             entries.append(self._matrix.getValuesCSR()[2])
         return np.array(entries)
 
-    def by_drive(self, at: Instants) -> np.ndarray:
+    def by_drive(self, at: StageData) -> np.ndarray:
         """The terms are linear in each control."""
         problem, drives = self.problem, self.problem.split.symbols.drives
         slopes = np.zeros((*at.fields[0].shape, len(problem.problem.controls)))
@@ -148,10 +148,10 @@ class MeshEquations:
             self._solver = step, solver
         return self._solver[1]
 
-    def negative(self, at: Instants) -> None:
+    def negative(self, at: StageData) -> None:
         """The reduced solve that comes first has looked for that."""
 
-    def diverged(self, at: Instants) -> Exception:
+    def diverged(self, at: StageData) -> Exception:
         names = " and ".join(dict.fromkeys(part.name for part in self.problem.split.parts))
         return ConvergenceError(
             f"Newton's method diverges in the step to t = {at.times[-1]:.4g}, which is too long "
@@ -169,7 +169,7 @@ class MeshStep:
     """
 
     equations: MeshEquations
-    at: Instants
+    at: StageData
     blocks: np.ndarray
     entry: np.ndarray
 

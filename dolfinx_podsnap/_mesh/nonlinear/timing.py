@@ -17,7 +17,7 @@ from ..forms.formulas import sampler
 from ..forms.separation import profiles_within, separate
 from ..loads.moving import MovingForm
 from ..loads.sampling import Sampler
-from ..parallel.ranks import agreed
+from ..parallel.ranks import same_on_all_ranks
 from ..statement.clocked import Clocked
 from ..statement.lowering import holds
 from .forms import Split, Symbols
@@ -45,7 +45,7 @@ def timing(
     def set_time(t: float) -> None:
         clock.value = t
 
-    found = agreed(assembler.comm, profiles)
+    found = same_on_all_ranks(assembler.comm, profiles)
     symbols.fields[0].x.array[:], symbols.drives.value[:] = state, 1.0
     for part in split.parts:
         for integral in part.form.integrals():

@@ -7,13 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._dense.constraints.bounds import Bounded
-from ..._dense.constraints.projection import Law
+from ..._dense.constraints.bounds import ProjectedControl
+from ..._dense.constraints.projection import PointwiseProjection
 from ..._dense.model.system import Loads
-from ..._dense.nonlinear.collocation import Breakdown, Motion, Steps, march
+from ..._dense.nonlinear.collocation import Breakdown, StageTrajectory, Steps, march
 from ..._dense.nonlinear.gauss_newton import Proposed, gauss_newton
 from ..._dense.nonlinear.linearised import Linearised
-from ..._dense.nonlinear.problem import Found, cost_and_noise, padded
+from ..._dense.nonlinear.problem import NonlinearSolution, cost_and_noise, padded
 from ..._dense.optimise.iterate import Iterate
 from ..._dense.optimise.newton import semismooth_newton
 from ..._dense.optimise.optimum import Optimum
@@ -52,7 +52,7 @@ class _Corrected:
 
     grid: np.ndarray
     scheme: Galerkin
-    law: Law
+    law: PointwiseProjection
     reduced: Linearised
     centre: Piecewise
     gradient: Path
@@ -68,7 +68,12 @@ class Unreduced:
     """The `Nonlinear` problem on the mesh, near a reduced solution on any grid. Collective."""
 
     def __init__(
-        self, space: GrowingBasis, projection: Projection, near: Found, steps: Steps, rtol: float
+        self,
+        space: GrowingBasis,
+        projection: Projection,
+        near: NonlinearSolution,
+        steps: Steps,
+        rtol: float,
     ) -> None:
         self._problem, self._projection, self._near = space.problem, projection, near
         self._steps, self._rtol, self._task = steps, rtol, space.problem.operators.task
@@ -100,25 +105,27 @@ class Unreduced:
     @cached_property
     def _reduced(self) -> tuple[Linearised, Riccati]:
         equations, system = self._projection.equations, self._reduced_cost
-        motion = Motion(self._steps, self._near.motion.control, equations.initial, self._stages)
+        motion = StageTrajectory(
+            self._steps, self._near.motion.control, equations.initial, self._stages
+        )
         linear = Linearised(equations, system, self._task, motion)
         return linear, linear.sweep(system)
 
-    def respond(self, control: Piecewise, near: Linearised) -> Motion:
+    def respond(self, control: Piecewise, near: Linearised) -> StageTrajectory:
         parts = self._equations, self._steps, control, self._step_rtol
         return march(*parts, guess=near.motion.stages, matrices=near.matrices)
 
-    def gain(self, moved: Motion, proposed: Proposed) -> tuple[float, float]:
+    def gain(self, moved: StageTrajectory, proposed: Proposed) -> tuple[float, float]:
         linear = proposed.problem
         (old, noise), (new, _) = (
             cost_and_noise(linear, motion, self._step_rtol) for motion in (linear.motion, moved)
         )
         return old - new, noise
 
-    def propose(self, motion: Motion) -> Proposed:
+    def propose(self, motion: StageTrajectory) -> Proposed:
         linear = Linearised(self._equations, self._system, self._task, motion)
         gradient = linear.gradient(motion.path, linear.centre)
-        guess = self._control.proposal
+        guess = self._control.unprojected
 
         def solve() -> tuple[Piecewise, Path]:
             reduced, sweep = self._reduced
@@ -132,5 +139,5 @@ class Unreduced:
         report = self._problem.work.report
         report.counts["iterations"] += 1
         report.say(f"Step on the mesh of size {(iterate.moments - linear.centre).norm():.2e}")
-        self._control = Bounded(iterate.proposal, linear.bounds)
+        self._control = ProjectedControl(iterate.unprojected, linear.bounds)
         return Proposed(linear, self._control, lambda: Optimum.of(linear, iterate))

@@ -15,7 +15,7 @@ T = TypeVar("T")
 
 
 @contextmanager
-def together(comm: MPI.Comm) -> Iterator[None]:
+def raise_on_all_ranks(comm: MPI.Comm) -> Iterator[None]:
     """Raise on every rank what any rank raises inside. The block must not communicate."""
     error: Exception | None = None
     try:
@@ -46,14 +46,14 @@ def _portable(error: Exception | None) -> Exception:
 
 def on_root(comm: MPI.Comm, compute: Callable[[], T]) -> T:
     """Compute on the first rank and share the result, so that all decide alike."""
-    with together(comm):
+    with raise_on_all_ranks(comm):
         result = compute() if comm.rank == 0 else None
     return comm.bcast(result) if comm.size > 1 else result  # type: ignore[return-value]
 
 
-def agreed(comm: MPI.Comm, compute: Callable[[], T]) -> T:
+def same_on_all_ranks(comm: MPI.Comm, compute: Callable[[], T]) -> T:
     """Compute on every rank, so that each checks its own input, and keep the first's result."""
-    with together(comm):
+    with raise_on_all_ranks(comm):
         result = compute()
     return comm.bcast(result) if comm.size > 1 else result
 

@@ -15,7 +15,7 @@ from petsc4py import PETSc
 from ..._util.report import Report
 from ..._util.threads import one_thread
 from ..releases import release_traversers, was_read
-from .ranks import together
+from .ranks import raise_on_all_ranks
 
 T = TypeVar("T")
 Options = Mapping[str, Any]
@@ -92,7 +92,7 @@ def workspace(
     large_products: bool = False,
 ) -> Iterator[Workspace]:
     """``large_products`` lets BLAS keep its threads, if there is no other rank to fight."""
-    with together(comm):
+    with raise_on_all_ranks(comm):
         if not isinstance(petsc_options_prefix, str | None):
             raise TypeError("petsc_options_prefix must be a string.")
         petsc = _copied("petsc_options", petsc_options)

@@ -12,7 +12,7 @@ from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
 from ..._dense.time.series import TimeSeries, bracket
-from ..parallel.ranks import together
+from ..parallel.ranks import raise_on_all_ranks
 from ..parallel.workspace import Options
 from ..releases import interpolation_points
 from .statement import Statement
@@ -69,7 +69,7 @@ def interpolated(
     )
 
     def at(t: float) -> fem.Function:
-        with together(problem.comm):
+        with raise_on_all_ranks(problem.comm):
             moving.set_time(t)
         field.interpolate(expression)
         field.x.scatter_forward()

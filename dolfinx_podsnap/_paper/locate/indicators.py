@@ -52,7 +52,7 @@ class ResidualIndicator:
 
         # The unknown w holds y_d's projection in time; add what that leaves out.
         projected = splu(slab.time_mass.tocsc()).solve(hat_moments(profiles, grid))
-        control = problem.task.bounds.clip(solution.proposal).function
+        control = problem.task.bounds.clip(solution.unprojected).function
         terms = [
             Piecewise.stack([problem.task.source.function, control]) @ forcing,
             (vanishing_at_end(grid, projected) - profiles) @ target_curvature,

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._dense.constraints.bounds import Bounded
+from ..._dense.constraints.bounds import ProjectedControl
 from ..._dense.time import grids
 from ..._dense.time.piecewise import Piecewise
 from ..._dense.time.schemes import Euler
@@ -28,7 +28,7 @@ class Located:
 
     grid: np.ndarray
     indicators: np.ndarray
-    control: Bounded
+    control: ProjectedControl
     iterations: list[int]
     adjoint: Piecewise
 
@@ -76,8 +76,8 @@ def locate(problem: ModelProblem, budget: Budget, method: str, *, alone: bool = 
         iterations.append(solution.iterations)
         if len(grid) >= budget.points or np.sqrt(squares.sum()) <= budget.tol:
             break
-        grid, guess = grids.refine_bulk(grid, squares, budget.points), solution.proposal
-    control = Bounded(solution.proposal, problem.task.bounds)
+        grid, guess = grids.refine_bulk(grid, squares, budget.points), solution.unprojected
+    control = ProjectedControl(solution.unprojected, problem.task.bounds)
     adjoint = vanishing_at_end(grid, problem.coupling * solution.adjoint)
     return Located(grid, np.sqrt(squares), control, iterations, adjoint)
 

@@ -58,8 +58,8 @@ class FrequencyPreconditioner:
             fields[:, band] = self._solve(shift, *fields[:, band])
 
         shares, *last = slab.borders(residual.array_r)
-        pull = (self._waves @ (fields[0] @ actuators.T)).T.ravel()
-        z = linalg.lu_solve(self._border, total(slab.comm, shares + sum(last) - pull))
+        output_load = (self._waves @ (fields[0] @ actuators.T)).T.ravel()
+        z = linalg.lu_solve(self._border, total(slab.comm, shares + sum(last) - output_load))
         driving = self._waves.T @ (self._derivative @ z).reshape(slab.controls, slab.nodes).T
         for (_, band), response in zip(self._bands, self._responses):
             fields[:, band] += driving[band] @ response

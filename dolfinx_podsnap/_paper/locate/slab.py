@@ -115,13 +115,13 @@ class Slab:
         """A view with s in the first row and, on the last rank, z in the second."""
         return unknowns[self._fields :].reshape(-1, self._border)
 
-    def proposal(self, unknowns: np.ndarray) -> np.ndarray:
+    def unprojected(self, unknowns: np.ndarray) -> np.ndarray:
         """z, with a row for each node, on every rank. Collective."""
         values = self.comm.bcast(unknowns[-self._border :].copy(), root=self.comm.size - 1)
         return values.reshape(self.controls, self.nodes).T
 
-    def unknowns_with(self, proposal: np.ndarray) -> np.ndarray:
+    def unknowns_with(self, unprojected: np.ndarray) -> np.ndarray:
         unknowns = np.zeros(self.shape[0])
         if self._is_last:
-            unknowns[-self._border :] = proposal.T.ravel()
+            unknowns[-self._border :] = unprojected.T.ravel()
         return unknowns

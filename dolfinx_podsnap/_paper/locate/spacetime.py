@@ -38,7 +38,7 @@ class SlabSolution:
 
     adjoint: np.ndarray
     auxiliary: np.ndarray
-    proposal: Piecewise
+    unprojected: Piecewise
     iterations: int
 
 
@@ -64,13 +64,13 @@ def solve_slab(
         weights = continuation(problem.alpha, (_GAIN_SHARE * task.duration * sizes.max()) ** 2)
         stages = [(weight, task.bounds, False) for weight in weights]
 
-    proposal = np.zeros((slab.nodes, slab.controls)) if guess is None else guess(slab.grid[:-1])
+    unprojected = np.zeros((slab.nodes, slab.controls)) if guess is None else guess(slab.grid[:-1])
     iterations = 0
     for alpha, bounds, frozen in stages:
-        unknowns, taken = _Iteration(slab, alpha, bounds, frozen).run(proposal, options, names)
-        proposal, iterations = slab.proposal(unknowns), iterations + taken
+        unknowns, taken = _Iteration(slab, alpha, bounds, frozen).run(unprojected, options, names)
+        unprojected, iterations = slab.unprojected(unknowns), iterations + taken
     adjoint, auxiliary = (field.copy() for field in slab.fields(unknowns))
-    return SlabSolution(adjoint, auxiliary, vanishing_at_end(slab.grid, proposal), iterations)
+    return SlabSolution(adjoint, auxiliary, vanishing_at_end(slab.grid, unprojected), iterations)
 
 
 def _defaults(slab: Slab, given: dict[str, Any], prefix: str) -> dict[str, Any]:
@@ -108,7 +108,7 @@ class _Iteration:
         self._best = np.inf
 
     def run(
-        self, proposal: np.ndarray, given: dict[str, Any], names: str
+        self, unprojected: np.ndarray, given: dict[str, Any], names: str
     ) -> tuple[np.ndarray, int]:
         slab, work = self._slab, self._slab.problem.work
         prefix = work.prefix + "locate_"
@@ -124,7 +124,7 @@ class _Iteration:
             pattern = self._linear + slab.clip_rows(slab.clip_derivative(None))
             jacobian = own(from_local_rows(slab.comm, pattern))
             unknowns, residual = map(own, jacobian.createVecs())
-            unknowns.array[:] = slab.unknowns_with(proposal)
+            unknowns.array[:] = slab.unknowns_with(unprojected)
             snes = own(PETSc.SNES().create(slab.comm))
             snes.setOptionsPrefix(prefix)
             snes.setFunction(self._residual, residual)
@@ -159,13 +159,13 @@ class _Iteration:
             f"{snes.getIterationNumber()} steps; {advice}."
         )
 
-    def _clip(self, proposal: np.ndarray) -> tuple[Clipped, np.ndarray]:
-        clipped = self._bounds.clip(vanishing_at_end(self._slab.grid, proposal))
+    def _clip(self, unprojected: np.ndarray) -> tuple[Clipped, np.ndarray]:
+        clipped = self._bounds.clip(vanishing_at_end(self._slab.grid, unprojected))
         return clipped, hat_moments(clipped.function, self._slab.grid)
 
     def _residual(self, snes: PETSc.SNES, unknowns: PETSc.Vec, residual: PETSc.Vec) -> None:
         slab = self._slab
-        self._proposal = slab.proposal(unknowns.array_r)
+        self._proposal = slab.unprojected(unknowns.array_r)
         self._clipped, self._moments = self._clip(self._proposal)
         self._operator.mult(unknowns, residual)
         values = residual.array
@@ -188,7 +188,7 @@ class _Iteration:
 
     def _damp(self, unknowns: PETSc.Vec, direction: PETSc.Vec) -> bool:
         """Shorten the step so as to lower the convex energy whose gradient is the residual."""
-        step = -self._slab.proposal(direction.array_r)
+        step = -self._slab.unprojected(direction.array_r)
         target = self._moments + np.reshape(self._derivative @ step.T.ravel(), step.T.shape).T
         driving, length = target if self._driving is None else self._driving, 1.0
 
