@@ -6,6 +6,7 @@ docs/method.md proves the estimates. K is the symmetric part of A plus ``shift``
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from operator import is_not
 from typing import Any
 
 import numpy as np
@@ -57,6 +58,20 @@ class Response:
         return Response(min(self.running, other.running), min(self.final, other.final))
 
 
+class Memo:
+    """Values derived from some objects, which are forgotten once any of those is replaced."""
+
+    def __init__(self) -> None:
+        self._sources: tuple[Any, ...] = ()
+        self._values: dict[Any, Any] = {}
+
+    def of(self, *sources: Any) -> dict[Any, Any]:
+        """The store for values that depend on these very objects, and on nothing else."""
+        if len(sources) != len(self._sources) or any(map(is_not, sources, self._sources)):
+            self._sources, self._values = sources, {}
+        return self._values
+
+
 @dataclass(frozen=True)
 class Certificate:
     """Coordinates for every term of a residual, one set for each of `NORMS`.
@@ -65,13 +80,13 @@ class Certificate:
     combination of terms. Terms thus cancel before they are squared, and no digits are lost.
 
     Attributes:
-        memo: What `Residuals` has derived from it and its system, and need not again.
+        memo: What `Residuals` has derived. It never serves another system or other coordinates.
     """
 
     riesz_coordinates: dict[str, Terms]
     constants: Constants
     symmetric: bool
-    memo: dict[Any, Any] = field(default_factory=dict, compare=False, repr=False)
+    memo: Memo = field(default_factory=Memo, compare=False, repr=False)
 
     def compacted(self) -> Certificate:
         """The same lengths, in no more coordinates than there are terms."""

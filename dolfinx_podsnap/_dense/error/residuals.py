@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -164,10 +165,22 @@ class Residuals:
         return growth * ratio * gain, growth * np.sqrt(ratio / 2) * gain
 
     def _kept(self, key: Any, compute: Callable[[], Any]) -> Any:
-        memo = self.certificate.memo
-        if key not in memo:
-            memo[key] = compute()
-        return memo[key]
+        if key not in self._memo:
+            self._memo[key] = compute()
+        return self._memo[key]
+
+    @cached_property
+    def _memo(self) -> dict[Any, Any]:
+        """Nothing kept depends on the initial value, so a model that restarts keeps it all."""
+        system, certificate = self.system, self.certificate
+        coordinates = (
+            rows
+            for terms in certificate.riesz_coordinates.values()
+            for name, rows in terms.items()
+            if name != "initial"
+        )
+        matrices = system.stiffness, system.observation, system.terminal
+        return certificate.memo.of(*matrices, system.loads, certificate.constants, *coordinates)
 
 
 def _narrowed(images: np.ndarray) -> np.ndarray:

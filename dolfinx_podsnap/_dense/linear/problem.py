@@ -53,9 +53,7 @@ class ReducedProblem:
         }
         # The readings keep their true norms, by which limits say what they need of a basis.
         images["strong"]["outputs"] = self.certificate.riesz_coordinates["strong"]["outputs"]
-        return replace(
-            self, certificate=replace(self.certificate, riesz_coordinates=images, memo={})
-        )
+        return replace(self, certificate=replace(self.certificate, riesz_coordinates=images))
 
     def optimise(
         self,
