@@ -6,11 +6,14 @@ import logging
 import os
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 logger = logging.getLogger("dolfinx_podsnap")
+
+_LONGEST_SILENCE = 3.0  # seconds, after which a user may take a run for hung
 
 
 class Report:
@@ -20,22 +23,39 @@ class Report:
         progress: True or False forces progress on or off. None shows it in a terminal only,
             once the run has lasted a second.
         speaks: False on every rank but the first.
+        gather: In a collective call, the communicator's ``allgather``.
     """
 
-    def __init__(self, progress: bool | None = None, speaks: bool = True) -> None:
+    def __init__(
+        self,
+        progress: bool | None = None,
+        speaks: bool = True,
+        gather: Callable[[Any], list[Any]] | None = None,
+    ) -> None:
         if progress not in (None, True, False):
             raise TypeError(f"progress must be True, False or None, not {progress!r}.")
         self.timings: dict[str, float] = {}
         self.counts = {"setups": 0, "solves": 0, "assemblies": 0, "iterations": 0}
-        self._progress, self._speaks = progress, speaks
-        self._started = self._lap = time.perf_counter()
+        self._progress, self._speaks, self._gather = progress, speaks, gather
+        self._started = self._lap = self._last_said = time.perf_counter()
         self._open: list[str] = []
+
+    @property
+    def elapsed(self) -> float:
+        """The seconds since the call began."""
+        return time.perf_counter() - self._started
+
+    def on_any_rank(self, value: Any) -> Any:
+        """The first value that is true on some rank, or else None. Collective."""
+        values = [value] if self._gather is None else self._gather(value)
+        return next(filter(None, values), None)
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
         """Charge the time spent inside to ``name``, less that of the stages nested in it."""
         self._charge()
         self._open.append(name)
+        self.show_sign_of_life()
         try:
             yield
         finally:
@@ -49,11 +69,18 @@ class Report:
             self.timings[name] = self.timings.get(name, 0.0) + now - self._lap
         self._lap = now
 
+    def show_sign_of_life(self) -> None:
+        """Say what is going on, if nothing has been said for a while."""
+        if time.perf_counter() - self._last_said > _LONGEST_SILENCE:
+            stage = f" in the stage '{self._open[-1]}'" if self._open else ""
+            self.say(f"working{stage}, after {self.counts['solves']} solves on the mesh")
+
     def say(self, message: str) -> None:
+        self._last_said = time.perf_counter()
         if not self._speaks:
             return
         logger.info(message)
-        elapsed = time.perf_counter() - self._started
+        elapsed = self.elapsed
         if self._progress or (self._progress is None and elapsed > 1 and _in_terminal()):
             print(f"[{elapsed:6.1f} s] {message}", file=sys.stderr, flush=True)
 

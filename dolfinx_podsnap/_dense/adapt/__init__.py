@@ -1,1 +1,1 @@
-"""Refinement in time, until a goal is met."""
+"""The one adaptive loop: solve a small problem, split its error by cause, and refine."""

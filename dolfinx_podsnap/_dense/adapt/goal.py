@@ -25,14 +25,42 @@ class Goal:
     scheme: Galerkin
     max_points: int
     limit_tol: float = DEFAULT_LIMIT_TOL
+    time_limit: float = np.inf
 
     @classmethod
-    def read(cls, tol: Any, atol: Any, scheme: Any, max_points: Any, limit_tol: Any = None) -> Goal:
+    def read(
+        cls,
+        tol: Any,
+        atol: Any,
+        scheme: Any = None,
+        max_points: Any = None,
+        limit_tol: Any = None,
+        time_limit: Any = None,
+    ) -> Goal:
+        """From the user's arguments of these names, with None for the default."""
         most = DEFAULT_MAX_POINTS if max_points is None else max_points
         most = checks.count("max_points", most, 2, checks.MAX_POINTS)
         tol, atol = checks.tolerances(tol, atol)
         limit_tol = tol or DEFAULT_LIMIT_TOL if limit_tol is None else limit_tol
-        return cls(tol, atol, read_scheme(scheme), most, checks.positive("limit_tol", limit_tol))
+        return cls(
+            tol=tol,
+            atol=atol,
+            scheme=read_scheme(scheme),
+            max_points=most,
+            limit_tol=checks.positive("limit_tol", limit_tol),
+            time_limit=read_time_limit(time_limit),
+        )
+
+    @property
+    def tolerance(self) -> str:
+        """The arguments that set the allowed error, for messages."""
+        return "tol and atol" if self.tol and self.atol else "tol" if self.tol else "atol"
+
+    def remedies(self, points: int) -> set[str]:
+        """Which of ``max_points`` and ``scheme`` would help a grid of so many points."""
+        # A refinement that would pass max_points is left out, so the grid can end well below it.
+        helps = {"max_points": 2 * points > self.max_points, "scheme": self.scheme.degree < 2}
+        return {name for name in helps if helps[name]}
 
     def allowed(self, found: Optimum, normal_size: Callable[[Optimum], float]) -> float:
         """The largest acceptable bound.
@@ -53,3 +81,10 @@ class Goal:
             return self.atol + found.bound
         wanted = self.tol * normal
         return self.atol + float(np.clip(1e3 * shares["rounding"], 1e-3 * wanted, wanted))
+
+
+def read_time_limit(seconds: Any) -> float:
+    """The user's ``time_limit``. None and infinity set no limit."""
+    if seconds is None or (checks.is_number(seconds) and seconds == np.inf):
+        return np.inf
+    return checks.nonnegative("time_limit", seconds)

@@ -11,16 +11,18 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..._util.checkpoints import checkpoint
+
 T = TypeVar("T")
 
 
 @contextmanager
 def raise_on_all_ranks(comm: MPI.Comm) -> Iterator[None]:
     """Raise on every rank what any rank raises inside. The block must not communicate."""
-    error: Exception | None = None
+    error: BaseException | None = None
     try:
         yield
-    except Exception as raised:
+    except (Exception, KeyboardInterrupt) as raised:
         if comm.size == 1:
             raise
         error = raised
@@ -34,7 +36,7 @@ def raise_on_all_ranks(comm: MPI.Comm) -> Iterator[None]:
     raise shared
 
 
-def _portable(error: Exception | None) -> Exception:
+def _portable(error: BaseException | None) -> BaseException:
     """The error itself if it survives pickling, or else its nearest kind that does."""
     try:
         return pickle.loads(pickle.dumps(error))
@@ -46,8 +48,11 @@ def _portable(error: Exception | None) -> Exception:
 
 def on_root(comm: MPI.Comm, compute: Callable[[], T]) -> T:
     """Compute on the first rank and share the result, so that all decide alike."""
+    result = None
     with raise_on_all_ranks(comm):
-        result = compute() if comm.rank == 0 else None
+        if comm.rank == 0:
+            checkpoint()
+            result = compute()
     return comm.bcast(result) if comm.size > 1 else result  # type: ignore[return-value]
 
 

@@ -101,12 +101,16 @@ def workspace(
             petsc_options_prefix or "podsnap_",
             _copied("form_compiler_options", form_compiler_options),
             _copied("jit_options", jit_options),
-            Report(progress, speaks=comm.rank == 0),
+            Report(progress, speaks=comm.rank == 0, gather=comm.allgather),
         )
     threads = nullcontext() if large_products and MPI.COMM_WORLD.size == 1 else one_thread()
     with threads, work.cleanup:
         work.cleanup.callback(release_traversers)
-        yield work
+        try:
+            yield work
+        except KeyboardInterrupt as interrupt:
+            vars(interrupt).setdefault("solution", None)  # It came before the first result.
+            raise
     _warn_of_unused(work, set().union(*comm.allgather(work.used)))
 
 

@@ -1,0 +1,90 @@
+"""From the end of the loop to what the user gets: a result, or an error with advice."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from typing import TypeVar
+
+from ..._util.checkpoints import TIME_LIMIT, WORK_LIMIT, Stopped
+from ..._util.errors import ToleranceError
+from .budget import SHARES
+from .error_report import ErrorReport, QuantityError
+from .loop import Adapted
+
+R = TypeVar("R")
+
+# By what stands in the way: its description, and its remedies in the order to try them. A remedy is
+# offered only if the call lists it. Raising the tolerance always is.
+_ADVICE = {
+    "time": ("the time grid, at {points} points", ("max_points", "scheme", "alpha")),
+    "basis": ("the basis of {modes} modes", ("mesh", "ksp")),
+    "quadrature": ("the quadrature of the nonlinear terms", ("tables",)),
+    "working set": ("the dofs at which the limits bind, which keep changing", ("alpha",)),
+    "optimiser": ("the optimiser, stopped by round-off or by kinks", ("alpha", "tables")),
+    "data": ("the approximation of the data in time", ("data",)),
+    "rounding": ("round-off", ("alpha",)),
+    WORK_LIMIT: ("an alpha so small that the optimiser no longer gains on its bound", ("alpha",)),
+    TIME_LIMIT: ("the time limit", ("time_limit",)),
+}
+_REMEDIES = {
+    "max_points": "raise max_points",
+    "scheme": "use the scheme 'dg2'",
+    "alpha": "raise alpha",
+    "mesh": "call dolfinx_podsnap on the changed problem, since a model's basis cannot grow",
+    "ksp": "unset ksp_rtol and ksp_atol",
+    "tables": "widen any narrow peak or step in a table",
+    "data": "give smoother data",
+    "time_limit": "raise time_limit",
+}
+# A part within this factor of the allowance for round-off may itself be round-off.
+_NEAR_ROUND_OFF = 100
+
+
+def conclude(
+    adapted: Adapted,
+    result: R,
+    remedies: Collection[str] = (),
+    wording: Mapping[str, str] | None = None,
+) -> R:
+    """Return ``result`` if the loop met its tolerances. Otherwise raise, with it as ``.solution``.
+
+    Args:
+        adapted: How the loop ended.
+        result: What the user gets of ``adapted.best``.
+        remedies: The keys of those remedies that are open to this call's user.
+        wording: The call's own words for some remedies, such as one with a figure.
+    """
+    stop, report = adapted.stop, adapted.best.report
+    if stop is not None and not isinstance(stop, Stopped):
+        stop.solution = result  # type: ignore[attr-defined]
+        stop.add_note("This error's .solution is the best result found before it.")
+        raise stop
+    if report.is_met:
+        return result
+    worst = report.worst
+    obstacle, offered = _ADVICE[limiting_cause(report) if stop is None else stop.args[0]]
+    words = _REMEDIES | dict(wording or {})
+    advice = [words[key] for key in offered if key in remedies or key == "time_limit"]
+    advice.append(f"raise {worst.tolerance}")
+    raise ToleranceError(
+        f"{_shortfall(report, worst)} The cause is "
+        f"{obstacle.format(points=report.points, modes=report.modes)}; {', or '.join(advice)}. "
+        "This error's .solution is the best found.",
+        result,
+    )
+
+
+def limiting_cause(report: ErrorReport) -> str:
+    """The cause that is furthest over its share of the worst error."""
+    if not report.missed:
+        return min(report.pending)
+    parts = report.worst.by_cause
+    cause = max(parts, key=lambda name: parts[name] - SHARES[name] * report.worst.allowed)
+    return "rounding" if parts[cause] < _NEAR_ROUND_OFF * parts.get("rounding", 0.0) else cause
+
+
+def _shortfall(report: ErrorReport, worst: QuantityError) -> str:
+    error = f"error {'bound' if report.proven else 'estimate'} {worst.total:.2e} for {worst.name}"
+    if not report.missed:
+        return f"The {error} leaves out the {' and the '.join(sorted(report.pending))}."
+    return f"The {error} is above the {worst.allowed:.2e} allowed by {worst.tolerance}."
