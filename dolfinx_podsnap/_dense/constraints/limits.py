@@ -1,4 +1,4 @@
-"""Limits on sensors, on the state and on the sum of the controls: all are limits on readings."""
+"""State and mixed constraints, called limits: on sensors, on the state and on the controls' sum."""
 
 from __future__ import annotations
 
@@ -16,20 +16,25 @@ from ..time.series import as_piecewise, sampler
 
 STATE, BUDGET = "state_bounds", "budget"
 SIDES = {-1: "lower", 1: "upper"}
-_LAST = 1e-6  # the share of the time for which a limit holds that is given for the end alone
+# A limit that is given at T alone is imposed on this last fraction of the horizon, since a
+# multiplier in L² cannot act at a single instant.
+_LAST = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class Limit:
-    """One side of a named limit: ``sign * (reading - profiles(t) @ shapes) <= 0``.
+    """One side of a named constraint, ``sign * (quantity(t) - profiles(t) @ shapes) <= 0``.
 
     Attributes:
-        rows: The readings that it holds for, or None for the sum of the controls.
-        shapes: By profile and row.
-        places: The coordinates of each row, if it is the value at a dof.
-        is_whole: False if the limit also holds at dofs that are not among the rows.
-        sweep: The range that the state sweeps at all those dofs.
-        room: The `ConstraintReport.room` that they leave.
+        name: A sensor's name, `STATE` or `BUDGET`.
+        sign: It is 1 for an upper limit and -1 for a lower one.
+        rows: The indices of the constrained readings, or None for the budget.
+        profiles, shapes: The level in time, as Q profiles and a matrix of shape (Q, rows).
+        places: The coordinates of each row, if the rows are values at dofs.
+        is_whole: False if the limit also holds at dofs outside the working set ``rows``.
+        sweep: A range of values that the rows may not show, such as that of the state over all
+            dofs. The tolerance is relative to at least this range.
+        room: The state error that the dofs outside the working set allow, in the M norm.
     """
 
     name: str
@@ -47,6 +52,11 @@ class Limit:
         return self.shapes.shape[1]
 
     @property
+    def is_budget(self) -> bool:
+        """Whether the limit is on the sum of the controls, and so involves no state."""
+        return self.rows is None
+
+    @property
     def label(self) -> str:
         if self.name == BUDGET:
             return "the budget"
@@ -59,29 +69,32 @@ class Limit:
         return float(np.max(self.profiles.deviation.max(axis=0) @ np.abs(self.shapes), initial=0))
 
     def levels(self, span: np.ndarray) -> Piecewise:
+        """The level of each row, between the first and the last time of ``span``."""
         function = self.profiles.function
         return function.on(merge(span[[0, -1]], function.breaks)) @ self.shapes
 
     def quantity(self, readings: Piecewise, control: Piecewise) -> Piecewise:
-        """What is limited."""
+        """The constrained quantity: some of the readings, or the sum of the controls."""
         if self.rows is None:
             return control @ np.ones((control.size, 1))
         return readings.part(self.rows)
 
     def excess(self, quantity: Piecewise) -> Piecewise:
+        """The constraint function, which is positive where the limit is violated."""
         return (quantity - self.levels(quantity.breaks)) * self.sign
 
 
 def read_limit(
     label: str, name: str, sign: int, value: Any, rows: np.ndarray | None, breaks: np.ndarray
 ) -> tuple[Limit, ...]:
-    """One profile for all ``rows``, or no limit if ``value`` is None or infinitely far."""
+    """Read the user's ``value`` as one level for all ``rows``. An absent one gives no limit."""
     if is_absent(sign, value):
         return ()
-    found = as_piecewise(label, value, breaks), np.ones((1, 1 if rows is None else len(rows)))
-    if callable(value) and rows is not None:  # a control's value at one instant does nothing
-        found = with_end(sign, *found, sampler(label, value)(breaks[-1:])[0])
-    return (Limit(name, sign, rows, *found),)
+    fit, shapes = as_piecewise(label, value, breaks), np.ones((1, 1 if rows is None else len(rows)))
+    # The budget needs no terminal term, since a control's value at one instant has no effect.
+    if callable(value) and rows is not None:
+        fit, shapes = with_end(sign, fit, shapes, final=sampler(label, value)(breaks[-1:])[0])
+    return (Limit(name=name, sign=sign, rows=rows, profiles=fit, shapes=shapes),)
 
 
 def with_end(
@@ -91,7 +104,12 @@ def with_end(
     final: np.ndarray,
     anywhere: Callable[[bool], bool] = bool,
 ) -> tuple[Approximation, np.ndarray]:
-    """With one more term if the limit is stricter at T, where it is ``final``, than just before."""
+    """Add a terminal constraint to the level ``fit @ shapes``, if the user's level has one.
+
+    ``final`` is the user's level at T itself, which a fit cannot see. Where it is stricter than the
+    fit by more than the fit's error, a short pulse before T makes up the difference. ``anywhere``
+    reduces that decision over the ranks.
+    """
     last, deviation = fit.function.ends[-1], fit.deviation.max(axis=0)
     jump = np.minimum(sign * (final - last @ shapes), 0)
     noise = (10 * deviation + 1e-9 * np.abs(fit.function.coefficients).max((0, 1))) @ np.abs(shapes)
@@ -110,12 +128,13 @@ def is_absent(sign: int, value: Any) -> bool:
 
 
 def read_pair(name: str, pair: Any) -> dict[int, Any]:
-    """The sides of the user's ``(lower, upper)`` that are there, by sign."""
+    """The sides of the user's ``(lower, upper)`` that are present, keyed by their sign."""
     sides = zip(SIDES, checks.lower_and_upper(name, pair))
     return {sign: side for sign, side in sides if not is_absent(sign, side)}
 
 
 def check_order(limits: tuple[Limit, ...], span: np.ndarray) -> None:
+    """Raise a ValueError if a lower limit is ever above the upper limit of the same name."""
     uppers = {limit.name: limit for limit in limits if limit.sign > 0}
     for lower in limits:
         if lower.sign < 0 and lower.name in uppers and lower.size:
@@ -130,7 +149,7 @@ def check_order(limits: tuple[Limit, ...], span: np.ndarray) -> None:
 
 
 def place(limit: Limit, row: Any) -> str:
-    """The words that say where a row is, if it is anywhere."""
+    """The coordinates of a row as words for a message, or nothing if the row is no dof."""
     if len(limit.places) == 0:
         return ""
     return f" and x = ({', '.join(f'{x:.6g}' for x in limit.places[row])})"

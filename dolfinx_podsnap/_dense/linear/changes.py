@@ -1,4 +1,4 @@
-"""What a model is asked to change."""
+"""The changes to a problem that a reduced model can take without a mesh."""
 
 from __future__ import annotations
 

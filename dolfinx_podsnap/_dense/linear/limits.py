@@ -1,4 +1,4 @@
-"""A task with new limits, on the readings that its model holds."""
+"""Replaces a task's limits. A new limit can only constrain readings that the model holds."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from .changes import Changes
 
 
 def with_limits(task: Task, changes: Changes) -> Task:
+    """The task with the limits of ``changes``. Each replaces both sides of its namesake."""
     new: dict[str, tuple[Limit, ...]] = {}
     if changes.budget is not None:
         new[BUDGET] = read_limit(BUDGET, BUDGET, 1, changes.budget, None, task.breaks)
@@ -37,15 +38,20 @@ def with_limits(task: Task, changes: Changes) -> Task:
 
 
 def with_past(task: Task, moved: np.ndarray) -> Task:
-    """For a later start: what the readings have ``moved`` until then counts in their ranges."""
+    """Widen each limit's range of values for a later start.
+
+    ``moved`` is the change in each reading between the original start and the new one. A limit's
+    tolerance is relative to its range, and would otherwise shrink with the remaining horizon.
+    """
 
     def sweep(limit: Limit) -> float:
-        return np.abs(moved[[] if limit.rows is None else limit.rows]).max(initial=limit.sweep)
+        return np.abs(moved[[] if limit.is_budget else limit.rows]).max(initial=limit.sweep)
 
     return replace(task, limits=tuple(replace(x, sweep=sweep(x)) for x in task.limits))
 
 
 def _sides(label: str, name: str, pair: Any, rows: Any, task: Task) -> tuple[Limit, ...]:
+    """Read the user's ``(lower, upper)`` as up to two limits on the readings ``rows``."""
     return tuple(
         limit
         for sign, side in read_pair(label, pair).items()
@@ -56,6 +62,7 @@ def _sides(label: str, name: str, pair: Any, rows: Any, task: Task) -> tuple[Lim
 
 
 def _on_the_state(task: Task, pair: Any) -> tuple[Limit, ...]:
+    """Read new ``state_bounds``, which hold at the dofs of the model's working set."""
     if not read_pair(STATE, pair):
         return ()
     if (old := next((limit for limit in task.limits if limit.name == STATE), None)) is None:

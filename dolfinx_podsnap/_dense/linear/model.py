@@ -19,17 +19,19 @@ from .limits import with_limits, with_past
 from .problem import ReducedProblem
 from .profiles import with_profiles
 
-_FEW_POINTS = 30  # a new α moves the kinks, and twice so few steps cost less than a second round
+# A new α moves the control's kinks. A grid of at most this many points is then bisected at once,
+# which costs less than the extra round of refinement that it would otherwise need.
+_FEW_POINTS = 30
 
 
 @dataclass(frozen=True)
 class ModelRecord:
-    """All that a model file holds.
+    """Everything that a model file holds.
 
     Attributes:
-        to_modes: From the system's coordinates to coefficients of the modes.
-        grid, guess: The times and the unclipped control from which the next solve starts.
-        basis_id: Ties a saved model to its saved basis.
+        to_modes: The (n, n) matrix that takes a state y to its POD coefficients ``y @ to_modes``.
+        grid, guess: The time grid and the unprojected control from which the next solve starts.
+        basis_id: An identifier that ties a saved model to its saved basis.
     """
 
     reduced: ReducedProblem
@@ -42,6 +44,7 @@ class ModelRecord:
         return Readout(self.reduced.task, control, state @ self.reduced.system.loads.outputs.T)
 
     def changed(self, changes: Changes) -> ModelRecord:
+        """Check the user's ``changes``, and return the record of the changed problem."""
         system, certificate = self.reduced.system, self.reduced.certificate
         task, grid, start, initial = self.reduced.task, self.grid, changes.start, changes.initial
         if start is not None and (first := checks.number("start", start)) != task.breaks[0]:
@@ -61,46 +64,51 @@ class ModelRecord:
                     f"not of shape {state.shape}."
                 )
             system = replace(system, initial=np.linalg.solve(self.to_modes.T, state))
-            images = {norm: dict(certificate.riesz_coordinates[norm]) for norm in NORMS}
-            for terms in images.values():
+            # The new initial state lies in the basis, so its term combines those of M V.
+            riesz = {norm: dict(certificate.riesz_coordinates[norm]) for norm in NORMS}
+            for terms in riesz.values():
                 terms["initial"] = system.initial[None] @ terms["mass"]
-            certificate = replace(certificate, riesz_coordinates=images)
-        controls = task.bounds.size, task.layout.controls
+            certificate = replace(certificate, riesz_coordinates=riesz)
+        size, names = task.bounds.size, task.layout.controls
         if changes.alpha is not None:
             if len(grid) <= _FEW_POINTS:
                 grid = bisect(grid, np.arange(len(grid) - 1))
-            task = task.with_alpha(checks.weights("alpha", changes.alpha, *controls))
+            task = task.with_alpha(checks.weights("alpha", changes.alpha, size, names))
         if changes.bounds is not None:
-            task = replace(task, bounds=read_bounds(changes.bounds, task.breaks, *controls))
+            task = replace(task, bounds=read_bounds(changes.bounds, task.breaks, size, names))
         task = with_limits(with_profiles(task, changes), changes)
         if task.breaks[0] > self.reduced.task.breaks[0]:
             moved = system.initial - self.reduced.system.initial
             task = with_past(task, system.loads.outputs @ moved)
         guess = self.guess.on(merge(grid, self.guess.breaks))
-        reduced = _following_walls(ReducedProblem(system, certificate, task), self.reduced.task)
+        reduced = _with_final_lifts(ReducedProblem(system, certificate, task), self.reduced.task)
         return replace(self, reduced=reduced, grid=grid, guess=guess)
 
 
-def _following_walls(reduced: ReducedProblem, before: Task) -> ReducedProblem:
-    """With the terminal cost of walls that end elsewhere than they did ``before``."""
+def _with_final_lifts(reduced: ReducedProblem, before: Task) -> ReducedProblem:
+    """Update the terminal cost for Dirichlet values that differ at T from those of ``before``.
+
+    The unknown is the state less the lifts G_i. So a change δ_i in the final values moves the
+    unknown's terminal target by ``-Σ δ_i G_i``, and with it that target's load, its squared norm
+    and its Riesz representers.
+    """
     system, task, layout = reduced.system, reduced.task, reduced.task.layout
-    moved = task.source.function.ends[-1] - before.source.function.ends[-1]
-    moved = moved[task.source.pairs :][: layout.moving]
-    if not (moved.any() and layout.final_products.any()):
+    delta = task.dirichlet_profiles.ends[-1] - before.dirichlet_profiles.ends[-1]
+    if not (delta.any() and layout.final_products.any()):
         return reduced
-    mixed, square = layout.final_products[:, 0], layout.final_products[:, 1:]
-    energy = task.terminal_energy + moved @ (square @ moved - 2 * mixed)
-    layout = replace(layout, final_products=np.column_stack([mixed - square @ moved, square]))
+    mixed, gram = layout.final_products[:, 0], layout.final_products[:, 1:]
+    energy = task.terminal_energy + delta @ (gram @ delta - 2 * mixed)
+    layout = replace(layout, final_products=np.column_stack([mixed - gram @ delta, gram]))
     task = replace(task, terminal_energy=max(float(energy), 0.0), layout=layout)
 
     def follow(target: np.ndarray, outputs: np.ndarray) -> np.ndarray:
-        return target - moved @ outputs[len(layout.sensors) :][: layout.moving]
+        return target - delta @ outputs[layout.terminal_rows]
 
     loads = system.loads
     loads = replace(loads, terminal_target=follow(loads.terminal_target, loads.outputs))
-    images = {
+    riesz = {
         norm: terms | {"terminal_target": follow(terms["terminal_target"], terms["outputs"])}
         for norm, terms in reduced.certificate.riesz_coordinates.items()
     }
-    certificate = replace(reduced.certificate, riesz_coordinates=images)
+    certificate = replace(reduced.certificate, riesz_coordinates=riesz)
     return ReducedProblem(replace(system, loads=loads), certificate, task)

@@ -1,4 +1,4 @@
-"""A task with new profiles for its sources, targets, walls and sensors."""
+"""Replaces a task's profiles: those of sources, targets, Dirichlet values and sensor targets."""
 
 from __future__ import annotations
 
@@ -15,11 +15,13 @@ from .changes import Changes
 
 
 def with_profiles(task: Task, changes: Changes) -> Task:
-    walls = read_pairs("bcs", changes.bcs, task.layout.moving, "(profile, DirichletBC)", task)
+    """The task with the profiles that ``changes`` gives, after checking them."""
+    dirichlet = read_pairs("bcs", changes.bcs, task.layout.moving, "(profile, DirichletBC)", task)
 
     def load(name: str, old: Profiles) -> Profiles:
         new = read_pairs(name, getattr(changes, name), old.pairs, "(profile, shape)", task)
-        return _replaced(old, new | {old.pairs + k: wall for k, wall in walls.items()})
+        first = task.dirichlet_block(old).start
+        return _replaced(old, new | {first + k: fit for k, fit in dirichlet.items()})
 
     outputs = task.outputs
     if (schedules := read_sensors(changes.sensors, task)) and outputs is not None:
@@ -31,6 +33,10 @@ def with_profiles(task: Task, changes: Changes) -> Task:
 def read_pairs(
     name: str, given: Any, count: int, kind: str, task: Task
 ) -> dict[int, Approximation]:
+    """Fit the user's list of ``count`` profiles, by position. An entry of None is left out.
+
+    ``name`` is the argument and ``kind`` the form of its pairs, both for messages.
+    """
     if given is None:
         return {}
     if count == 0:
@@ -47,6 +53,7 @@ def read_pairs(
 
 
 def read_sensors(given: Any, task: Task) -> dict[int, Approximation]:
+    """Fit the user's new sensor targets, a list or a dictionary, by the index of the sensor."""
     names = task.layout.sensors
     if given is None:
         return {}
@@ -62,8 +69,10 @@ def read_sensors(given: Any, task: Task) -> dict[int, Approximation]:
             "dictionary of profiles by name."
         )
     new = {s: profile for s, profile in enumerate(given) if profile is not None}
-    if idle := [names[s] for s in new if not task.layout.tracked[s]]:
-        raise ValueError(f"The sensor {idle[0]!r} has no target in the problem to be replaced.")
+    if untracked := [names[s] for s in new if not task.layout.tracked[s]]:
+        raise ValueError(
+            f"The sensor {untracked[0]!r} has no target in the problem to be replaced."
+        )
     return {
         s: as_piecewise(f"The target of the sensor {names[s]!r}", profile, task.breaks)
         for s, profile in new.items()
@@ -71,6 +80,7 @@ def read_sensors(given: Any, task: Task) -> dict[int, Approximation]:
 
 
 def _replaced(old: Profiles, new: dict[int, Approximation]) -> Profiles:
+    """The profiles ``old``, with the fits ``new`` and their errors at the given positions."""
     if not new:
         return old
     parts, errors = [], old.errors.copy()

@@ -1,1 +1,1 @@
-"""A control problem with no mesh in sight: a system in space and a task in time."""
+"""A linear control problem without a mesh: a `System` in space and a `Task` in time."""

@@ -1,4 +1,4 @@
-"""What is read from the state, and what those readings cost."""
+"""The outputs of a system, called readings, and their quadratic cost."""
 
 from __future__ import annotations
 
@@ -13,19 +13,20 @@ from .profiles import Profiles
 
 @dataclass(frozen=True)
 class Outputs:
-    """The k readings ``r = L y + W u + offset(t)``, where L is `Loads.outputs`, and their cost.
+    """The k readings ``r = L y + W u + o(t)`` for m controls, where L is `Loads.outputs`.
 
-    A sensor adds ``weight/2 ∫ (r - target)² dt``. A controlled wall i, whose field is G_i, has
-    the reading ``c(G_i, state - y_d)``. Its rows add ``∫ uᵀ wallsᵀ (r - W u / 2) dt``.
+    A sensor adds ``weight/2 ∫ (r - target)² dt`` to the cost. A Dirichlet control u_i adds
+    ``u_i G_i`` to the state, where G_i is its lift. It enters the running cost through the reading
+    ``c(G_i, state - y_d)``, and these readings add ``∫ uᵀ Eᵀ (r - W u / 2) dt``.
 
     Attributes:
         feedthrough: W, of shape (k, m).
-        offset: The k parts of the offset that no replaced profile changes.
-        by_source, by_target: The offset also has ``θ @ by_source`` for the source's profiles,
-            and the same for the target's.
-        weights: Zero for a reading with no target.
-        targets: k profiles, zero for a reading with no target.
-        walls: Of shape (k, m): one where the reading is that of this controlled wall.
+        offset: The part of o(t) that depends on no profile of the source or the target.
+        by_source, by_target: The rest of o(t) is ``θ @ by_source`` for the source's profiles θ,
+            plus the same for the target's. Each has the shape (profiles, k).
+        weights: The weight of each reading, which is zero if it has no target.
+        targets: The target of each reading, or zero.
+        walls: E, of shape (k, m). An entry is one if the reading belongs to that Dirichlet control.
     """
 
     feedthrough: np.ndarray
@@ -38,43 +39,51 @@ class Outputs:
 
     @classmethod
     def none(cls, task: Any) -> Outputs:
-        """For a `Task` that has no readings."""
-        empty, direct = Profiles.of([], task.breaks), np.zeros((0, task.bounds.size))
-        loads = (np.zeros((load.function.size, 0)) for load in (task.source, task.target))
-        return cls(direct, empty, next(loads), next(loads), np.zeros(0), empty, direct)
+        """The outputs, with k = 0, of a `Task` that has no readings."""
+        no_profiles, no_rows = Profiles.of([], task.breaks), np.zeros((0, task.bounds.size))
+        return cls(
+            feedthrough=no_rows,
+            offset=no_profiles,
+            by_source=np.zeros((task.source.function.size, 0)),
+            by_target=np.zeros((task.target.function.size, 0)),
+            weights=np.zeros(0),
+            targets=no_profiles,
+            walls=no_rows,
+        )
 
     @property
     def cross(self) -> np.ndarray:
-        """The X of the cost's term ``(L y)ᵀ X u``."""
+        """The matrix X, of shape (k, m), in the cost's term ``(L y)ᵀ X u``."""
         return self.weights[:, None] * self.feedthrough + self.walls
 
     @property
     def gram(self) -> np.ndarray:
-        """The R of the cost's term ``½ uᵀ R u``."""
+        """The symmetric matrix R, of shape (m, m), in the cost's term ``½ uᵀ R u``."""
         product = self.feedthrough.T @ self.cross
         return (product + product.T) / 2
 
     def misfit(self, readings: Piecewise) -> Piecewise:
-        """Each reading's distance from its target, times its weight."""
+        """The weighted misfits ``weights * (r - targets)``."""
         return (readings - self.targets.function) * self.weights
 
     def output_load(self, readings: Piecewise, control: Piecewise) -> Piecewise:
-        """The ν with which the cost loads the adjoint by ``Lᵀν``."""
+        """The cost's derivative in L y, ``ν = misfit + E u``. It loads the adjoint with Lᵀν."""
         return self.misfit(readings) + control @ self.walls.T
 
     def direct(self, readings: Piecewise) -> Piecewise:
-        """The part of the cost's gradient that does not pass through the state."""
+        """The cost's derivative in u at a fixed state, ``Wᵀ misfit + Eᵀ r``."""
         return self.misfit(readings) @ self.feedthrough + readings @ self.walls
 
     def cost(self, readings: Piecewise, control: Piecewise) -> float:
+        """The readings' part of the cost, integrated over time."""
         sensors = ((readings - self.targets.function) * np.sqrt(self.weights)).norm() ** 2 / 2
-        mean = (readings - control @ (self.feedthrough.T / 2)) @ self.walls
-        return sensors + mean.dot(control.on(mean.breaks, mean.degree))
+        dirichlet = (readings - control @ (self.feedthrough.T / 2)) @ self.walls
+        return sensors + dirichlet.dot(control.on(dirichlet.breaks, dirichlet.degree))
 
     def extended(
         self, feedthrough: np.ndarray, level: np.ndarray, by_source: np.ndarray
     ) -> Outputs:
-        """With further readings, which have no cost and the constant offset ``level``."""
+        """Append readings that have no cost, and whose `offset` is the constant ``level``."""
         zeros = np.zeros(len(level))
 
         def longer(old: Profiles, values: np.ndarray) -> Profiles:
@@ -84,13 +93,13 @@ class Outputs:
             return replace(old, function=function, errors=np.hstack([old.errors, [zeros] * 3]))
 
         return Outputs(
-            np.vstack([self.feedthrough, feedthrough]),
-            longer(self.offset, level),
-            np.hstack([self.by_source, by_source]),
-            np.pad(self.by_target, [(0, 0), (0, len(level))]),
-            np.append(self.weights, zeros),
-            longer(self.targets, zeros),
-            np.vstack([self.walls, 0 * feedthrough]),
+            feedthrough=np.vstack([self.feedthrough, feedthrough]),
+            offset=longer(self.offset, level),
+            by_source=np.hstack([self.by_source, by_source]),
+            by_target=np.pad(self.by_target, [(0, 0), (0, len(level))]),
+            weights=np.append(self.weights, zeros),
+            targets=longer(self.targets, zeros),
+            walls=np.vstack([self.walls, 0 * feedthrough]),
         )
 
     def starting_at(self, start: float) -> Outputs:

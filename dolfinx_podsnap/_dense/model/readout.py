@@ -1,4 +1,4 @@
-"""What a run shows with no mesh: its control, its sensors and its walls."""
+"""The signals of a run that need no mesh: its control, sensors and Dirichlet values."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from .task import Task
 
 @dataclass(frozen=True, eq=False)
 class Readout:
-    """A task, a control, and ``seen = L y`` for the state that it drives."""
+    """Derives the signals from a task, a control and ``seen = L y``, where y is its response."""
 
     task: Task
     control: ProjectedControl
@@ -26,7 +26,7 @@ class Readout:
 
     @property
     def targets(self) -> Piecewise:
-        """Zero for a sensor that has none."""
+        """The target of each sensor, which is zero for a sensor that has none."""
         outputs = self.task.outputs
         return self._of_sensors(self.seen if outputs is None else outputs.targets.function)
 
@@ -37,11 +37,9 @@ class Readout:
 
     @cached_property
     def wall_factors(self) -> Piecewise:
-        """The factor of each wall's field: those that move, and then those that are controls."""
-        source, layout = self.task.source, self.task.layout
-        moving = source.function.part(slice(source.pairs, source.pairs + layout.moving))
-        controlled = self.control.function.part(np.array(layout.controlled, dtype=int))
-        return Piecewise.stack([moving, controlled])
+        """The factor of each Dirichlet lift: first the prescribed profiles, then the controls."""
+        controlled = self.control.function.part(np.array(self.task.layout.controlled, dtype=int))
+        return Piecewise.stack([self.task.dirichlet_profiles, controlled])
 
     def _of_sensors(self, readings: Piecewise) -> Piecewise:
-        return readings.part(slice(len(self.task.layout.sensors)))
+        return readings.part(self.task.layout.sensor_rows)
