@@ -10,7 +10,7 @@ import numpy as np
 from .._dense.constraints.bounds import Bounds
 from .._dense.model.layout import Layout
 from .._dense.model.outputs import Outputs
-from .._dense.model.profiles import Profiles
+from .._dense.model.profiles import L2, LINF, Profiles
 from .._dense.model.task import Task
 from .archive import Archive
 from .checked_arrays import piecewise_arrays, read_piecewise, read_size, read_times
@@ -126,7 +126,7 @@ def _profile_arrays(name: str, profiles: Profiles) -> dict[str, Any]:
     return {
         **piecewise_arrays(name, profiles.function),
         f"{name}_error": profiles.error,
-        f"{name}_deviation": profiles.errors[1:],
+        f"{name}_deviation": profiles.errors[[L2, LINF]],
         f"{name}_dropped": float(profiles.dropped),
         f"{name}_pairs": profiles.pairs,
     }

@@ -57,7 +57,7 @@ class ConstraintReport:
 
     def refusal(self, start: float) -> str:
         where = f"at t = {self.time:.6g}{place(self.limit, self.row)}"
-        if self.time == start and self.limit.rows is not None:
+        if self.time == start and not self.limit.is_budget:
             return (
                 f"The start is outside the limits: it passes {self.limit.label} by "
                 f"{self.excess:.3g} {where}, which is the least excess of any control."

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..constraints.limits import Limit
 from ..constraints.report import BASIS_SHARE, SURE, ConstraintReport, conflict, tolerable
+from ..model.profiles import LINF
 from ..model.task import Task
 from ..optimise.optimum import Optimum
 from ..optimise.penalised import key
@@ -105,7 +106,7 @@ class LimitErrors:
         return _Margin(limit, excess, allowed, least_violation, held, *peaks(excess), discrete)
 
     def _of_rows(self, limit: Limit, values: np.ndarray) -> np.ndarray:
-        return np.zeros(1) if limit.rows is None else values[limit.rows]
+        return np.zeros(1) if limit.is_budget else values[limit.rows]
 
     def _room(self, margin: _Margin) -> float:
         radii = self._of_rows(margin.limit, self._radii)
@@ -141,8 +142,8 @@ class LimitErrors:
     def _compliance(self, margin: _Margin) -> ConstraintReport:
         limit, task = margin.limit, self._task
         radii = self._of_rows(limit, self._radii)
-        data = limit.error + self._of_rows(limit, task.offset_errors[2]).max(initial=0)
-        if limit.rows is None:  # round-off in the sum of the controls, which no state's error hides
+        data = limit.error + self._of_rows(limit, task.offset_errors[LINF]).max(initial=0)
+        if limit.is_budget:  # round-off in the sum of the controls, which no state's error hides
             data += 8 * EPS * np.abs(self._optimum.control.function.coefficients).sum((1, 2)).max()
         whole = sum(self.at_any_time.values())
         inside = float(margin.moves.max(initial=0))
@@ -185,7 +186,7 @@ class LimitErrors:
         errors = sum_by_step(grid, margin.excess.breaks, margin.errors, np.maximum)
         unit = max(margin.unit, _REDUCTION * errors.max())
         carried, upstream = np.zeros_like(errors), grid
-        if limit.rows is not None:
+        if not limit.is_budget:
             rows = self._residuals.system.loads.outputs[limit.rows]
             nodal = self.state(grid[:-1]) - self._optimum.state(grid[:-1])
             carried = np.minimum(np.abs(nodal @ rows.T), errors)

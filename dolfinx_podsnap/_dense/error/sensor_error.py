@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..model.profiles import L1, L2
 from ..model.task import Task
 from .residuals import Residuals
 from .state_error import StateError
@@ -52,8 +53,8 @@ def data_errors(residuals: Residuals, task: Task) -> tuple[float, float]:
         return 0.0, 0.0
     errors = task.offset_errors + outputs.targets.errors
     lengths = np.linalg.norm(residuals.certificate.riesz_coordinates["strong"]["outputs"], axis=1)
-    direct = float(np.linalg.norm(errors[1] @ np.abs(outputs.cross)))
+    direct = float(np.linalg.norm(errors[L2] @ np.abs(outputs.cross)))
     if ceiling := residuals.certificate.constants.observation:
         walls = np.abs(np.sum(outputs.walls * outputs.feedthrough))
         direct += task.target.dropped * np.sqrt(walls / ceiling / task.duration)
-    return float(outputs.weights * errors[0] @ lengths), direct
+    return float(outputs.weights * errors[L1] @ lengths), direct

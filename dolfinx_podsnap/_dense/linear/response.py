@@ -10,7 +10,7 @@ from ..._util import checks
 from ..error.bound import fine_degree
 from ..error.residuals import Residuals
 from ..error.state_error import StateError, state_error
-from ..model.profiles import Profiles
+from ..model.profiles import L2, Profiles
 from ..optimise.discrete import DiscreteProblem
 from ..time.grids import bisect, divisible
 from ..time.piecewise import Piecewise
@@ -65,7 +65,7 @@ def unfitted(reduced: ReducedProblem, control: Profiles) -> float:
     certificate, layout, duration = reduced.certificate, reduced.task.layout, reduced.task.duration
     load = Residuals(reduced.system, certificate, duration).data_size(control, "actuators")
     driven = certificate.impulse_response(load, duration).running
-    on_walls = control.errors[1, list(layout.controlled)] @ layout.wall_norms[layout.moving :]
+    on_walls = control.errors[L2, list(layout.controlled)] @ layout.controlled_lift_norms
     return float(np.sqrt(certificate.constants.plain) * driven + on_walls)
 
 

@@ -53,7 +53,7 @@ def state_space(model: ModelRecord) -> StateSpace:
     # Profiles that the user cannot name, and that never change, join the constant input.
     theta = source.function
     steady = (theta - Piecewise.constant(task.breaks, theta.starts[0])).coefficients
-    is_kept = steady.any(axis=(0, 1)) | (np.arange(theta.size) < source.pairs + layout.moving)
+    is_kept = steady.any(axis=(0, 1)) | (np.arange(theta.size) < task.dirichlet_block(source).stop)
     constant = rows[-1] + theta.starts[0, ~is_kept] @ rows[controls:-1][~is_kept]
     rows = np.vstack([rows[:controls], rows[controls:-1][is_kept]])
     data = theta.part(is_kept)

@@ -206,7 +206,7 @@ class _Search:
         excess = limit.excess(quantity)
         reach = max(sweep(quantity), greatest(excess))
         pick, direct = task.limited_rows([limit])
-        if limit.rows is None:
+        if limit.is_budget:
             return Penalty(_EXACTLY * float(np.sum(1 / problem.law.weights)), reach)
 
         shape = problem.moments(Multiplier(Penalty(1.0, reach), excess).clipped.function)

@@ -129,7 +129,7 @@ class Penalised:
             moved = Piecewise.constant(self.grid, [penalties[key(limit)].moved] * limit.size)
             slack = (moved - limit.excess(limit.quantity(offsets, zero))).simplified()
             # A state can follow only the moments of its limit, but a control all of it.
-            follows = np.zeros(1, bool) if limit.rows is None else has_state[limit.rows]
+            follows = np.zeros(1, bool) if limit.is_budget else has_state[limit.rows]
             moments = problem.moments(slack * follows)
             parts.append(moments if follows.all() else moments + slack * ~follows)
         penalty_eps = np.repeat(

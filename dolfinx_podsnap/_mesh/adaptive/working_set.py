@@ -14,6 +14,7 @@ from ..._dense.constraints.limits import STATE, Limit, check_order
 from ..._dense.constraints.report import SURE, ConstraintReport, tolerable
 from ..._dense.error.limit_error import split
 from ..._dense.model.outputs import Outputs
+from ..._dense.model.profiles import LINF
 from ..._dense.optimise.optimum import Optimum
 from ..._dense.optimise.penalised import key
 from ..._dense.optimise.stage import constraint_tol
@@ -103,7 +104,7 @@ class WorkingSet:
             feedthrough = np.zeros((len(rows), task.bounds.size))
             feedthrough[:, list(layout.controlled)] = fields[moving:-1].T
             by_source = np.zeros((task.source.function.size, len(rows)))
-            by_source[task.source.pairs :][:moving] = fields[:moving]
+            by_source[task.dirichlet_block(task.source)] = fields[:moving]
             outputs = task.outputs or Outputs.none(task)
             task = replace(task, outputs=outputs.extended(feedthrough, fields[-1], by_source))
         is_whole = self._comm.allreduce(self._is_watched.all(), op=MPI.LAND)
@@ -123,10 +124,10 @@ class WorkingSet:
         if layout.controlled:
             known.insert(0, found.control.function.part(np.array(layout.controlled)))
         if layout.moving:
-            known.insert(0, task.source.function.part(task.source.pairs + np.arange(layout.moving)))
+            known.insert(0, task.dirichlet_profiles)
         parts = found.state, basis, rows[: basis.shape[1]], self._embedding.free
         envelope = Envelope(*parts, Piecewise.stack(known), self._fields)
-        self._wall_errors = task.wall_errors[2] @ np.abs(self._fields[: layout.moving])
+        self._wall_errors = task.wall_errors[LINF] @ np.abs(self._fields[: layout.moving])
         lows, highs = np.transpose(self._comm.allgather(envelope.sweep()))
 
         checked, offends = list(found.limits), False
