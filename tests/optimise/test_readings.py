@@ -94,7 +94,9 @@ def test_the_sweep_solves_the_newton_system_under_limits(size, controls, symmetr
     )
     problem = DiscreteProblem(system, task, free.scheme, free.grid)
     penalised = Penalised(problem, {key(limit): Penalty(0.1, 1.0) for limit in task.limits})
-    sweep = Riccati.of(system, task.outputs, free.scheme, free.grid).watching(penalised.pick)
+    sweep = Riccati.of(system, task.outputs, free.scheme, free.grid).with_multipliers(
+        penalised.pick
+    )
 
     noise, right = rng.normal(size=(2, 8, 3, penalised.law.bounds.size))
     near = penalised.law.bounds.clip(Piecewise(free.grid, noise * np.c_[[2, 0.2, 0.1]]))

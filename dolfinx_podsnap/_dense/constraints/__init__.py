@@ -1,1 +1,1 @@
-"""What a solution must keep to. Each kind of constraint is a file."""
+"""Box constraints on the controls (bounds), state constraints (limits), and their projections."""

@@ -1,4 +1,8 @@
-"""Bounds on the controls, and the exact clip of a piecewise polynomial to them."""
+"""Box constraints on the controls, and the exact projection of a piecewise polynomial on them.
+
+The projection is the pointwise clip. Its kinks are found as roots of polynomials, so the control
+needs no grid of its own (variational discretisation).
+"""
 
 from __future__ import annotations
 
@@ -19,17 +23,22 @@ _SIDES = (("lower", -np.inf), ("upper", np.inf))
 
 @dataclass(frozen=True)
 class Clipped:
-    """A clipped function, cut at its kinks.
+    """A function projected on its bounds, with a break at each kink, and its active sets.
 
     Attributes:
-        side: By piece and control: -1 on the lower bound, 1 on the upper, 0 between them.
+        side: Of shape (pieces, controls). It is -1 where the lower bound is active, 1 where the
+            upper one is, and 0 where the control is free.
     """
 
     function: Piecewise
     side: np.ndarray
 
     def jacobian(self, grid: np.ndarray, degree: int) -> np.ndarray:
-        """The derivative of "clip, then project on ``grid``": a matrix per step and control."""
+        """The generalised derivative of clipping and then projecting on polynomials on ``grid``.
+
+        It is the Gram matrix of each step's Legendre basis over the times at which the control is
+        free, of shape (steps, controls, degree + 1, degree + 1).
+        """
         breaks = self.function.breaks
         parent, matrices = restrictions(grid, breaks, degree)
         share = (self.side == 0) * (np.diff(breaks) / np.diff(grid)[parent])[:, None]
@@ -38,11 +47,11 @@ class Clipped:
 
 @dataclass(frozen=True)
 class Bounds:
-    """Lower and upper bounds on m controls.
+    """Lower and upper bounds on m controls, which may vary in time.
 
     Attributes:
-        limits: The m lower bounds and then the m upper ones, zero where there is none.
-        present: By piece and component of ``limits``, whether there is a bound.
+        limits: The m lower bounds and then the m upper ones. An absent bound is stored as zero.
+        present: Whether there is a bound, of shape (pieces of ``limits``, 2 m).
         error: The estimated L² distance of ``limits`` from what the user gave.
     """
 
@@ -52,7 +61,10 @@ class Bounds:
 
     @classmethod
     def cone(cls, breaks: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Bounds:
-        """Bounds at zero, on the pieces and controls marked."""
+        """Sign constraints: ``u >= 0`` where ``lower`` is True, and ``u <= 0`` where ``upper`` is.
+
+        Both masks have the shape (pieces, controls).
+        """
         present = np.concatenate([lower, upper], axis=1)
         return cls(Piecewise(breaks, np.zeros_like(present[:, None], dtype=float)), present)
 
@@ -61,6 +73,7 @@ class Bounds:
         return self.limits.size // 2
 
     def __call__(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and the upper bounds at ``times``. An absent bound is infinite."""
         present = self.present[containing(self.limits.breaks, times)]
         absent = np.repeat([-np.inf, np.inf], self.size)
         values = np.where(present, self.limits(times), absent)
@@ -72,23 +85,27 @@ class Bounds:
         return Bounds(self.limits.part(both), self.present[:, both], self.error)
 
     def with_multipliers(self, count: int) -> Bounds:
-        """With ``count`` further unknowns, which may not be negative."""
+        """Append ``count`` unknowns that have the lower bound zero and no upper bound."""
         at = np.repeat([self.size, 2 * self.size], count)
         limits = self.limits.like(np.insert(self.limits.coefficients, at, 0, axis=2))
         return Bounds(limits, np.insert(self.present, at, at == self.size, axis=1), self.error)
 
     def at_step_ends(self, grid: np.ndarray) -> Bounds:
-        """The bounds that hold, on each step, their value at its end."""
+        """Freeze the bounds on each step at their value at its end, as implicit Euler does."""
         present = self.present[containing(self.limits.breaks, grid[1:])]
         return Bounds(Piecewise(grid, self.limits(grid[1:])[:, None]), present)
 
     def _on(self, function: Piecewise, breaks: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The limits keep their own degree, which is mostly zero."""
+        """The coefficients of ``function`` and of `limits`, and `present`, on the given pieces.
+
+        The limits are not padded to the function's degree, since theirs is usually zero.
+        """
         present = self.present[containing(self.limits.breaks, breaks[:-1])]
         values, limits = function.on(breaks, self.limits.degree), self.limits.on(breaks)
         return values.coefficients, limits.coefficients, present
 
     def clip(self, function: Piecewise) -> Clipped:
+        """Project ``function`` on the bounds, exactly at every time."""
         m = self.size
         if not self.present.any():
             return Clipped(function, np.zeros((len(function.widths), m), dtype=int))
@@ -100,16 +117,17 @@ class Bounds:
             breaks = merge(breaks, breaks[piece] + local * np.diff(breaks)[piece])
             values, limits, present = self._on(function, breaks)
         lower, upper = limits[..., :m], limits[..., m:]
+        # No bound is crossed inside a piece any more, so the means decide which is active.
         below = present[:, :m] & (values[:, 0] < lower[:, 0])
         above = present[:, m:] & (values[:, 0] > upper[:, 0]) & ~below
-        is_held = (below | above)[:, None]
-        clipped = np.where(is_held, 0.0, values)
-        held = np.where(below[:, None], lower, upper)
-        np.copyto(clipped[:, : limits.shape[1]], held, where=is_held)
+        is_active = (below | above)[:, None]
+        clipped = np.where(is_active, 0.0, values)
+        active_bound = np.where(below[:, None], lower, upper)
+        np.copyto(clipped[:, : limits.shape[1]], active_bound, where=is_active)
         return Clipped(Piecewise(breaks, clipped), above.astype(int) - below)
 
     def recognise(self, control: Piecewise) -> Clipped:
-        """Find where a control that claims to be admissible is on a bound."""
+        """Find the active sets of a user's control, or raise a ValueError if it is inadmissible."""
         clipped = self.clip(control).function
         if (control - clipped).norm() > 1e-9 * control.norm():
             raise ValueError("control must keep to the bounds, but leaves them.")
@@ -120,22 +138,22 @@ class Bounds:
         return Clipped(clipped, np.where(below, -1, above.astype(int)))
 
     def perturbation(self, control: Clipped, unprojected: Piecewise) -> Piecewise:
-        """``proposal - control``, less what pushes the control against a bound it is on.
+        """The part of ``unprojected - control`` outside the bounds' normal cone at the control.
 
-        With the proposal ``-Bᵀp/α`` this is ``ζ/α``, for the smallest perturbation ζ of the
-        gradient that makes the control optimal.
+        For ``unprojected = -Bᵀp/α`` this is ``ζ/α``, where ζ is the smallest perturbation of the
+        gradient for which the control is optimal.
         """
-        push = unprojected - control.function
-        side = control.side[containing(control.function.breaks, push.breaks[:-1])]
-        free = Bounds.cone(push.breaks, side < 0, side > 0).clip(push).function
+        difference = unprojected - control.function
+        side = control.side[containing(control.function.breaks, difference.breaks[:-1])]
+        free = Bounds.cone(difference.breaks, side < 0, side > 0).clip(difference).function
         # Equal bounds leave no freedom in either direction.
         lower, upper = np.split(self.limits.coefficients, 2, axis=2)
-        pinned = np.all(lower == upper, axis=1) & np.logical_and(*np.split(self.present, 2, 1))
-        return free * ~pinned[containing(self.limits.breaks, free.breaks[:-1])][:, None]
+        is_fixed = np.all(lower == upper, axis=1) & np.logical_and(*np.split(self.present, 2, 1))
+        return free * ~is_fixed[containing(self.limits.breaks, free.breaks[:-1])][:, None]
 
 
 def _margins(values: np.ndarray, limits: np.ndarray) -> np.ndarray:
-    """The coefficients of the values less their lower limits, and then less their upper ones."""
+    """The coefficients of ``values - lower`` and then of ``values - upper``, as 2 m components."""
     margins = np.concatenate([values, values], axis=2)
     margins[:, : limits.shape[1]] -= limits
     return margins
@@ -143,7 +161,7 @@ def _margins(values: np.ndarray, limits: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class ProjectedControl:
-    """A control: a proposal, such as ``-Bᵀp / α``, and the bounds that clip it."""
+    """A control that is held as a function, such as ``-Bᵀp / α``, and the bounds that clip it."""
 
     unprojected: Piecewise
     bounds: Bounds
@@ -165,7 +183,7 @@ class ProjectedControl:
 
 
 def _numbers(name: str, value: Any, absent: float, size: int) -> np.ndarray:
-    """One side's ``size`` numbers at one time, from None, a number or a list."""
+    """Read one side's ``size`` bounds at one time, from None, a number or a list."""
     if value is None:
         value = absent
     elif isinstance(value, list | tuple):
@@ -187,7 +205,7 @@ def _numbers(name: str, value: Any, absent: float, size: int) -> np.ndarray:
 
 
 def _side(name: str, value: Any, absent: float, breaks: np.ndarray, size: int) -> Approximation:
-    """One side's values, followed by components that are one where a bound is present."""
+    """Fit one side's ``size`` bounds, and ``size`` flags that are 1 where a bound is present."""
 
     def split(numbers: np.ndarray) -> np.ndarray:
         present = np.isfinite(numbers)
@@ -209,7 +227,7 @@ def _side(name: str, value: Any, absent: float, breaks: np.ndarray, size: int) -
 
 
 def read_bounds(bounds: Any, breaks: np.ndarray, size: int, names: tuple[str, ...] = ()) -> Bounds:
-    """The user's ``(lower, upper)`` on the interval of ``breaks``, for controls with ``names``."""
+    """Read the user's ``(lower, upper)`` for ``size`` controls, on the interval of ``breaks``."""
     sides = []
     for (side, absent), value in zip(_SIDES, checks.lower_and_upper("bounds", bounds)):
         label = f"The {side} side of bounds"
@@ -224,6 +242,7 @@ def read_bounds(bounds: Any, breaks: np.ndarray, size: int, names: tuple[str, ..
 
 
 def _check_order(bounds: Bounds) -> None:
+    """Raise a ValueError if a lower bound is above its upper bound at one of some sample times."""
     limits = bounds.limits
     local = np.linspace(0, 1, 4 * limits.degree + 2)
     lower, upper = np.split(legendre.values(local, limits.degree) @ limits.coefficients, 2, axis=2)

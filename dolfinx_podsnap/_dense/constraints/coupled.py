@@ -1,7 +1,9 @@
-"""The law for unknowns that act on each other at the same instant, as under a budget.
+"""Pointwise projection for unknowns that are coupled at the same instant, as under a budget.
 
-With its active sets fixed the law is affine, so it takes polynomials to polynomials. The sets are
-found at the middle of each piece, and hold up to the nearest root of a margin on either side.
+At each time, v solves the box-constrained linear complementarity problem of `projection` with a
+full matrix Q. For fixed active sets v is affine in g, so polynomials map to polynomials. The sets
+are found by principal pivoting at the middle of each piece. They hold up to the nearest time on
+either side at which a bound or a sign condition fails; the rest of the piece is treated again.
 """
 
 from __future__ import annotations
@@ -12,19 +14,28 @@ from ..time import legendre
 from ..time.piecewise import Piecewise, containing, merge
 from .bounds import Bounds
 
-_ROUND_OFF = 2e-14  # margins below this share of their terms decide nothing
-_SLIVER = 1e-14  # the share of the horizon below which a piece is not cut off
-_MAX_CUTS = 40  # each at least halves what is left of a piece
-_BLOCK_PIVOTS = 4  # after these, single pivots take over, which cannot cycle
+# A margin below this fraction of its terms changes no active set, or round-off could make the
+# pivoting cycle.
+_ROUND_OFF = 2e-14
+# No piece is cut off that is shorter than this fraction of T, which floating point cannot resolve.
+_SLIVER = 1e-14
+# This ends the cutting in a degenerate case. Each cut at least halves what is left of a piece.
+_MAX_CUTS = 40
+# Block pivots are fast but can cycle. After this many, Murty's least-index rule takes over.
+_BLOCK_PIVOTS = 4
 
 
 def free_inverse(matrix: np.ndarray, free: np.ndarray) -> np.ndarray:
-    """For each row of ``free``: the inverse of that part of the matrix, filled up with zeros."""
+    """Invert the principal submatrix that each row of the mask ``free`` selects.
+
+    The inverses are padded with zeros, to the shape (rows, n, n). Equal masks are inverted once.
+    """
     keys = np.ascontiguousarray(np.packbits(free, axis=1))
     keys = keys.view(f"V{keys.shape[1]}").ravel()
     _, first, index = np.unique(keys, return_index=True, return_inverse=True)
     both = free[first, :, None] & free[first, None, :]
-    # Each control gets unit weight, and each multiplier unit leverage on the controls.
+    # Equilibrate, as α and a penalty's ε may differ by many orders: each control gets a unit
+    # diagonal entry, and each multiplier a unit coupling to the controls.
     scale = 1 / np.sqrt(np.diag(matrix))
     scale /= np.abs(np.tril(matrix * scale * scale[:, None])).max(axis=1)
     scales = np.outer(scale, scale)
@@ -33,25 +44,26 @@ def free_inverse(matrix: np.ndarray, free: np.ndarray) -> np.ndarray:
 
 
 def coupled_unprojected(matrix: np.ndarray, bounds: Bounds, gradient: Piecewise) -> Piecewise:
-    """The function whose plain clip to ``bounds`` obeys the law of ``matrix`` for ``gradient``."""
+    """A function whose clip to ``bounds`` is the solution v, for Q = matrix and g = gradient."""
     breaks = merge(gradient.breaks, bounds.limits.breaks)
     data, size = Piecewise.stack([gradient, bounds.limits]).on(breaks), len(matrix)
     sliver = _SLIVER * np.abs(breaks).max()
     left, right, starts, parts = breaks[:-1], breaks[1:], [], []
     for cut in range(_MAX_CUTS, -1, -1):
-        known = _restricted(data, left, right)
+        coefficients = _restricted(data, left, right)
         present = bounds.present[containing(bounds.limits.breaks, left)]
-        middle = legendre.values(np.array([0.5]), data.degree) @ known
+        middle = legendre.values(np.array([0.5]), data.degree) @ coefficients
         side = _sides(matrix, middle, present)
-        unprojected, slack = _with_sides(matrix, known, side)
+        unprojected, slack = _with_sides(matrix, coefficients, side)
 
-        # A free unknown must stay within both bounds, and any other beyond its own.
-        lower, upper = np.split(known[..., size:], 2, axis=2)
+        # The active sets hold while each free unknown stays within both of its bounds, and the
+        # unprojected value of each active one stays beyond that bound.
+        lower, upper = np.split(coefficients[..., size:], 2, axis=2)
         margins = np.concatenate([unprojected - lower, upper - unprojected], axis=2)
         margins[:, 0] += np.tile(slack * (side == 0), 2)
-        watched = present & np.concatenate([side <= 0, side >= 0], axis=1)
-        rows, local = legendre.roots(margins.mT[watched])
-        piece = np.nonzero(watched)[0][rows]
+        can_cross = present & np.concatenate([side <= 0, side >= 0], axis=1)
+        rows, local = legendre.roots(margins.mT[can_cross])
+        piece = np.nonzero(can_cross)[0][rows]
         first, last = np.zeros(len(left)), np.ones(len(left))
         np.maximum.at(first, piece[local <= 0.5], local[local <= 0.5])
         np.minimum.at(last, piece[local > 0.5], local[local > 0.5])
@@ -71,6 +83,7 @@ def coupled_unprojected(matrix: np.ndarray, bounds: Bounds, gradient: Piecewise)
 
 
 def _restricted(function: Piecewise, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """The coefficients of ``function`` on the intervals ``[left, right]``, each in one piece."""
     parent = containing(function.breaks, left)
     start, width = function.breaks[parent], function.widths[parent]
     local = (left - start) / width, (right - start) / width
@@ -80,28 +93,31 @@ def _restricted(function: Piecewise, left: np.ndarray, right: np.ndarray) -> np.
 def _with_sides(
     matrix: np.ndarray, known: np.ndarray, side: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The proposal if these sides hold, and its round-off, by which held unknowns are favoured.
+    """Solve with the given active sets, for the unprojected values and their round-off.
 
-    ``known`` has the gradient and both bounds, by piece, term and component.
+    A free unknown gets its value v_i, and an active one ``v_i - (Q v + g)_i / Q_ii``. The latter is
+    moved outwards by its round-off, so that a tie stays active. ``known`` holds the coefficients of
+    g and of both bounds, with the shape (pieces, degree + 1, 3 n).
     """
     gradient, lower, upper = np.split(known, 3, axis=2)
-    held = lower * (side < 0)[:, None] + upper * (side > 0)[:, None]
+    on_bounds = lower * (side < 0)[:, None] + upper * (side > 0)[:, None]
     inverse, weights = free_inverse(matrix, side == 0), np.diag(matrix)
-    values = held - (gradient + held @ matrix.T) @ inverse.mT
-    # The gradient can dwarf the result. One more pass restores the digits of the constraints.
+    values = on_bounds - (gradient + on_bounds @ matrix.T) @ inverse.mT
+    # The gradient may be far larger than v. One step of iterative refinement restores the digits
+    # that the constraints need.
     values -= (gradient + values @ matrix.T) @ inverse.mT
-    push = (gradient + values @ matrix.T) / weights * (side != 0)[:, None]
+    reaction = (gradient + values @ matrix.T) / weights * (side != 0)[:, None]
     terms = (np.abs(gradient) + np.abs(values) @ np.abs(matrix.T)).sum(axis=1, keepdims=True)
-    free = terms @ np.abs(inverse.mT)
-    bound = (terms + free @ np.abs(matrix.T)) / weights
-    slack = _ROUND_OFF * np.where(side == 0, free[:, 0], bound[:, 0])
-    unprojected = values - push
+    free_noise = terms @ np.abs(inverse.mT)
+    active_noise = (terms + free_noise @ np.abs(matrix.T)) / weights
+    slack = _ROUND_OFF * np.where(side == 0, free_noise[:, 0], active_noise[:, 0])
+    unprojected = values - reaction
     unprojected[:, 0] += side * slack
     return unprojected, slack
 
 
 def _sides(matrix: np.ndarray, known: np.ndarray, present: np.ndarray) -> np.ndarray:
-    """The active sets at single times, by principal pivoting."""
+    """Find the active sets at single times by principal pivoting, coded as in `Clipped.side`."""
     gradient, size = known[:, 0, : len(matrix)], len(matrix)
     limits = np.where(present, known[:, 0, size:], np.repeat([-np.inf, np.inf], size))
     lower, upper = limits[:, :size], limits[:, size:]
@@ -125,17 +141,17 @@ def _sides(matrix: np.ndarray, known: np.ndarray, present: np.ndarray) -> np.nda
 def _first_sides(
     matrix: np.ndarray, gradient: np.ndarray, lower: np.ndarray, upper: np.ndarray
 ) -> np.ndarray:
-    """A guess that is exact for one multiplier on controls that are otherwise independent.
+    """Guess the active sets. The guess is exact for one multiplier on uncoupled controls.
 
-    A multiplier is known by its skew coupling. Its equation is monotone and piecewise linear,
-    with a kink wherever a control meets a bound, so the kinks bracket its root.
+    A multiplier is recognised by its skew coupling, ``Q_ij Q_ji < 0``. Its equation is monotone and
+    piecewise linear, with a kink wherever a control meets a bound, so two kinks bracket its root.
     """
     weights = np.diag(matrix)
     unprojected = -gradient / weights
     for j in np.flatnonzero(np.tril(matrix * matrix.T < 0).any(axis=1))[::-1]:
-        moved = np.flatnonzero(matrix[j] * matrix[:, j] < 0)
-        row, rate = matrix[j, moved], matrix[moved, j] / weights[moved]
-        start, low, high = (x[:, None, moved] for x in (unprojected, lower, upper))
+        coupled = np.flatnonzero(matrix[j] * matrix[:, j] < 0)
+        row, rate = matrix[j, coupled], matrix[coupled, j] / weights[coupled]
+        start, low, high = (x[:, None, coupled] for x in (unprojected, lower, upper))
         unprojected[:, j] = -(gradient[:, j] + np.clip(start, low, high)[:, 0] @ row) / weights[j]
         if len(at := np.flatnonzero(unprojected[:, j] > 0)) == 0:
             continue
@@ -147,5 +163,5 @@ def _first_sides(
         below = np.where(short, kinks, 0).max(axis=1)
         above = np.where(short, unprojected[at, j, None], kinks).min(axis=1)
         unprojected[at, j] = (below + above) / 2
-        unprojected[np.ix_(at, moved)] -= unprojected[at, j, None] * rate
+        unprojected[np.ix_(at, coupled)] -= unprojected[at, j, None] * rate
     return (unprojected > upper).astype(int) - (unprojected < lower)

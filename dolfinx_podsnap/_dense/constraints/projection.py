@@ -1,7 +1,8 @@
-"""The law that gives controls and multipliers at each time, and its derivative.
+"""The pointwise projection that gives controls and multipliers, and its generalised derivative.
 
-The unknowns v lie between their bounds, and ``Q v + g`` vanishes where they are free and pushes
-outwards where they are not. For a diagonal Q, that is the clip of ``-g / Q``.
+At each time the unknowns v solve a variational inequality on the box of their bounds. The residual
+``Q v + g`` is zero where v is free, nonnegative on a lower bound and nonpositive on an upper one.
+For a diagonal Q, v is the clip of ``-g / Q``; without limits, ``Q = diag(α)`` and ``g = Bᵀp``.
 """
 
 from __future__ import annotations
@@ -17,18 +18,22 @@ from .coupled import coupled_unprojected, free_inverse
 
 
 def scaled(function: Piecewise, factors: Piecewise) -> Piecewise:
-    """The product with factors that are constant on their pieces."""
+    """Multiply ``function`` by ``factors``, which must be piecewise constant."""
     breaks = merge(function.breaks, factors.breaks)
     return function.on(breaks) * factors.on(breaks).coefficients
 
 
 @dataclass(frozen=True)
 class Jacobian:
-    """The N with which a change in g changes the moments of v by ``-N g``, step by step.
+    """The projection's derivative N: a change δg moves the moments of v by ``-N δg``.
+
+    Moments are Legendre coefficients on a step. N is block diagonal, with one block for each step.
 
     Attributes:
-        single: By step and unknown, a matrix on its moments. It is zero for those of ``joint``.
-        joint: By step, one matrix on all moments of the unknowns ``coupled``.
+        single: The blocks of the uncoupled unknowns, of shape (steps, unknowns, d, d) for d
+            moments. Those of the coupled unknowns are zero.
+        coupled: The indices of the c coupled unknowns.
+        joint: Their common block, of shape (steps, c d, c d).
     """
 
     single: np.ndarray
@@ -46,14 +51,17 @@ class Jacobian:
 
     @cached_property
     def responsive(self) -> np.ndarray:
-        """By step and unknown, whether N involves it."""
+        """Whether N has entries for an unknown on a step, of shape (steps, unknowns)."""
         found = self.single.any(axis=(2, 3))
         if len(self.coupled):
             found[:, self.coupled] = self.joint.any(axis=(1, 2))[:, None]
         return found
 
     def on_step(self, step: int, which: np.ndarray | slice, rows: np.ndarray) -> np.ndarray:
-        """N times ``rows``, by unknown and moment, for increasing unknowns ``which``."""
+        """Multiply ``rows`` by one step's block of N, restricted to the sorted unknowns ``which``.
+
+        ``rows`` has the shape (unknowns, moments, columns).
+        """
         result = self.single[step, which] @ rows
         if len(self.coupled) and self.responsive[step, self.coupled[0]]:
             at = self.coupled if isinstance(which, slice) else np.searchsorted(which, self.coupled)
@@ -64,12 +72,13 @@ class Jacobian:
 
 @dataclass(frozen=True, eq=False)
 class PointwiseProjection:
-    """Takes g to v.
+    """The map from g to v. The optimisers hold it as ``law``, for the control law.
 
     Attributes:
         matrix: Q, whose symmetric part is positive definite.
-        offset: The part of g that is known at every time, and not only by its moments.
-        factors: On g, by step of the grid. They are one for unknowns that are `coupled`.
+        offset: A given function that is added to g. It is not projected on the time steps.
+        factors: A factor on g for each step and unknown, with which a penalty is made stiffer
+            locally. It must be one for the unknowns that are `coupled`.
     """
 
     bounds: Bounds
@@ -90,7 +99,7 @@ class PointwiseProjection:
         return self.bounds.clip(self.unprojected(gradient))
 
     def unprojected(self, gradient: Piecewise) -> Piecewise:
-        """The function whose plain clip is v."""
+        """A function whose clip to the bounds is v. For a diagonal Q it is ``-g / Q``."""
         gradient, coupled = self._whole(gradient), self.coupled
         alone = gradient * (-1 / self.weights)
         if len(coupled) == 0:
@@ -102,11 +111,11 @@ class PointwiseProjection:
         return joint.like(result)
 
     def residual(self, values: Piecewise, gradient: Piecewise) -> Piecewise:
-        """``Q v + g``."""
+        """The residual ``Q v + g``, where g includes the offset and the factors."""
         return values @ self.matrix.T + self._whole(gradient)
 
     def correction(self, near: Clipped, gradient: Piecewise) -> Piecewise:
-        """What ``near`` lacks to obey the law with its own active sets."""
+        """The change to ``near`` that makes the residual zero wherever ``near`` is free."""
         residual = self.residual(near.function, gradient) * -1.0
         free = near.side[containing(near.function.breaks, residual.breaks[:-1])] == 0
         result = residual.coefficients * (free / self.weights)[:, None]
@@ -115,7 +124,7 @@ class PointwiseProjection:
         return residual.like(result)
 
     def jacobian(self, near: Clipped, grid: np.ndarray, degree: int) -> Jacobian:
-        """The derivative of "apply the law, then project on ``grid``"."""
+        """The derivative of v's moments on ``grid``, for the active sets of ``near``."""
         single, coupled = near.jacobian(grid, degree) / self.weights[:, None, None], self.coupled
         if self.factors is not None:
             single *= self.factors.coefficients.mT[..., None]

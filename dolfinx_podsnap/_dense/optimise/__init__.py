@@ -1,1 +1,1 @@
-"""Step 7: the optimum of a time-discrete problem."""
+"""Optimisers for the time-discrete linear-quadratic problem: step 7 of the paper's algorithm."""

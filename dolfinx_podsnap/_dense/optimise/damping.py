@@ -1,4 +1,4 @@
-"""Globalisation of semismooth Newton, shared by the reduced and the space-time solver."""
+"""Line search and continuation in α, which globalise the semismooth Newton methods."""
 
 from __future__ import annotations
 
@@ -8,14 +8,16 @@ from collections.abc import Callable
 def step_length(slope: Callable[[float], float], first: float) -> float:
     """Nearly minimise a convex function on [0, 1], given its slope and ``first = slope(0) < 0``.
 
-    Slopes keep their digits near the minimum, where differences of values lose them all.
+    The search ends where the slope is still negative but has lost 90 % of its size, or once the
+    bracket is narrow. It uses slopes because near the minimum, differences of values are round-off.
     """
     low, high, at_low, at_high = 0.0, 1.0, first, slope(1.0)
     if at_high <= 0:
         return 1.0
     for attempt in range(50):
         secant = low + (high - low) * at_low / (at_low - at_high)
-        # The slope is flat, then steep, where a control leaves its bound: secants alone crawl.
+        # The slope has a sharp kink where a control leaves its bound. Regula falsi alone would
+        # crawl there, so it alternates with bisection.
         length = secant if attempt % 2 == 0 else (low + high) / 2
         value = slope(length)
         if 0.1 * first <= value <= 0:
@@ -30,7 +32,11 @@ def step_length(slope: Callable[[float], float], first: float) -> float:
 
 
 def continuation(alpha: float, curvature: float) -> list[float]:
-    """Falling weights that end at ``alpha``. The first makes the problem well conditioned."""
+    """The weights for a continuation in α, which fall by factors of 10 to ``alpha``.
+
+    ``curvature`` is the squared norm of the control-to-state map. The first weight is at least 1 %
+    of it, so that the first problem is well conditioned.
+    """
     weights = [alpha]
     while weights[0] < 1e-2 * curvature:
         weights.insert(0, 10 * weights[0])

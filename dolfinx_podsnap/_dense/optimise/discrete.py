@@ -1,4 +1,4 @@
-"""A control problem after a time scheme and a grid have been chosen."""
+"""A linear-quadratic control problem on one time grid, by variational discretisation."""
 
 from __future__ import annotations
 
@@ -13,10 +13,15 @@ from ..time.schemes import Galerkin, Path
 
 
 class DiscreteProblem:
-    """State, adjoint and cost as functions of the control's moments: an `Optimality`.
+    """Gives state, adjoint, gradient and cost for a control's moments. It is an `Optimality`.
 
-    The control itself is not discretised: the steps see only its projection on their
-    polynomials, which is called its moments here.
+    The control itself is not discretised. The time steps depend only on its L² projection on their
+    polynomials, which is called its moments. With ``data=False`` a method leaves out the initial
+    state, the source and the targets, and so applies only the linear part of its affine map.
+
+    Attributes:
+        source, target: The loads' profiles as the scheme discretises them.
+        law: The pointwise projection that takes the `gradient` to the control.
     """
 
     def __init__(self, system: System, task: Task, scheme: Galerkin, grid: np.ndarray) -> None:
@@ -37,7 +42,7 @@ class DiscreteProblem:
         return self.scheme.load(control, self.grid)
 
     def state(self, moments: Piecewise, *, data: bool = True) -> Path:
-        """The state. Without ``data`` it is the response to the control alone."""
+        """Solve the state equation forward in time."""
         loads, initial = self.system.loads, self.system.initial
         load = moments @ loads.actuators
         if not data:
@@ -45,13 +50,13 @@ class DiscreteProblem:
         return self.system.march(load + self.source @ loads.source, initial)
 
     def seen(self, state: Path) -> Path:
-        """``L y``."""
+        """The state's part ``L y`` of the readings, summed over the ranks."""
         return self._total(state @ self.system.loads.outputs.T)
 
     def output_load(
         self, state: Path, moments: Piecewise | None, *, data: bool = True
     ) -> Piecewise:
-        """The ν with which the cost of the readings loads the adjoint by ``Lᵀν``."""
+        """The derivative ν of the readings' cost in L y. It loads the adjoint with Lᵀν."""
         output_load = self.scheme.coupling(self.seen(state))
         if (outputs := self.task.outputs) is None:
             return output_load * 0.0
@@ -63,44 +68,58 @@ class DiscreteProblem:
         self,
         state: Path,
         moments: Piecewise | None = None,
-        push: Piecewise | None = None,
+        multiplier_load: Piecewise | None = None,
         *,
         data: bool = True,
     ) -> Path:
-        """The adjoint. ``push`` is what the multipliers of limits add to ν."""
+        """Solve the adjoint equation backward in time. Multipliers add ``multiplier_load`` to ν."""
         system, loads = self.system, self.system.loads
         load, final = system.observe(self.scheme.coupling(state)), system.weigh_final(state.final)
         if data:
             load, final = load - self.target @ loads.target, final - loads.terminal_target[0]
         if len(loads.outputs):
             output_load = self.output_load(state, moments, data=data)
-            load = load + (output_load if push is None else output_load + push) @ loads.outputs
+            load = (
+                load
+                + (output_load if multiplier_load is None else output_load + multiplier_load)
+                @ loads.outputs
+            )
         return system.march(load, system.solve_mass(final), backward=True)
 
-    def felt(self, adjoint: Path) -> Path:
-        """``Bᵀp``."""
+    def adjoint_gradient(self, adjoint: Path) -> Path:
+        """The adjoint's part ``Bᵀp`` of the gradient, summed over the ranks."""
         return self._total(adjoint @ self.system.loads.actuators.T)
 
     def gradient(
-        self, state: Path, moments: Piecewise, push: Piecewise | None = None, *, data: bool = True
+        self,
+        state: Path,
+        moments: Piecewise,
+        multiplier_load: Piecewise | None = None,
+        *,
+        data: bool = True,
     ) -> Path:
-        """``Bᵀp`` and the state's direct part. With the law's terms it is the cost's gradient."""
-        felt = self.felt(self.adjoint(state, moments, push, data=data))
+        """The part of the cost's gradient that depends on the state, ``Bᵀp + Xᵀ L y``.
+
+        X is `Outputs.cross`. The terms in the control alone are added by ``law.residual``.
+        """
+        of_adjoint = self.adjoint_gradient(self.adjoint(state, moments, multiplier_load, data=data))
         if (direct := self._direct(state)) is None:
-            return felt
+            return of_adjoint
         direct = self.scheme.turned(direct)
-        return Path(felt.steps + direct.steps, felt.start + direct.start, backward=True)
+        return Path(of_adjoint.steps + direct.steps, of_adjoint.start + direct.start, backward=True)
 
     def sensitivity(self, moments: Piecewise, *, data: bool = True) -> Path:
+        """The `gradient` for these moments, at the cost of one state and one adjoint solve."""
         return self.gradient(self.state(moments, data=data), moments, data=data)
 
     def lifted(self, gradient: Path, state: Path) -> Piecewise:
-        """The `gradient` with each of its parts lifted in its own direction of time."""
+        """Reconstruct a continuous `gradient`: Bᵀp backward in time, and ``Xᵀ L y`` forward."""
         if (direct := self._direct(state)) is None:
             return gradient.continuous()
         return gradient.continuous() + direct.continuous() - self.scheme.turned(direct).continuous()
 
     def _direct(self, state: Path) -> Path | None:
+        """The gradient's term ``Xᵀ L y``, or None if X is zero."""
         outputs = self.task.outputs
         return self.seen(state) @ outputs.cross if outputs and outputs.cross.any() else None
 
@@ -109,7 +128,7 @@ class DiscreteProblem:
         return Path(steps, self.system.total(local.start), local.backward)
 
     def tracking(self, state: Path, control: Piecewise | None = None) -> float:
-        """The cost less its term in α: exact for dG, the trapezoid sum for Euler."""
+        """The cost without its term in α. It is exact for dG, and a trapezoid sum for Euler."""
         system, loads, task = self.system, self.system.loads, self.task
         if self.scheme.exact_adjoint:
             samples, target, energy = state.steps, self.target, task.total_energy()
@@ -128,13 +147,13 @@ class DiscreteProblem:
         return max(cost, 0.0)
 
     def counted(self, lifted: ProjectedControl, discrete: ProjectedControl) -> Piecewise:
-        """The control as the cost counts it, by the same rule as `tracking`."""
+        """The control to be integrated in the cost, by the same quadrature as in `tracking`."""
         if self.scheme.exact_adjoint:
             return discrete.function
         return _trapezoid_cells(self.grid, lifted(self.grid))
 
 
 def _trapezoid_cells(grid: np.ndarray, nodal: np.ndarray) -> Piecewise:
-    """Each nodal value held up to the neighbouring midpoints: its integral is the trapezoid sum."""
+    """Extend each nodal value to the nearest midpoints, so that integrals are trapezoid sums."""
     breaks = np.concatenate([grid[:1], (grid[1:] + grid[:-1]) / 2, grid[-1:]])
     return Piecewise(breaks, nodal[:, None])

@@ -1,4 +1,4 @@
-"""What the optimisers ask of a problem, and the point at which they stand."""
+"""The optimality system that the optimisers solve, and one iterate of theirs."""
 
 from __future__ import annotations
 
@@ -15,9 +15,11 @@ from ..time.schemes import Galerkin, Path
 
 
 class Optimality(Protocol):
-    """The system ``v = law(sensitivity(moments(v)))``, whose sensitivity is affine and monotone.
+    """The fixed-point equation ``v = law(sensitivity(moments(v)))``.
 
-    The unknowns v are the controls, and after them the multipliers of any limits.
+    The unknowns v are the controls, and after them the multipliers of any limits. Their moments are
+    their L² projection on the scheme's polynomials. The sensitivity is an affine monotone map, and
+    the law is a pointwise projection. In the simplest case this reads ``u = clip(-Bᵀp(u) / α)``.
     """
 
     grid: np.ndarray
@@ -25,15 +27,15 @@ class Optimality(Protocol):
     law: PointwiseProjection
 
     def sensitivity(self, moments: Piecewise, *, data: bool = True) -> Path:
-        """The gradient of the cost, less what the law holds; without ``data``, its linear part."""
+        """The g of `PointwiseProjection`, such as Bᵀp. Without ``data``, only its linear part."""
 
 
 @dataclass(frozen=True)
 class Iterate:
-    """The moments that drive the state, and the ``Bᵀp`` that results.
+    """The moments that drive the state, and the sensitivity, such as Bᵀp, that results.
 
     Attributes:
-        law: The problem's own or, during continuation, one with larger weights.
+        law: The problem's own projection or, during continuation, one with larger weights.
     """
 
     problem: Optimality
@@ -52,30 +54,35 @@ class Iterate:
 
     @cached_property
     def gap(self) -> Piecewise:
-        """The residual of the optimality system."""
+        """The residual of the optimality system: the moments of the projection, less `moments`."""
         return project(self.problem, self.clipped.function) - self.moments
 
     def size(self, function: Piecewise) -> float:
-        """A norm in which unknowns of different units compare."""
+        """The L² norm weighted by α and ε, which gives controls and multipliers the same units."""
         factors = 1 if self.law.factors is None else self.law.factors.coefficients
         return (function * np.sqrt(self.law.weights / factors)).norm()
 
     def moved(self, step: Piecewise, change: Path, length: float) -> Iterate:
-        # Bᵀp is updated, not recomputed: 1/α would blow its fresh round-off up at each step.
+        """Move by ``length * step``. ``change`` is the sensitivity's response to ``step``."""
+        # Bᵀp is updated, since recomputing it would bring new round-off, magnified by 1/α.
         old = self.sensitivity
-        new = Path(old.steps + change.steps * length, old.start + change.start * length, True)
+        steps, start = old.steps + change.steps * length, old.start + change.start * length
+        new = Path(steps, start, backward=True)
         return Iterate(self.problem, self.law, self.moments + step * length, new)
 
 
 def project(problem: Optimality, function: Piecewise) -> Piecewise:
+    """The moments of ``function`` on the problem's grid."""
     return function.project(problem.grid, problem.scheme.degree)
 
 
 def start_from(problem: Optimality, law: PointwiseProjection, near: Clipped) -> Iterate:
+    """The iterate that has the moments of ``near``."""
     moments = project(problem, near.function)
     return Iterate(problem, law, moments, problem.sensitivity(moments))
 
 
 def nearest_to_zero(problem: Optimality) -> Clipped:
+    """The admissible unknowns of least magnitude, from which a cold start begins."""
     bounds = problem.law.bounds
     return bounds.clip(Piecewise.constant(problem.grid, np.zeros(bounds.size)))

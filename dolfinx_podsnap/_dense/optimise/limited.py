@@ -1,4 +1,9 @@
-"""The optimum under limits: their penalties are stiffened until each excess is small enough."""
+"""Optimisation under limits, by path following on their Moreau-Yosida regularisation.
+
+The problem is first solved without penalties, or with those of a warm start. Each violated limit
+then gets a penalty (see `penalised`), and its ε falls from stage to stage until the violation is
+small enough. If the violation stagnates, the limits are relaxed by as little as possible.
+"""
 
 from __future__ import annotations
 
@@ -19,26 +24,37 @@ from .optimum import Optimum
 from .penalised import Guess, Key, Multiplier, Penalised, Penalty, key
 from .stage import SOFT_SHARE, PenaltySolution
 
-_AIM = 0.3  # the share that a stiffening aims at, so that a finer grid seldom calls for another
-_STRIDE = 0.05  # the least factor on a softness from one stage to the next
-_NEWTON_STEPS = 80  # for one stage, after which a shorter stride is the cheaper way
-_FIRST_STEPS, _NEAR = 8, 0.03  # a guess must reach this residual in so many steps
-_RUNGS, _ON_RUNG = 4.0 ** np.arange(5, 0, -1), 0.12  # else: factors on the weights, and residuals
+# A decrease of ε aims at this fraction of the tolerance, well below `SOFT_SHARE`, so that a finer
+# grid seldom needs another stage.
+_AIM = 0.3
+# One stage multiplies ε by no less than this, or the last solution would be a poor start.
+_LEAST_EPS_FACTOR = 0.05
+# A stage is abandoned after this many Newton steps, as a smaller change of ε is then cheaper.
+_NEWTON_STEPS = 80
+# A warm start counts as poor unless this many steps reach this relative residual.
+_FIRST_STEPS, _FIRST_RTOL = 8, 0.03
+# A poor start is followed by continuation, with these factors on α and this residual for each.
+_ALPHA_FACTORS, _CONTINUATION_RTOL = 4.0 ** np.arange(5, 0, -1), 0.12
+# This ends a path on which the violation neither meets its tolerance nor clearly stagnates.
 _MAX_STAGES = 40
-_BULK, _SPIKE = 0.7, 2.0  # a spike is this many times what a multiplier keeps below for that share
-_STAYS = 0.97  # an excess that stiffening leaves this much of has stopped falling
-# The budget's softness, relative to the controls'. Rows on a controlled wall cannot be held so
-# stiffly: they may be nearly alike, and round-off would then decide which of them binds.
-_EXACTLY = 1e-12
-_MOVES = 5  # of limits that cannot be kept; each takes about two thirds of what is left
+# The whole penalty is stiffened by `_SPIKE` times the factor that suffices for the fraction `_BULK`
+# of the time in which the limit is violated. Steps that need more get a local factor.
+_BULK, _SPIKE = 0.7, 2.0
+# A violation stagnates if a stage leaves more than this fraction of it.
+_STAGNATION = 0.97
+# The budget gets this ε, relative to Σ 1/α_i, and so holds to round-off at once. Rows at a
+# Dirichlet control cannot: they may be nearly parallel, and round-off would decide which is active.
+_BUDGET_EPS = 1e-12
+# Infeasible limits are relaxed at most this often. Each time gains about two thirds of the rest.
+_MAX_RELAXATIONS = 5
 
 
 class Sweep(Protocol):
-    """A `NewtonSystem` that can take multipliers too."""
+    """A `NewtonSystem` that can be extended by multipliers, as `Riccati` can."""
 
     def __call__(self, jacobian: Jacobian, right: Piecewise) -> Piecewise: ...
 
-    def watching(self, pick: np.ndarray) -> Sweep: ...
+    def with_multipliers(self, pick: np.ndarray) -> Sweep: ...
 
 
 def optimum(
@@ -50,71 +66,82 @@ def optimum(
     tol: float,
     rtol: float = EXACT,
 ) -> tuple[Optimum, int]:
-    """The optimum of ``problem`` with its task's limits, and the number of Newton steps.
+    """The optimum of ``problem`` under its task's limits, and the number of Newton steps.
 
-    Each limit is passed by at most `SOFT_SHARE` of its `constraint_tol`, if that can be done.
-    Limits that cannot be kept are moved as little as possible, which their penalties record.
-    ``rtol`` is the residual to reach while no limit binds.
+    Each limit is violated by at most `SOFT_SHARE` of its `constraint_tol`, if that is possible.
+    Infeasible limits are relaxed as little as possible, which their penalties record.
+
+    Args:
+        problem: The time-discrete problem.
+        solve: Solves one Newton system.
+        gain: An estimate of the norm of the control-to-state map.
+        guess: A warm start, or None.
+        tol: The relative tolerance of the limits.
+        rtol: The relative residual to reach while no limit is active.
     """
     if problem.task.limits and not problem.scheme.exact_adjoint:
         raise ValueError('Limits need an exact adjoint: use the scheme "dg0" in place of "euler".')
-    search = _Search(problem, solve, gain, tol)
+    search = _PenaltyPath(problem, solve, gain, tol)
     stage = search.stiffened(search.first(guess, rtol))
     return search.found(stage), search.steps
 
 
 def _stiffened(stage: PenaltySolution, name: Key, stride: float) -> Penalty:
-    """As a whole for the bulk of the time, and further only where the multiplier has spikes.
+    """The next penalty of one limit: a smaller ε, and local factors where μ has spikes.
 
-    A limit that is met for an instant has a multiplier like Dirac's, and a penalty that suits it
-    would be far too stiff for the rest.
+    A limit that is active for an instant has a multiplier like a Dirac measure. An ε that suits it
+    would be far too small at all other times. The wanted factors are raised to the power
+    ``stride``.
     """
     assert stage.penalised is not None
-    old, passed = stage.penalties[name], stage.peaks[name] / stage.units[name]
-    # The excess falls more slowly than the softness, since a spike grows as it narrows.
-    factors = np.clip((np.maximum(passed, 0) / _AIM) ** 1.4, 1, 1 / _STRIDE) ** stride
-    at, spots = stage.penalised.columns[name], old.spots_on(stage.problem.grid, passed.shape[1])
+    old, violation = stage.penalties[name], stage.peaks[name] / stage.units[name]
+    # The violation falls only like ε^(1/1.4), since a spike of μ grows as it narrows.
+    factors = np.clip((np.maximum(violation, 0) / _AIM) ** 1.4, 1, 1 / _LEAST_EPS_FACTOR) ** stride
+    local_factors = old.local_factors_on(stage.problem.grid, violation.shape[1])
+    at = stage.penalised.columns[name]
     if np.isin(np.arange(at.start, at.stop), stage.penalised.law.coupled).any():
         return replace(old, penalty_eps=old.penalty_eps / factors.max())
-    wanted = spots.coefficients[:, 0] * factors
-    steps, rows = np.nonzero(passed > 0)
+    wanted = local_factors.coefficients[:, 0] * factors
+    steps, rows = np.nonzero(violation > 0)
     order = np.argsort(wanted[steps, rows])
-    time = np.cumsum(spots.widths[steps[order]])
+    time = np.cumsum(local_factors.widths[steps[order]])
     bulk = wanted[steps, rows][order[np.searchsorted(time, _BULK * time[-1])]]
     bulk = min(_SPIKE * bulk, factors.max()) if bulk > 1 else 1.0
-    # A spike that is held in one step moves to the next.
-    beside = np.pad(np.where(factors > bulk, wanted / _SPIKE, 1), [(1, 1), (0, 0)])
-    wanted = np.maximum.reduce([wanted, beside[2:], beside[:-2]])
-    spots = spots.like(np.maximum(wanted / bulk, 1)[:, None])
-    return replace(old, penalty_eps=old.penalty_eps / bulk, spots=spots)
+    # A spike that is suppressed on one step moves to its neighbours, so they are stiffened too.
+    neighbours = np.pad(np.where(factors > bulk, wanted / _SPIKE, 1), [(1, 1), (0, 0)])
+    wanted = np.maximum.reduce([wanted, neighbours[2:], neighbours[:-2]])
+    local_factors = local_factors.like(np.maximum(wanted / bulk, 1)[:, None])
+    return replace(old, penalty_eps=old.penalty_eps / bulk, local_factors=local_factors)
 
 
-def _needed_spots(known: Multiplier, grid: np.ndarray) -> Piecewise:
-    """On a finer grid, a spike needs only some of the steps that it had."""
+def _refined_factors(known: Multiplier, grid: np.ndarray) -> Piecewise:
+    """Carry the local factors to a finer grid, and lower them on steps that the spike misses."""
     peaks = np.maximum(known.peaks(grid), 0)[:, None]
-    spots = known.penalty.spots_on(grid, known.unprojected.size)
+    local_factors = known.penalty.local_factors_on(grid, known.unprojected.size)
     share = np.minimum(_SPIKE**2 * peaks / (peaks.max() or 1), 1)
-    return spots.like(np.maximum(spots.coefficients * share, 1))
+    return local_factors.like(np.maximum(local_factors.coefficients * share, 1))
 
 
-class _Search:
+class _PenaltyPath:
+    """Follows the path of penalties on one grid, and counts the Newton steps in ``steps``."""
+
     def __init__(self, problem: DiscreteProblem, solve: Sweep, gain: float, tol: float) -> None:
         self._problem, self._solve, self._gain, self._tol = problem, solve, gain, tol
         self.steps = 0
-        self._reliefs: dict[Key, float] = {}
+        self._least_violations: dict[Key, float] = {}
 
     def first(self, guess: Guess | None, rtol: float) -> PenaltySolution:
-        """The solution for the guess's penalties, for softer ones, or for none."""
+        """Solve with the guess's penalties. If that fails, try a larger ε, and then none."""
         known, penalties = {} if guess is None else guess.multipliers, {}
         for limit in self._problem.task.limits:
             if key(limit) in known:
                 old = known[key(limit)].penalty
                 new = old.starting(self._at_start(limit), old.allowed)
                 if old.least_violation > 2 * new.least_violation:
-                    guess = None  # that the limit cannot be kept has to be shown afresh
-                spots = _needed_spots(known[key(limit)], self._problem.grid)
-                penalties[key(limit)] = replace(new, spots=spots)
-        for factor in (1, _STRIDE**-2) if guess and penalties else ():
+                    guess = None  # The old evidence of infeasibility may not hold on this grid.
+                local_factors = _refined_factors(known[key(limit)], self._problem.grid)
+                penalties[key(limit)] = replace(new, local_factors=local_factors)
+        for factor in (1, _LEAST_EPS_FACTOR**-2) if guess and penalties else ():
             softer = {
                 k: replace(p, penalty_eps=factor * p.penalty_eps) for k, p in penalties.items()
             }
@@ -125,45 +152,51 @@ class _Search:
             self._problem, self._solve, gain=self._gain, guess=control, rtol=rtol
         )
         self.steps += steps
-        return PenaltySolution(self._problem, None, iterate, self._tol, True)
+        return PenaltySolution(self._problem, None, iterate, self._tol, is_exact=True)
 
     def stiffened(self, stage: PenaltySolution) -> PenaltySolution:
-        stride, softest = 1.0, stage  # a power of the wanted change; the first with this excess
+        """Decrease the ε until all violations are small enough, or stagnate."""
+        # The change of ε is raised to the power `stride`, which is halved when Newton fails.
+        # `softest` is the stage with the largest ε that had about the present violation.
+        stride, softest = 1.0, stage
         for _ in range(_MAX_STAGES):
-            if stage.worst <= SOFT_SHARE and stage.is_exact:
+            if stage.worst_ratio <= SOFT_SHARE and stage.is_exact:
                 break
-            rtol = ROUGH if stage.worst > 3 * SOFT_SHARE else EXACT
+            rtol = ROUGH if stage.worst_ratio > 3 * SOFT_SHARE else EXACT
             if (found := self._solved(self._stiffer(stage, stride), stage.guess, rtol)) is None:
-                if (stride := stride / 2) < 0.2 or stage.worst <= SOFT_SHARE:
+                if (stride := stride / 2) < 0.2 or stage.worst_ratio <= SOFT_SHARE:
                     break
                 continue
-            stays = found.penalties.keys() == softest.penalties.keys()
-            stays = stays and found.worst > max(_STAYS * softest.worst, SOFT_SHARE)
+            same_limits = found.penalties.keys() == softest.penalties.keys()
+            needed = max(_STAGNATION * softest.worst_ratio, SOFT_SHARE)
+            stagnates = same_limits and found.worst_ratio > needed
             stage, stride = found, min(1.0, 1.5 * stride)
-            if not stays:
+            if not stagnates:
                 softest = stage
-            elif stage.is_hopeless:
-                return self._least(softest)
+            elif stage.seems_infeasible:
+                return self._least_violating(softest)
         return stage
 
     def found(self, stage: PenaltySolution) -> Optimum:
-        optimum = stage.optimum()
+        """The stage's optimum, with the least violation of each limit that was found infeasible."""
+        optimum, least = stage.optimum(), self._least_violations
         multipliers = {
-            name: replace(old, penalty=replace(old.penalty, least_violation=self._reliefs[name]))
+            name: replace(old, penalty=replace(old.penalty, least_violation=least[name]))
             for name, old in optimum.multipliers.items()
-            if name in self._reliefs
+            if name in least
         }
         return replace(optimum, multipliers=optimum.multipliers | multipliers)
 
     def _solved(
         self, penalties: dict[Key, Penalty], guess: Guess, rtol: float
     ) -> PenaltySolution | None:
-        """Newton from the guess or, if that is slow, down a ladder of larger weights.
+        """Solve for these penalties by Newton's method from the guess, or return None on failure.
 
-        Multipliers can dwarf α, and then controls leave and meet their bounds in an instant.
+        Large multipliers drive the controls from bound to bound in an instant, and Newton's method
+        then crawls. If its first steps are slow, it restarts with continuation from larger α and ε.
         """
         penalised, before = Penalised(self._problem, penalties), self.steps
-        solve, near = self._solve.watching(penalised.pick), penalised.near(guess)
+        solve, near = self._solve.with_multipliers(penalised.pick), penalised.near(guess)
 
         def run(
             start: Iterate | PointwiseProjection, rtol: float, most: int
@@ -175,49 +208,55 @@ class _Search:
             return iterate, done
 
         start: Iterate | PointwiseProjection
-        start, done = run(penalised.law, _NEAR, _FIRST_STEPS)
+        start, done = run(penalised.law, _FIRST_RTOL, _FIRST_STEPS)
         if not done and self._problem.bounds.present.any():
-            for factor in _RUNGS:
-                near = run(penalised.eased(factor, factor**0.25), _ON_RUNG, WARM_STEPS)[0].clipped
+            for factor in _ALPHA_FACTORS:
+                law = penalised.with_raised_weights(factor, factor**0.25)
+                near = run(law, _CONTINUATION_RTOL, WARM_STEPS)[0].clipped
             start = penalised.law
         iterate, done = run(start, rtol, _NEWTON_STEPS)
         logger.debug("%s: %d steps%s", penalties, self.steps - before, "" if done else ", in vain")
-        return (
-            PenaltySolution(self._problem, penalised, iterate, self._tol, rtol == EXACT)
-            if done
-            else None
-        )
+        if not done:
+            return None
+        return PenaltySolution(self._problem, penalised, iterate, self._tol, is_exact=rtol == EXACT)
 
     def _stiffer(self, stage: PenaltySolution, stride: float) -> dict[Key, Penalty]:
+        """The next stage's penalties. Only those of limits that are violated too much change."""
         penalties = dict(stage.penalties)
         for limit, quantity in stage.quantities.items():
-            if stage.passed[name := key(limit)] <= SOFT_SHARE:
+            if stage.violation_ratios[name := key(limit)] <= SOFT_SHARE:
                 continue
             if name in penalties:
                 penalties[name] = _stiffened(stage, name, stride)
             else:
-                new = self._natural(limit, quantity, stage.allowed[name])
+                new = self._first_penalty(limit, quantity, stage.allowed[name])
                 penalties[name] = replace(new, penalty_eps=new.penalty_eps / stride**8)
         return penalties
 
-    def _natural(self, limit: Limit, quantity: Piecewise, allowed: float) -> Penalty:
-        """A penalty that removes a good part of the excess, unless bounds stand in the way."""
+    def _first_penalty(self, limit: Limit, quantity: Piecewise, allowed: float) -> Penalty:
+        """A limit's first penalty, which removes a good part of the violation if bounds allow.
+
+        Its ε estimates by how much the excess falls per unit of multiplier, as a Rayleigh quotient
+        for a multiplier that has the shape of the violation.
+        """
         problem, task = self._problem, self._problem.task
         excess = limit.excess(quantity)
-        reach = max(sweep(quantity), greatest(excess))
-        pick, direct = task.limited_rows([limit])
+        value_range = max(sweep(quantity), greatest(excess))
+        pick, feedthrough = task.limited_rows([limit])
         if limit.is_budget:
-            return Penalty(_EXACTLY * float(np.sum(1 / problem.law.weights)), reach)
+            return Penalty(_BUDGET_EPS * float(np.sum(1 / problem.law.weights)), value_range)
 
-        shape = problem.moments(Multiplier(Penalty(1.0, reach), excess).clipped.function)
+        shape = problem.moments(Multiplier(Penalty(1.0, value_range), excess).clipped.function)
         zero = problem.moments(Piecewise.constant(problem.grid, np.zeros(task.bounds.size)))
-        felt = problem.gradient(problem.state(zero, data=False), zero, shape @ pick.T, data=False)
-        push = (felt.steps + shape @ direct) * (problem.law.weights + self._gain**2) ** -0.5
-        penalty_eps = (push.norm() / shape.norm()) ** 2 or 1.0
-        return Penalty(penalty_eps, reach).starting(self._at_start(limit), allowed)
+        at_rest = problem.state(zero, data=False)
+        gradient = problem.gradient(at_rest, zero, shape @ pick.T, data=False).steps
+        curvatures = problem.law.weights + self._gain**2
+        scaled_gradient = (gradient + shape @ feedthrough) * curvatures**-0.5
+        penalty_eps = (scaled_gradient.norm() / shape.norm()) ** 2 or 1.0
+        return Penalty(penalty_eps, value_range).starting(self._at_start(limit), allowed)
 
     def _at_start(self, limit: Limit) -> float:
-        """The excess at the first instant of the rows that no control reaches directly."""
+        """The violation at the first time, in the rows that no control can change at once."""
         system, task, grid = self._problem.system, self._problem.task, self._problem.grid
         zero = Piecewise.constant(grid, np.zeros(task.bounds.size))
         seen = Piecewise.constant(grid, system.total(system.initial @ system.loads.outputs.T))
@@ -225,32 +264,35 @@ class _Search:
         is_reached = np.abs(task.limited_rows([limit])[1]).max(axis=1) > 1e-9
         return float(excess[~is_reached].max(initial=0))
 
-    def _least(self, stage: PenaltySolution) -> PenaltySolution:
-        """Lower the greatest excess of the limits in conflict, in proportion to their allowances.
+    def _least_violating(self, stage: PenaltySolution) -> PenaltySolution:
+        """Minimise the greatest violation of infeasible limits, relative to their tolerances.
 
-        A penalty spreads the excess. Any control has at least its mean under the multipliers, so
-        the limits can be moved by that much, after which the penalty is on the peaks alone.
+        A quadratic penalty minimises the violation in L², not its maximum. But every control
+        violates the limits by at least the μ-weighted mean ``∫ μ c dt / ∫ μ dt``. So they can be
+        relaxed by that much, after which the penalty acts on the peaks alone.
         """
-        names = [name for name in stage.penalties if stage.passed[name] > SOFT_SHARE]
+        names = [name for name in stage.penalties if stage.violation_ratios[name] > SOFT_SHARE]
         units, best = {name: stage.allowed[name] for name in names}, stage
 
         def highest(stage: PenaltySolution) -> float:
             return max(stage.excess(name) / unit for name, unit in units.items())
 
-        for _ in range(_MOVES):
+        for _ in range(_MAX_RELAXATIONS):
             multiplier_terms, penalties = stage.multiplier_terms(), dict(stage.penalties)
-            total, paid = np.sum(
+            total, weighted = np.sum(
                 [np.multiply(multiplier_terms[k], [units[k], 1]) for k in names], axis=0
             )
-            left = max(stage.passed[name] * stage.units[name] / units[name] for name in names)
-            if total == 0 or left - paid / total <= (1 - _STAYS) * highest(stage):
+            remaining = max(
+                stage.violation_ratios[name] * stage.units[name] / units[name] for name in names
+            )
+            if total == 0 or remaining - weighted / total <= (1 - _STAGNATION) * highest(stage):
                 break
             for name, unit in units.items():
                 old = penalties[name]
-                moved = old.moved + unit * paid / total
-                penalties[name] = replace(old, penalty_eps=old.penalty_eps / 5, moved=moved)
+                relaxation = old.moved + unit * weighted / total
+                penalties[name] = replace(old, penalty_eps=old.penalty_eps / 5, moved=relaxation)
             if (found := self._solved(penalties, stage.guess, ROUGH)) is None:
                 break
             stage, best = found, min(best, found, key=highest)
-        self._reliefs = {name: best.excess(name) for name in names}
+        self._least_violations = {name: best.excess(name) for name in names}
         return best

@@ -1,6 +1,8 @@
-"""The Newton system of a dense control problem, solved by one Riccati sweep.
+"""Solves the Newton system of a dense control problem by a discrete Riccati recursion.
 
-The work is linear in the number of steps, and does not depend on α.
+A backward pass writes the adjoint and the unknowns of each step as affine functions of the state
+that enters it, and a forward pass evaluates them. The work is linear in the number of steps, and
+does not depend on α. Below, there are n modes, m controls and d moments on each step.
 """
 
 from __future__ import annotations
@@ -19,15 +21,23 @@ from ..time.grids import step_classes
 from ..time.piecewise import Piecewise
 from ..time.schemes import Galerkin
 
-_FEW_CONTROLS = 12  # with more, it pays to leave out of each step those that are on their bounds
-_FEW_MODES = 48  # with more, it pays to use that a symmetric system's modes decay each by itself
+# With more controls than this, those on their bounds are eliminated from each step's system, whose
+# solution would otherwise dominate the work.
+_FEW_CONTROLS = 12
+# With more modes than this, exploiting a diagonal A saves more than its extra calls cost.
+_FEW_MODES = 48
 
 
 class Step(NamedTuple):
-    """One step of length h, acting on ``s = (y_in, 1, x)``, with x by control and then moment.
+    """The matrices of a time step of length h, which act on ``s = (y_in, 1, x)``.
 
-    The state's moments are ``response s``, and ``(y_out, 1) = advance s``. The adjoint obeys
-    ``(p_out, h g) = retreat p_in + local s``, where g is the moments of the sensitivity.
+    The m d moments x are ordered by control and then by degree. The 1 carries the affine terms.
+
+    Attributes:
+        advance: It gives ``(y_out, 1) = advance @ s``.
+        retreat, local: They give ``(p_out, h g) = retreat @ p_in + local @ s``. The adjoint enters
+            at the step's end as p_in, and g is the moments of the sensitivity.
+        response: It gives the state's moments ``response @ s``, of shape (d, n).
     """
 
     advance: np.ndarray
@@ -38,14 +48,17 @@ class Step(NamedTuple):
 
 @dataclass(frozen=True)
 class Riccati:
-    """Solves ``(I + N H) x = r``: H takes moments to the sensitivity, N is the law's derivative.
+    """Solves ``(I + N H) x = r``, where N is the projection's `Jacobian`.
+
+    H is the linear map from the unknowns' moments to those of the sensitivity.
 
     Attributes:
-        steps: Any matrices will do, so they may vary in time.
-        terminal: Takes the last state to the last adjoint.
-        outputs: The rows L.
-        limited: The combinations of them whose multipliers follow the controls in x.
-        diagonal: Whether to rely on each step's taking y_in to y_out by a diagonal matrix.
+        steps: One for each time step. They are independent, so the system may vary in time.
+        terminal: The matrix that takes the state at T to the adjoint at T.
+        outputs: The matrix L of the readings.
+        limited: The state's part of each constraint row, of shape (rows, n). Their multipliers
+            follow the controls in x.
+        diagonal: Whether every step takes y_in to y_out by a diagonal matrix, which saves work.
     """
 
     steps: list[Step]
@@ -58,14 +71,20 @@ class Riccati:
     def of(
         cls, system: DenseSystem, outputs: Outputs | None, scheme: Galerkin, grid: np.ndarray
     ) -> Riccati:
+        """The solver for a time-invariant system. Steps of equal length share their matrices."""
         sizes, index = step_classes(np.diff(grid))
         response = _response(system, scheme.degree, sizes)
         diagonal = system.symmetric and system.size > _FEW_MODES
         steps = steps_of(response, sizes, system, outputs, scheme.exact_adjoint, diagonal)
-        return cls([steps[i] for i in index], system.terminal, system.loads.outputs, None, diagonal)
+        return cls(
+            steps=[steps[i] for i in index],
+            terminal=system.terminal,
+            outputs=system.loads.outputs,
+            diagonal=diagonal,
+        )
 
-    def watching(self, pick: np.ndarray) -> Riccati:
-        """The sweep with a multiplier for each column of ``L y @ pick``."""
+    def with_multipliers(self, pick: np.ndarray) -> Riccati:
+        """The solver with one multiplier for each constraint row in ``pickᵀ L y``."""
         return replace(self, limited=pick.T @ self.outputs)
 
     def __call__(self, jacobian: Jacobian, right: Piecewise) -> Piecewise:
@@ -73,15 +92,16 @@ class Riccati:
         limited = self.outputs[:0] if self.limited is None else self.limited
         controls, solution = right.size - len(limited), right.coefficients.mT.copy()
         moments, responsive = controls * terms, jacobian.responsive.copy()
-        idle = ~responsive.any(axis=1)
-        # With many controls, most are often on their bounds, and so are known too.
+        all_known = ~responsive.any(axis=1)
+        # Where N has no entry for an unknown, x = r is known. Such controls are eliminated only if
+        # there are many.
         if not (many := controls > _FEW_CONTROLS):
             responsive[:, :controls] = True
-        # The multipliers that N leaves alone are known, and only load the adjoint.
+        # Such multipliers are always eliminated, and remain as a load on the adjoint.
         loads = (right.coefficients * ~responsive[:, None])[..., controls:] @ limited
         is_bordered = responsive[:, controls:].any(axis=1) | loads.any(axis=(1, 2))
 
-        # Backward: p_in = value (y_out, 1) and x = feedback (y_in, 1). The 1 sits between y and x.
+        # The backward pass finds p_in = value @ (y_out, 1) and x = feedback @ (y_in, 1).
         value = np.hstack([self.terminal, np.zeros((size, 1))])
         which: np.ndarray | slice = slice(None)
         feedbacks = []
@@ -96,14 +116,14 @@ class Riccati:
             joint = _sandwich(retreat, value, advance, self.diagonal)
             joint += local
             if is_bordered[j]:
-                seen = (limited[responsive[j, controls:]] @ response).swapaxes(0, 1)
+                readings = (limited[responsive[j, controls:]] @ response).swapaxes(0, 1)
                 response = response.reshape(terms * size, -1)
-                seen = np.vstack([*seen, loads[j].ravel() @ response]) * widths[j]
-                joint = _bordered(joint, free.columns(seen) if many else seen, size)
+                readings = np.vstack([*readings, loads[j].ravel() @ response]) * widths[j]
+                joint = _bordered(joint, free.columns(readings) if many else readings, size)
             unknowns = len(joint) - size
             feedback = np.zeros((unknowns, size + 1))
             feedback[:, size] = solution[j, which].ravel()
-            if not idle[j]:
+            if not all_known[j]:
                 rows = joint[size:].reshape(-1, terms, joint.shape[1]) / widths[j]
                 rows = jacobian.on_step(j, which, rows).reshape(unknowns, -1)
                 rows.flat[size + 1 :: rows.shape[1] + 1] += 1
@@ -112,18 +132,19 @@ class Riccati:
             value += joint[:size, : size + 1]
             feedbacks.append((which, feedback))
 
-        both = np.zeros(size + 1 + moments)
-        both[size] = 1
+        # The forward pass starts from y_in = 0, and keeps s = (y_in, 1, x) in one vector.
+        s = np.zeros(size + 1 + moments)
+        s[size] = 1
         for j, (which, feedback) in enumerate(reversed(feedbacks)):
-            found = feedback @ both[: size + 1]
+            found = feedback @ s[: size + 1]
             solution[j, which] = found.reshape(-1, terms)
-            both[size + 1 :] = solution[j, :controls].ravel()
-            both[: size + 1] = self.steps[j].advance @ both
+            s[size + 1 :] = solution[j, :controls].ravel()
+            s[: size + 1] = self.steps[j].advance @ s
         return right.like(solution.mT)
 
 
 class _Free:
-    """Cuts a step's matrices down to the controls that are free, with the rest at ``values``."""
+    """Restricts a step's matrices to the free controls, with the others fixed at ``values``."""
 
     def __init__(self, size: int, is_free: np.ndarray, values: np.ndarray) -> None:
         self._size, self._known = size, (values * ~is_free[:, None]).ravel()
@@ -131,6 +152,7 @@ class _Free:
         self.rows = np.concatenate([np.arange(size), size + self._moments])
 
     def columns(self, matrix: np.ndarray) -> np.ndarray:
+        """Keep the free controls' columns, and add the fixed ones to the column of the 1."""
         state, controls = matrix[:, : self._size + 1], matrix[:, self._size + 1 :]
         kept = np.hstack([state, controls[:, self._moments]])
         kept[:, self._size] += controls @ self._known
@@ -140,7 +162,10 @@ class _Free:
 def _sandwich(
     left: np.ndarray, middle: np.ndarray, right: np.ndarray, diagonal: bool
 ) -> np.ndarray:
-    """``left @ middle @ right``. If ``diagonal``, both sides start with one diagonal block."""
+    """The product ``left @ middle @ right``.
+
+    If ``diagonal``, the leading (n, n) blocks of ``left`` and ``right`` are one diagonal matrix.
+    """
     if not diagonal:
         return left @ (middle @ right)
     size = len(middle)
@@ -154,15 +179,16 @@ def _sandwich(
     return result
 
 
-def _bordered(joint: np.ndarray, seen: np.ndarray, size: int) -> np.ndarray:
-    """With a column for each multiplier's load on the adjoint, and a row for minus its reading.
+def _bordered(joint: np.ndarray, readings: np.ndarray, size: int) -> np.ndarray:
+    """Border a step's matrix with a row and a column for each moment of an active multiplier.
 
-    The last row of ``seen`` is the reading that the known multipliers load the adjoint with.
+    The column is its load on the adjoint, and the row is minus its reading. ``readings`` acts on s.
+    Its last row stands for all the known multipliers, and goes into the column of the 1.
     """
-    (height, width), count = joint.shape, len(seen) - 1
-    loaded = np.concatenate([seen[:, :size], seen[:, size + 1 :]], axis=1).T
+    (height, width), count = joint.shape, len(readings) - 1
+    loaded = np.concatenate([readings[:, :size], readings[:, size + 1 :]], axis=1).T
     result = np.zeros((height + count, width + count))
-    result[:height, :width], result[height:, :width] = joint, -seen[:-1]
+    result[:height, :width], result[height:, :width] = joint, -readings[:-1]
     result[:height, width:] = loaded[:, :-1]
     result[:height, size] += loaded[:, -1]
     return result
@@ -176,9 +202,9 @@ def steps_of(
     exact_adjoint: bool = True,
     diagonal: bool = False,
 ) -> list[Step]:
-    """A `Step` for each width, with the cost of ``system`` and ``outputs``.
+    """Build a `Step` for each width, with the cost of ``system`` and ``outputs``.
 
-    ``response`` is by step, moment and mode. Its column of the 1 is zero.
+    ``response`` has the shape (steps, d, n, n + 1 + m d), and its column of the 1 is zero.
     """
     (steps, terms, size, columns), h = response.shape, widths[:, None, None]
     advance = np.zeros((steps, size + 1, columns))
@@ -204,10 +230,17 @@ def steps_of(
         reach = columns - 1 if exact_adjoint else size
         local[:, size:] += direct
         local[:, :reach, size + 1 :] += np.delete(direct, size, axis=2).mT[:, :reach]
-    return [Step(*matrices) for matrices in zip(advance, retreat, local, response)]
+    return [
+        Step(advance=advance[j], retreat=retreat[j], local=local[j], response=response[j])
+        for j in range(steps)
+    ]
 
 
 def _response(system: DenseSystem, degree: int, widths: np.ndarray) -> np.ndarray:
+    """The `Step.response` for each width h, from ``(I + h X ⊗ A) Y = e₀ ⊗ y_in + h (X ⊗ B) x``.
+
+    X is `legendre.radau_integration`.
+    """
     size, terms, actuators = system.size, degree + 1, system.loads.actuators
     integration, h = legendre.radau_integration(degree), widths[:, None, None]
     columns = size + 1 + terms * len(actuators)

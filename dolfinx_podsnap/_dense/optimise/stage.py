@@ -1,4 +1,4 @@
-"""A solution for some penalties, and how it keeps the limits."""
+"""The solution for one set of Moreau-Yosida penalties, and how far it violates the limits."""
 
 from __future__ import annotations
 
@@ -17,21 +17,34 @@ from .iterate import Iterate
 from .optimum import Optimum
 from .penalised import Guess, Key, Penalised, Penalty, key
 
-SOFT_SHARE = 0.5  # of a limit's tolerance, for its penalty; the rest is for time and basis
-_PINNED = 0.01  # a quantity that its limit holds still counts this share of its free range
-_COARSE = 2.0  # the allowance on a coarse grid, in jumps of the scheme's readings
-_HOPELESS = 1e4  # a penalty this many times the cost, if the excess stays, cannot be paid off
+# The penalty may use this fraction of a limit's tolerance. The rest is for time grid and basis.
+SOFT_SHARE = 0.5
+# A limit may hold its quantity constant, and a tolerance relative to the range would then be zero.
+# So the range counts as at least this fraction of the unconstrained one.
+_PINNED = 0.01
+# A violation below this many jumps of the discrete readings is the grid's error, which a smaller ε
+# does not reduce.
+_COARSE = 2.0
+# If the violation stagnates while ``∫ μ c dt`` exceeds this many times the cost, the limits are
+# taken as infeasible. Otherwise ε would fall until Newton's method fails.
+_HOPELESS = 1e4
 
 
 def constraint_tol(limit: Limit, quantity: Piecewise, penalty: Penalty | None, tol: float) -> float:
-    """By how much the limit may be moved."""
-    reach = max(sweep(quantity), limit.sweep, _PINNED * penalty.reach if penalty else 0.0)
-    return tol * reach + 1e-13 * float(np.abs(quantity.coefficients).max(initial=0))
+    """The absolute tolerance of a limit: ``tol`` times its quantity's range, plus round-off."""
+    value_range = max(sweep(quantity), limit.sweep, _PINNED * penalty.reach if penalty else 0.0)
+    return tol * value_range + 1e-13 * float(np.abs(quantity.coefficients).max(initial=0))
 
 
 @dataclass(frozen=True)
 class PenaltySolution:
-    """Without ``penalised`` it ignores the limits. ``tol`` is theirs."""
+    """A converged iterate for fixed penalties.
+
+    Attributes:
+        penalised: The regularised problem, or None if no limit has a penalty yet.
+        tol: The relative tolerance of the limits.
+        is_exact: Whether Newton's method ran to its final tolerance, and not to a rough one.
+    """
 
     problem: DiscreteProblem
     penalised: Penalised | None
@@ -51,6 +64,7 @@ class PenaltySolution:
 
     @cached_property
     def _response(self) -> tuple[Path, Piecewise, float]:
+        """The readings' part ``L y``, the control and the cost of this solution."""
         problem, controls = self.problem, slice(self.problem.bounds.size)
         state = problem.state(self.iterate.moments.part(controls))
         control = self.iterate.clipped.function.part(controls)
@@ -65,6 +79,7 @@ class PenaltySolution:
 
     @cached_property
     def allowed(self) -> dict[Key, float]:
+        """The `constraint_tol` of each limit."""
         return {
             key(limit): constraint_tol(limit, quantity, self.penalties.get(key(limit)), self.tol)
             for limit, quantity in self.quantities.items()
@@ -72,16 +87,17 @@ class PenaltySolution:
 
     @cached_property
     def units(self) -> dict[Key, float]:
-        """The allowances or, on a grid that is too coarse for them, its own error.
+        """The violation to aim at for each limit: its tolerance, or the grid's error if larger.
 
-        A penalty that is stiffer than that only makes spikes of the multipliers, which are hard
-        to find and no guess for a finer grid.
+        A penalty that is stiffer than the grid warrants only gives the multipliers spikes, which
+        are slow to find and a poor start for a finer grid. Nor is the aim below an initial
+        violation.
         """
         units, seen = dict(self.allowed), self._response[0]
         if self.penalised is not None:
             jumps = np.abs((seen.incoming() - seen.steps.starts) @ self.penalised.pick)
-            held = self.iterate.moments.coefficients[:, 0] + self.iterate.gap.coefficients[:, 0]
-            jumps = np.pad(jumps, [(0, 0), (self.penalised.controls, 0)]) * (held > 0)
+            means = self.iterate.moments.coefficients[:, 0] + self.iterate.gap.coefficients[:, 0]
+            jumps = np.pad(jumps, [(0, 0), (self.penalised.controls, 0)]) * (means > 0)
             for name, at in self.penalised.columns.items():
                 coarse = _COARSE * jumps[:, at].max()
                 penalty = self.penalties[name]
@@ -91,29 +107,29 @@ class PenaltySolution:
 
     @cached_property
     def peaks(self) -> dict[Key, np.ndarray]:
-        """The greatest excess that each penalty sees, by step and row."""
+        """The greatest excess of each penalised limit, of shape (steps, rows)."""
         return {name: x.peaks(self.problem.grid) for name, x in self.guess.multipliers.items()}
 
     @cached_property
-    def passed(self) -> dict[Key, float]:
-        """Each limit's greatest excess beyond where it was moved to, in `units`."""
+    def violation_ratios(self) -> dict[Key, float]:
+        """The greatest excess over each relaxed limit, divided by its entry in `units`."""
         found = {key(x): greatest(x.excess(quantity)) for x, quantity in self.quantities.items()}
         for name, values in self.peaks.items():
-            # The rest of the excess is the grid's, and no penalty mends that.
+            # Only the excess that the penalty acts on counts. The rest is the grid's error.
             found[name] = float(values.max())
         return {name: x / max(self.units[name], np.finfo(float).tiny) for name, x in found.items()}
 
     def excess(self, name: Key) -> float:
         """The greatest excess over the limit as the user gave it."""
         moved = self.penalties[name].moved if name in self.penalties else 0.0
-        return self.passed[name] * self.units[name] + moved
+        return self.violation_ratios[name] * self.units[name] + moved
 
     @property
-    def worst(self) -> float:
-        return max(self.passed.values(), default=0.0)
+    def worst_ratio(self) -> float:
+        return max(self.violation_ratios.values(), default=0.0)
 
     def multiplier_terms(self) -> dict[Key, tuple[float, float]]:
-        """For each multiplier, its integral and twice its penalty."""
+        """For each penalised limit, ``∫ μ dt`` and ``∫ μ c dt``, both summed over its rows."""
         assert self.penalised is not None
         found = {}
         for name, at in self.penalised.columns.items():
@@ -124,10 +140,13 @@ class PenaltySolution:
         return found
 
     @property
-    def is_hopeless(self) -> bool:
-        """By duality, a control that keeps the limits costs at least twice the penalty."""
+    def seems_infeasible(self) -> bool:
+        """Whether the limits seem infeasible.
+
+        By weak duality, any feasible control costs at least this solution's cost plus ``∫ μ c dt``.
+        """
         return (
-            sum(paid for _, paid in self.multiplier_terms().values())
+            sum(product for _, product in self.multiplier_terms().values())
             > _HOPELESS * self._response[2]
         )
 

@@ -9,7 +9,7 @@ from .piecewise import Piecewise
 
 
 def peaks(function: Piecewise) -> tuple[np.ndarray, np.ndarray]:
-    """By piece and component: the greatest value, both ends included, and its time."""
+    """The maximum on each closed piece and its time, both of shape (pieces, components)."""
     starts, ends = function.starts, function.ends
     values, local = np.maximum(starts, ends).ravel(), (ends > starts).ravel() * 1.0
     if function.degree > 1:
@@ -25,17 +25,18 @@ def peaks(function: Piecewise) -> tuple[np.ndarray, np.ndarray]:
 
 def greatest(function: Piecewise) -> float:
     """The greatest value of any component at any time."""
-    reach = np.abs(function.coefficients[:, 1:]).mT @ legendre.end_values(function.degree)[1:]
-    reached = np.maximum(function.starts, function.ends).max(initial=-np.inf)
-    rivals = function.coefficients.mT[function.coefficients[:, 0] + reach > reached]
-    return float(peaks(Piecewise(np.arange(2.0), rivals.T[None]))[0].max(initial=reached))
+    # Roots are sought only on the pieces whose upper bound exceeds the largest end value.
+    deviation = np.abs(function.coefficients[:, 1:]).mT @ legendre.end_values(function.degree)[1:]
+    at_ends = np.maximum(function.starts, function.ends).max(initial=-np.inf)
+    candidates = function.coefficients.mT[function.coefficients[:, 0] + deviation > at_ends]
+    return float(peaks(Piecewise(np.arange(2.0), candidates.T[None]))[0].max(initial=at_ends))
 
 
 def stretches(breaks: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    """The start and the end of each run of chosen pieces, in a row."""
+    """The intervals that the ``chosen`` pieces cover, as rows of a start and an end."""
     return breaks[np.diff(chosen, prepend=False, append=False)].reshape(-1, 2)
 
 
 def sweep(function: Piecewise) -> float:
-    """The greatest value of any component, less the least."""
+    """The range of values: the maximum over all components and times, less the minimum."""
     return greatest(function) + greatest(function * -1.0)

@@ -13,12 +13,17 @@ import numpy as np
 from ..._util import checks
 from .piecewise import Piecewise, merge
 
-FIRST_STEPS = 5  # the paper's tables need exactly these
+# The paper's tables are reproduced only from a first grid of this many equal steps.
+FIRST_STEPS = 5
+# Indicators within this relative distance are tied, so that round-off cannot reorder the steps.
 _TIE = 1e-6
-JUMP = 0.05  # of a function's swing: a smaller jump is left for the indicators to find
+# A jump above this fraction of a function's range gets a grid point. Smaller ones are left to the
+# indicators, or a measured series would give a point for each sample.
+JUMP = 0.05
 
 
 def read_grid(grid: Any, span: np.ndarray) -> np.ndarray:
+    """Check the user's grid, and put its ends exactly on those of ``span``."""
     times = checks.increasing("grid", grid)
     checks.count("The number of times in grid", len(times), 2, checks.MAX_POINTS)
     if np.abs(times[[0, -1]] - span[[0, -1]]).max() > 1e-10 * span[-1]:
@@ -31,7 +36,7 @@ def read_grid(grid: Any, span: np.ndarray) -> np.ndarray:
 
 
 def read_times(t: Any, span: np.ndarray) -> np.ndarray:
-    """The time or times at which the user evaluates a result."""
+    """Check the time or times at which the user evaluates a result."""
     times, slack = checks.real_array("t", t), 1e-10 * span[-1]
     if len(outside := times[(times < span[0] - slack) | (times > span[-1] + slack)]):
         raise ValueError(f"t = {outside[0]:g} lies outside [{span[0]:g}, {span[-1]:g}].")
@@ -56,7 +61,7 @@ def with_jumps(grid: np.ndarray, functions: list[Piecewise], points: int) -> np.
 
 
 def ranking(indicators: np.ndarray) -> np.ndarray:
-    """The steps in order of falling indicator."""
+    """The indices of the steps in order of falling indicator. Ties go to the earlier step."""
     order = np.argsort(-indicators, kind="stable")
     falling = indicators[order]
     group = np.cumsum(np.append(False, falling[1:] < (1 - _TIE) * falling[:-1]))
@@ -73,7 +78,10 @@ def bisect(grid: np.ndarray, steps: np.ndarray) -> np.ndarray:
 
 
 def refine_bulk(grid: np.ndarray, squares: np.ndarray, points: int) -> np.ndarray:
-    """Dörfler's marking: bisect the fewest steps that hold half of ``squares``."""
+    """Bisect the fewest steps that hold half the sum of ``squares`` (Dörfler's marking).
+
+    The new grid has at most ``points`` points.
+    """
     squares = squares * divisible(grid)
     if not squares.any():
         squares = np.diff(grid) ** 3
@@ -97,12 +105,12 @@ def refine_towards(
     squares = squares * divisible(grid)
     shrink = 4.0**-order
     # The first halving of a step costs one point, the second costs two.
-    gains = (1 - shrink) * np.concatenate([squares, shrink * squares])
+    decreases = (1 - shrink) * np.concatenate([squares, shrink * squares])
     costs = np.repeat([1, 2], len(squares))
-    ranked = ranking(gains / costs)
-    ranked = ranked[gains[ranked] > 0]
-    wanted = min((1 - reduction**2) * squares.sum(), (1 - shrink**2 / 2) * gains.sum())
-    enough = np.searchsorted(np.cumsum(gains[ranked]), wanted) + 1
+    ranked = ranking(decreases / costs)
+    ranked = ranked[decreases[ranked] > 0]
+    wanted = min((1 - reduction**2) * squares.sum(), (1 - shrink**2 / 2) * decreases.sum())
+    enough = np.searchsorted(np.cumsum(decreases[ranked]), wanted) + 1
     affordable = np.searchsorted(np.cumsum(costs[ranked]), points - len(grid), side="right")
     level, step = np.divmod(ranked[: min(enough, affordable)], len(squares))
     left, right = grid[step], grid[step + 1]
@@ -111,7 +119,7 @@ def refine_towards(
 
 
 def step_classes(widths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct step sizes, and each step's index in them. Round-off is no distinction."""
+    """The step sizes that differ by more than round-off, and each step's index among them."""
     _, first, index = np.unique(
         np.round(np.log2(widths) * 2.0**36), return_index=True, return_inverse=True
     )

@@ -1,4 +1,4 @@
-"""Legendre polynomials on [0, 1], scaled to mean square one, and their small matrices."""
+"""Orthonormal Legendre polynomials on [0, 1]: values, quadrature, small matrices and roots."""
 
 from __future__ import annotations
 
@@ -8,7 +8,9 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy import special
 
-_WORTH_NEWTON = 1000  # polynomials times their squared degree, from which eigenvalues are slower
+# Once the number of polynomials times their squared degree exceeds this, Newton's method finds
+# simple roots faster than the eigenvalue solver does.
+_WORTH_NEWTON = 1000
 
 
 @cache
@@ -24,7 +26,7 @@ def parity(degree: int) -> np.ndarray:
 
 
 def values(points: np.ndarray, degree: int) -> np.ndarray:
-    """All polynomials at ``points``, along a new last axis."""
+    """The polynomials up to ``degree`` at ``points``, along a new last axis."""
     x, result = 2 * points - 1, np.empty((degree + 1, *np.shape(points)))
     result[0] = 1
     result[1:2] = x
@@ -65,6 +67,7 @@ def _upper(degree: int) -> np.ndarray:
 
 @cache
 def differentiation(degree: int) -> np.ndarray:
+    """The matrix that takes a polynomial's coefficients to those of its derivative on [0, 1]."""
     row, column = np.indices((degree + 1, degree + 1))
     scale = end_values(degree)
     return np.where((column > row) & ((column - row) % 2 == 1), 2 * np.outer(scale, scale), 0.0)
@@ -72,7 +75,10 @@ def differentiation(degree: int) -> np.ndarray:
 
 @cache
 def radau_integration(degree: int) -> np.ndarray:
-    """The tridiagonal X with which a dG step for ``y' = g`` reads ``Y = y_in + h X G``."""
+    """The tridiagonal X with which a dG step for ``y' = g`` reads ``Y = y_in e₀ + h X G``.
+
+    Y and G are the coefficients of y and g on a step of length h.
+    """
     coupling = 0.5 / np.sqrt(4.0 * np.arange(1, degree + 1) ** 2 - 1)
     matrix = np.diag(coupling, -1) - np.diag(coupling, 1)
     matrix[0, 0] += 0.5
@@ -87,11 +93,12 @@ def roots(coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     does no harm.
     """
     degree = coefficients.shape[1] - 1
-    reach = np.abs(coefficients[:, 1:]) @ end_values(degree)[1:]
-    rows = np.flatnonzero(np.abs(coefficients[:, 0]) < reach)
+    # A polynomial has no root if its mean exceeds this bound on its deviation from the mean.
+    deviation = np.abs(coefficients[:, 1:]) @ end_values(degree)[1:]
+    rows = np.flatnonzero(np.abs(coefficients[:, 0]) < deviation)
     if len(rows) == 0:
         return rows, np.zeros(0)
-    scaled = coefficients[rows] / reach[rows, None]
+    scaled = coefficients[rows] / deviation[rows, None]
     # There are no more roots than changes of sign among the Bernstein coefficients.
     changes = np.count_nonzero(np.diff(scaled @ _to_bernstein(degree) > 0), axis=1)
     single, points = np.flatnonzero(changes == 1), np.zeros(0)
@@ -109,13 +116,14 @@ def roots(coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 @cache
 def _to_bernstein(degree: int) -> np.ndarray:
+    """The matrix that takes a row of Legendre coefficients to Bernstein coefficients."""
     nodes, k = gauss(degree)[0][:, None], np.arange(degree + 1)
     bernstein = special.comb(degree, k) * nodes**k * (1 - nodes) ** (degree - k)
     return np.linalg.solve(bernstein, values(nodes[:, 0], degree)).T
 
 
 def _single_roots(coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """By Newton's method from the nearest of some samples; and where that has converged."""
+    """Find each row's only root by Newton's method, and say for which rows that converged."""
     degree, samples = coefficients.shape[1] - 1, np.linspace(0, 1, 65)
     points = samples[np.abs(coefficients @ values(samples, degree).T).argmin(axis=1)]
     slopes = coefficients @ differentiation(degree).T
@@ -129,7 +137,7 @@ def _single_roots(coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _all_roots(scaled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """As eigenvalues of the comrade matrix."""
+    """Find all nearly real roots as eigenvalues of the comrade matrix, in the form of `roots`."""
     degree = scaled.shape[1] - 1
     if len(scaled) == 0:
         return np.zeros(0, dtype=int), np.zeros(0)

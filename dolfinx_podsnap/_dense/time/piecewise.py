@@ -20,12 +20,12 @@ def merge(*partitions: np.ndarray) -> np.ndarray:
 
 
 def containing(coarse: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """The piece of ``coarse`` that holds each time. A break belongs to the piece after it."""
+    """The index of the piece that holds each time. A break belongs to the piece after it."""
     return coarse[1:-1].searchsorted(times, side="right")
 
 
 def restrictions(coarse: np.ndarray, fine: np.ndarray, degree: int) -> tuple[np.ndarray, ...]:
-    """For each piece of ``fine``: its parent in ``coarse``, and the re-expansion matrix."""
+    """For each piece of ``fine``, its parent in ``coarse`` and its `legendre.restriction`."""
     parent = containing(coarse, fine[:-1])
     start = coarse[parent]
     width = coarse[parent + 1] - start
@@ -92,13 +92,15 @@ class Piecewise:
         return legendre.end_values(self.degree) @ self.coefficients
 
     def like(self, coefficients: np.ndarray) -> Piecewise:
+        """A function on the same pieces with other coefficients."""
         return Piecewise(self.breaks, coefficients)
 
     def part(self, which: np.ndarray | slice) -> Piecewise:
-        """Some of the components."""
+        """The function with only the components ``which``."""
         return self.like(self.coefficients[..., which])
 
     def __call__(self, times: Any) -> np.ndarray:
+        """The values at ``times``, of shape ``(*times.shape, components)``."""
         flat = np.ravel(times)
         piece = containing(self.breaks, flat)
         local = (flat - self.breaks[piece]) / (self.breaks[piece + 1] - self.breaks[piece])
@@ -121,7 +123,7 @@ class Piecewise:
         return Piecewise(breaks, coefficients)
 
     def simplified(self) -> Piecewise:
-        """Without the degrees that hold round-off alone, and the breaks inside a constant."""
+        """Drop the degrees that hold only round-off. For degree 0, also merge equal pieces."""
         sizes = np.abs(self.coefficients)
         matters = sizes > 4 * np.finfo(float).eps * sizes.max(axis=1, keepdims=True)
         degree = int(np.flatnonzero(matters.any(axis=(0, 2))).max(initial=0))
@@ -180,10 +182,10 @@ class Piecewise:
         return self.like(integral)
 
     def lifted(self, start: np.ndarray) -> Piecewise:
-        """The continuous function, one degree higher, that starts at ``start``.
+        """The Radau reconstruction: a continuous function, one degree higher, from ``start``.
 
-        Each jump is removed by the Radau polynomial, so the value at the right end of each
-        piece is kept.
+        Each jump is removed by a multiple of the Radau polynomial, which keeps the value at the
+        right end of each piece.
         """
         degree = self.degree
         jumps = np.concatenate([start[None], self.ends[:-1]]) - self.starts
@@ -193,7 +195,7 @@ class Piecewise:
         return lifted
 
     def rows(self) -> np.ndarray:
-        """The matrix X with ``XᵀX = ∫ f fᵀ dt``."""
+        """A matrix X with ``XᵀX = ∫ f fᵀ dt``, which has a row for each piece and degree."""
         weighted = self.coefficients * np.sqrt(self.widths)[:, None, None]
         return weighted.reshape(len(weighted) * (self.degree + 1), self.size)
 
@@ -209,14 +211,17 @@ class Piecewise:
         return float(np.sqrt(self.squares().sum()))
 
     def jumps(self, relative: float) -> np.ndarray:
-        """The times at which some component jumps by more than this share of its own swing."""
+        """The times at which some component jumps by more than this fraction of its own range."""
         starts, ends = self.starts, self.ends
         floor = 1e-12 * np.abs(self.coefficients).max(axis=(0, 1))
         least = relative * np.ptp(np.concatenate([starts, ends]), axis=0) + floor
         return self.breaks[1:-1][(np.abs(starts[1:] - ends[:-1]) > least).any(axis=1)]
 
     def has_jumps(self, relative: float) -> bool:
-        """As one vector, so that a small component cannot decide it."""
+        """Whether the vector jumps by more than this fraction of its range, in Euclidean norm.
+
+        Unlike in `jumps`, a small component cannot decide it.
+        """
         jumps = np.linalg.norm(self.starts[1:] - self.ends[:-1], axis=1)
         swing = np.linalg.norm(np.ptp(np.concatenate([self.starts, self.ends]), axis=0))
         floor = 1e-12 * np.abs(self.coefficients).max(initial=0)

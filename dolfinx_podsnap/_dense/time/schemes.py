@@ -15,7 +15,12 @@ DEFAULT_SCHEME = "dg2"
 
 @dataclass(frozen=True)
 class Path:
-    """A solution by steps of an equation in time, and the value that it starts from."""
+    """A trajectory that was computed by time stepping, forward or backward.
+
+    Attributes:
+        steps: The polynomial on each step. It may jump between steps.
+        start: The initial value or, going backward, the value at T.
+    """
 
     steps: Piecewise
     start: np.ndarray
@@ -36,7 +41,7 @@ class Path:
         return np.concatenate([self.start[None], self.steps.ends[:-1]])
 
     def continuous(self) -> Piecewise:
-        """The path with its jumps lifted. Steps of degree 0 become linear between nodes."""
+        """The continuous Radau reconstruction. For degree 0 it is linear between the nodes."""
         if self.backward:
             return self.steps.mirrored().lifted(self.start).mirrored()
         return self.steps.lifted(self.start)
@@ -44,7 +49,7 @@ class Path:
 
 @dataclass(frozen=True)
 class Galerkin:
-    """dG(degree). Run backward it is its own exact adjoint."""
+    """The discontinuous Galerkin scheme dG(degree). Run backward, it is its own exact adjoint."""
 
     degree: int
     exact_adjoint = True
@@ -55,25 +60,25 @@ class Galerkin:
 
     @property
     def order(self) -> int:
-        """The order in time of the lifted solution."""
+        """The order of convergence in time of the reconstruction, `Path.continuous`."""
         return self.degree + 2 if self.degree else 1
 
     def load(self, data: Piecewise, grid: np.ndarray, backward: bool = False) -> Piecewise:
-        """What the steps see of a right-hand side."""
+        """Discretise a right-hand side, by its L² projection on each step's polynomials."""
         return data.project(grid, self.degree)
 
     def coupling(self, path: Path) -> Piecewise:
-        """What the adjoint's steps see of the state, and the state's steps of the adjoint."""
+        """The state as it loads the adjoint's steps, or the adjoint as it enters the control."""
         return path.steps
 
     def turned(self, path: Path) -> Path:
-        """A backward path whose `coupling` is the steps of a forward one."""
+        """Recast a forward path as a backward one, whose `coupling` is the steps of ``path``."""
         return Path(path.steps, path.final, backward=True)
 
 
 @dataclass(frozen=True)
 class Euler(Galerkin):
-    """The paper's scheme: the steps of dG(0), with everything else taken at the node reached.
+    """The paper's implicit Euler scheme: dG(0) with all loads taken at the node that is reached.
 
     On an uneven grid its adjoint is not the exact adjoint of its state step.
     """
