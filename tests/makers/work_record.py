@@ -7,13 +7,13 @@ A NAME selects the cases whose names contain it. Only the public interface is us
 ``Function``s and numbers ``Constant``s, so that the cases share a few compiled forms.
 """
 
-from mpi4py import MPI
-
 import argparse
 import json
 import time
 from functools import cache
 from pathlib import Path
+
+from mpi4py import MPI
 
 import numpy as np
 import ufl
