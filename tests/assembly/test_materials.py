@@ -198,7 +198,7 @@ class TestLargeSolids:
         with workspace(comm) as work:
             operators = assemble(statement_of(plate.problem(**self.block(plate, measure))), work)
             constants, floor = (
-                verified_constants(operators, 1.0, 1.0),
+                verified_constants(operators, 1.0, 1.0, operators.loads.actuators[:0]),
                 operators.matrices.definiteness.mass_floor,
             )
         assert 1 <= constants.observation / eigvalsh(dense.C, dense.M)[-1] <= 5

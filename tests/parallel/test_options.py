@@ -104,3 +104,31 @@ def test_output_compiles_as_the_solve_did(tmp_path):
         solution.write_fields(tmp_path / "rod.pvd", times=[0])
         solution.basis.project(solution.state(1))
     assert [call.kwargs["jit_options"] for call in spy.call_args_list] == [options] * 2
+
+
+def full_norm(**options):
+    problem = heaters(space("triangle", 10))
+    return ps.solve_full(problem, grid=[0, 0.5, 1], petsc_options=options).control.norm
+
+
+UNTESTED = {"ksp_type": "richardson", "ksp_norm_type": "none"}
+
+
+@pytest.mark.parametrize("options", [{"ksp_type": "none"}, UNTESTED | {"pc_type": "lu"}], ids=str)
+def test_a_solver_that_tests_no_residual_is_accepted_if_it_solves(options):
+    assert full_norm(**options, ksp_max_it=1) == pytest.approx(full_norm(), rel=1e-8)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"ksp_type": "none", "pc_type": "gamg"},
+        {"ksp_type": "preonly", "pc_type": "jacobi"},
+        {"ksp_type": "cg", "ksp_convergence_test": "skip", "pc_type": "jacobi"},
+        pytest.param(UNTESTED | {"pc_type": "sor"}, marks=pytest.mark.parallel),
+    ],
+    ids=str,
+)
+def test_a_solver_that_tests_no_residual_is_refused_if_it_does_not_solve(options):
+    with pytest.raises(ps.ConvergenceError, match="a large residual"):
+        full_norm(**options, ksp_max_it=4)

@@ -19,7 +19,7 @@ from .adjoint_error import AdjointError
 from .certificate import Certificate
 from .indicators import TimeError
 from .residuals import Residuals, adjoint_residual
-from .sensor_error import data_errors, sensor_error
+from .sensor_error import data_errors, final_dirichlet_error, sensor_error
 from .state_error import EPS, state_error
 
 CAUSES = ("time", "basis", "optimiser", "data", "rounding")
@@ -126,6 +126,7 @@ class ErrorBound:
             leftover = {cause: float(np.hypot(x, sensed[cause])) for cause, x in leftover.items()}
         if task.outputs is not None and task.bounds.error:  # a wall's control is in the cost itself
             leftover["data"] += np.sqrt(np.linalg.norm(task.outputs.gram, 2)) * task.bounds.error
+        leftover["data"] += final_dirichlet_error(task)
 
         self._state_defect = leftover["time"]
 

@@ -1,32 +1,33 @@
-"""The error of weighted readings. It mirrors that of the gradient; see docs/method.md."""
+"""Bounds on the errors of the readings, and of the data in them. docs/method.md proves them."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from ..model.profiles import L1, L2
 from ..model.task import Task
 from .residuals import Residuals
 from .state_error import StateError
+
+# Proving an H∞ norm costs an eigenproblem, which is skipped if its estimate gains less than this.
+_LEAST_GAIN = 1.5
 
 
 def sensor_error(
     residuals: Residuals, task: Task, error: StateError, weights: np.ndarray
 ) -> dict[str, float]:
-    """By cause, bounds on ``weights * L e`` in L²(0, T), where e is the state's error.
+    """Bound ``weights * L e`` in L²(0, T) for each cause, where e is the state's error.
 
-    A point's value has a norm that grows with the mesh. So each part of the residual is also
-    paired with the adjoint that the readings drive, and the smaller bound is kept.
+    The direct bound is ``‖L M^(-1/2)‖ ‖e‖``, and for a point that factor grows as the mesh is
+    refined. So each part of the residual is also paired with the adjoint that the readings drive,
+    and the smaller of the two bounds is kept.
     """
-    direct, reach = (
-        residuals.input_norm("strong", "outputs", weights),
-        residuals.input_to_state_gain("outputs", weights),
-    )
+    direct = residuals.input_norm("strong", "outputs", weights)
+    gain = residuals.input_to_state_gain("outputs", weights)
     found = {cause: direct * response.running for cause, response in error.by_cause.items()}
     paired = {
-        "time": reach.running * error.sizes["time"],
-        "optimiser": reach.running * error.sizes["optimiser"],
-        "data": reach.final * error.sizes["data"],
+        "time": gain.running * error.sizes["time"],
+        "optimiser": gain.running * error.sizes["optimiser"],
+        "data": gain.final * error.sizes["data"],
     }
     inside = weights[:, None] * residuals.system.loads.outputs
     paired["rounding"] = float(np.linalg.norm(inside)) * error.by_cause["rounding"].running
@@ -36,25 +37,36 @@ def sensor_error(
         running, final = residuals.residual_hinf_norm("outputs", weights, proven=proven)
         return running * energy + final * error.sizes["initial"] if np.isfinite(running) else np.inf
 
-    if product(False) < found["basis"] / 1.5:
-        paired["basis"] = product(True)
+    if product(proven=False) < found["basis"] / _LEAST_GAIN:
+        paired["basis"] = product(proven=True)
     found |= {cause: min(found[cause], size) for cause, size in paired.items()}
+    # Bounds that are fitted to δ in L² move the control by δ, and its load by this much in L¹.
     moved = residuals.input_norm("strong") * task.bounds.error * np.sqrt(task.duration)
-    return found | {"data": found["data"] + reach.final * moved}
+    return found | {"data": found["data"] + gain.final * moved}
 
 
 def data_errors(residuals: Residuals, task: Task) -> tuple[float, float]:
-    """What the fits of offsets and targets miss: of the adjoint's load, and of the gradient.
+    """Bounds on what the fits in time of the readings' offsets and targets leave out.
 
-    The first is in L¹(0, T; M⁻¹). The second is in L², where what compression took from a
-    sampled target counts as if it were spread over time.
+    Returns:
+        The error of the adjoint's load ``Lᵀν``, in L¹(0, T; M⁻¹); and the error of the gradient's
+        direct term d, in L²(0, T; ℝ^m).
     """
     if (outputs := task.outputs) is None:
         return 0.0, 0.0
-    errors = task.offset_errors + outputs.targets.errors
-    lengths = np.linalg.norm(residuals.certificate.riesz_coordinates["strong"]["outputs"], axis=1)
-    direct = float(np.linalg.norm(errors[L2] @ np.abs(outputs.cross)))
-    if ceiling := residuals.certificate.constants.observation:
-        walls = np.abs(np.sum(outputs.walls * outputs.feedthrough))
-        direct += task.target.dropped * np.sqrt(walls / ceiling / task.duration)
-    return float(outputs.weights * errors[L1] @ lengths), direct
+    in_l1, in_l2, _ = task.offset_errors + outputs.targets.errors
+    rows = residuals.certificate.riesz_coordinates["strong"]["outputs"]
+    of_load = outputs.weights * in_l1 @ np.linalg.norm(rows, axis=1)
+    return float(of_load), float(np.linalg.norm(in_l2 @ np.abs(outputs.cross)))
+
+
+def final_dirichlet_error(task: Task) -> float:
+    """A bound on what the fits of the Dirichlet values miss at T, in the terminal cost's norm.
+
+    A fit's deviation d on its last piece, of width w or more, obeys ``w d ≤ ‖error‖_L¹``. So a cusp
+    at an earlier time, which spoils the L^∞ norm, does not count here.
+    """
+    in_l1, _, largest = task.wall_errors
+    at_end = np.minimum(largest, in_l1 / task.source.function.widths[-1])
+    squares = np.diag(task.layout.final_products[:, 1:])
+    return float(at_end @ np.sqrt(np.abs(squares)))

@@ -16,14 +16,15 @@ EPS = np.finfo(float).eps
 
 @dataclass(frozen=True)
 class StateError:
-    """Bounds on the error in the M norm.
+    """Bounds on the state's error e in the M norm.
 
     Attributes:
-        by_cause: They add up to the whole. Each ``final`` is zero unless it was asked for.
-        residual: The terms of the residual.
-        defects: The square of the share of time, by piece.
-        sizes: Of parts of the residual in M⁻¹: in L² for time and optimiser, in L¹ for data; and
-            of the initial error.
+        by_cause: The bounds for each cause, which add up to the whole. A ``final`` bound may be
+            zero unless it was asked for.
+        residual: The coefficients in time of each term of the residual on the mesh.
+        defects: Each piece's contribution to the square of the time error.
+        sizes: The M⁻¹ norms of the residual's parts, in L²(0, T) for "time" and "optimiser" and
+            in L¹(0, T) for "data"; and ``|e(0)|`` for "initial".
     """
 
     by_cause: dict[str, Response]
@@ -33,7 +34,7 @@ class StateError:
 
     @property
     def running(self) -> float:
-        """In L²(0, T; M)."""
+        """The bound on e in L²(0, T; M)."""
         return sum(response.running for response in self.by_cause.values())
 
 
@@ -48,14 +49,14 @@ def state_error(
     final: bool = False,
     always: bool = False,
 ) -> StateError:
-    """The error of a continuous ``state`` that starts from the system's initial value.
+    """Bound the error of a continuous reduced state that starts at the initial value.
 
     Args:
         residuals, task: The reduced problem.
-        control: What drives the state.
-        state: On pieces on which the control and the source are polynomials.
-        defect: What it leaves of the reduced equation, driven by ``control - gap``.
-        gap: The part of the control that it has not seen.
+        control: The control whose true response is meant.
+        state: The reduced state, on pieces on which the control and the source are polynomials.
+        defect: Its residual in the reduced equation, when that is driven by ``control - gap``.
+        gap: The part of the control that the state was not computed with.
         final: Whether the bounds at T are needed.
         always: Whether they must hold at every earlier time too.
     """
@@ -75,7 +76,8 @@ def state_error(
         unseen = residuals.inside_response(gap @ system.loads.actuators, final)[0]
         sizes["optimiser"] = (gap @ system.loads.actuators).norm()
 
-    # An allowance for floating point, which the proof does not cover.
+    # The proof does not cover floating point, so this share is an estimate. A wrong rate of decay
+    # acts on a mode for as long as that mode remembers it.
     memory = 1 / (system.rates + 1 / duration)
     rounding = (4 * EPS + certificate.constants.noise * memory.max(initial=0)) * state.norm()
     for profile, vectors in ((source, system.loads.source), (control, system.loads.actuators)):

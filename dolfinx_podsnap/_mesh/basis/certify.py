@@ -37,7 +37,8 @@ class Certifier:
         operators, pool = space.operators, space.pool
         matrices, self._space, self._pool = operators.matrices, space, pool
         slowest_rate = space.diagonalised()[0].rates.min(initial=np.inf)
-        self.constants = verified_constants(operators, space.shift, slowest_rate)
+        fields = pool.fields(space.basis)
+        self.constants = verified_constants(operators, space.shift, slowest_rate, fields)
         self._mass_floor = matrices.definiteness.mass_floor
         resolvent = space.resolvent
         if not matrices.symmetric:

@@ -68,14 +68,14 @@ class Store:
 
     def principal(
         self, keys: list[Hashable], widths: np.ndarray, allowed: float
-    ) -> tuple[np.ndarray, np.ndarray, float]:
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Rotate to the directions that carry most, and keep as few as ``allowed`` permits.
 
         The blocks are Legendre coefficients on pieces of these widths.
 
         Returns:
             The vectors on all dofs, the largest first; the coefficients in them, by piece; and
-            at least the L¹ norm in time of what the others carried.
+            the root mean square, on each piece, of what the others carried.
         """
         terms = max([1, *(len(self.coordinates[key]) for key in keys)])
         coefficients = np.zeros((len(keys), terms, len(self._basis)))
@@ -91,12 +91,12 @@ class Store:
         rotation = on_root(self._comm, directions)
         coefficients = (flat @ rotation.T).reshape(len(keys), terms, len(rotation))
         squares = np.pad(np.sum(coefficients**2, axis=1), [(0, 0), (0, 1)])
-        tails = widths @ np.sqrt(np.cumsum(squares[:, ::-1], axis=1))[:, ::-1]
-        rank = self._comm.bcast(int(np.argmax(tails <= allowed)))
+        tails = np.sqrt(np.cumsum(squares[:, ::-1], axis=1))[:, ::-1]
+        rank = self._comm.bcast(int(np.argmax(widths @ tails <= allowed)))
         vectors = np.zeros((rank, len(self._weights)))
         scale = np.sqrt(self._weights[self._support])
         vectors[:, self._support] = rotation[:rank] @ self._basis / scale
-        return vectors, np.ascontiguousarray(coefficients[:, :, :rank]), float(tails[rank])
+        return vectors, np.ascontiguousarray(coefficients[:, :, :rank]), tails[:, rank]
 
     def _widened(self, supports: list[np.ndarray]) -> np.ndarray:
         """Make room in the basis for these dofs, and return the column of each dof."""

@@ -35,16 +35,25 @@ class Load:
     Attributes:
         vectors, on_walls: On the free dofs and on the fixed ones. A source that is sampled is
             left out on the fixed ones.
+        l2_misfit, weights: What the fit of a sampled load misses, in L²(0, T), and the diagonal
+            inner product on the owned dofs in which that is measured.
     """
 
     vectors: np.ndarray
     on_walls: np.ndarray
     profiles: Profiles
+    l2_misfit: float
+    weights: np.ndarray
 
     def against(self, embedding: Embedding, field: fem.Function) -> np.ndarray:
         """Each F_q with a ``Function`` of V as its test function. Collective."""
         free, fixed = (field.x.array[dofs] for dofs in (embedding.free, embedding.fixed))
         return total(embedding.comm, self.vectors @ free + self.on_walls @ fixed)
+
+    def misfit_against(self, embedding: Embedding, field: fem.Function) -> float:
+        """At least what a sampled target's fit misses of `against`, in L²(0, T). Collective."""
+        square = field.x.array[: embedding.owned] ** 2 @ (1 / self.weights)
+        return self.l2_misfit * float(np.sqrt(embedding.comm.allreduce(square)))
 
 
 @dataclass(frozen=True)
@@ -175,18 +184,21 @@ class LoadBuilder:
         embedding, pairs, terms = self.assembler.embedding, datum.pairs, datum.terms
         fits = [*terms.fits[:pairs], *(fit for fit, _ in self.moving), *terms.fits[pairs:]]
         blocks, misfit = [terms.vectors[:pairs], datum.moving, terms.vectors[pairs:]], 0.0
+        l2_misfit = 0.0
         for sampler in datum.samplers:
             sampled = sampler.fit(tol)
             fits.append(Approximation.exact(sampled.profiles))
             blocks.append(sampled.vectors)
-            misfit += sampled.misfit
+            misfit, l2_misfit = misfit + sampled.misfit, l2_misfit + sampled.l2_misfit
         profiles = Profiles.of(fits, self.problem.breaks, pairs)
         if misfit:
             dropped = misfit / np.sqrt(self.matrices.definiteness.mass_floor)
             profiles = replace(profiles, dropped=float(dropped))
         rows = np.concatenate(blocks)
         free = rows.take(embedding.free, axis=1) if len(embedding.fixed) else rows
-        return Load(free, rows[:, embedding.fixed], profiles)
+        return Load(
+            free, rows[:, embedding.fixed], profiles, l2_misfit, self._weights(on_walls=True)
+        )
 
     @cached_property
     def _gram(self) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import la
 
 from ..._dense.model.outputs import Outputs
-from ..._dense.model.profiles import Profiles
+from ..._dense.model.profiles import L2, Profiles
 from ..._dense.time.approximate import Approximation
 from ..._dense.time.piecewise import Piecewise
 from ..._dense.time.series import as_piecewise
@@ -110,6 +110,10 @@ def with_loads(
     known = source.profiles.pairs + len(lifts.moving)
     by_source = np.pad(outputs.by_source[:known], [(0, len(source.vectors) - known), (0, 0)])
     by_target = np.zeros((len(target.vectors), len(outputs.weights)))
+    errors = outputs.offset.errors.copy()
     for row, control in np.argwhere(outputs.walls):
         by_target[:, row] = -target.against(embedding, lifts.controlled[control])
-    return replace(outputs, by_source=by_source, by_target=by_target)
+        # This reading enters the gradient directly, so only its error in L² counts.
+        errors[L2, row] = target.misfit_against(embedding, lifts.controlled[control])
+    offset = replace(outputs.offset, errors=errors)
+    return replace(outputs, offset=offset, by_source=by_source, by_target=by_target)

@@ -29,11 +29,12 @@ _OVERESTIMATE = 1e4  # how far an enclosure is expected to lie above the load, a
 
 @dataclass(frozen=True)
 class Sampled:
-    """A load as profiles times orthonormal vectors, and the L¹(0, T) norm of what they miss."""
+    """A load as profiles times orthonormal vectors, and the norms in time of what they miss."""
 
     vectors: np.ndarray
     profiles: Piecewise
-    misfit: float
+    misfit: float  # in L¹(0, T)
+    l2_misfit: float
 
 
 @dataclass(frozen=True)
@@ -94,8 +95,9 @@ class Sampler:
             self._pieces[span] = replace(self._pieces[span], scanned=seen)
         allowed = _TRUNCATED * plan.tol * self._size * self._end
         vectors, coefficients, cut = self._store.principal(list(spans), np.diff(breaks), allowed)
-        misfit = np.diff(breaks) @ [self._misfit(span) for span in spans] + cut
-        return Sampled(vectors, Piecewise(breaks, coefficients), float(misfit))
+        widths, misfits = np.diff(breaks), cut + [self._misfit(span) for span in spans]
+        l1, l2 = float(widths @ misfits), float(np.sqrt(widths @ misfits**2))
+        return Sampled(vectors, Piecewise(breaks, coefficients), misfit=l1, l2_misfit=l2)
 
     @property
     def glimpse(self) -> Piecewise:

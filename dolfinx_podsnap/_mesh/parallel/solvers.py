@@ -12,13 +12,19 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..._util.errors import ConvergenceError
-from .blocks import as_columns, as_vectors, lengths, multiply
+from .blocks import EPS, as_columns, as_vectors, lengths, multiply
 from .workspace import Options, Workspace
 
 DIRECT_LIMIT = {1: np.inf, 2: 5_000_000, 3: 20_000}
-"""By dimension, the most dofs at which factorising beats multigrid."""
+"""For each dimension, the most dofs at which factorising beats multigrid."""
 
-_UNSOLVED = 1e-4  # a relative residual that no factorisation leaves
+_ONE_STEP = ("preonly", "none")  # PETSc's two names for applying the preconditioner once
+_FACTORISATIONS = ("lu", "cholesky")
+# A solver that tests no residual of its own must leave less than these, relative to the load.
+_FACTORISED = 1e-4  # even an ill-conditioned factorisation leaves less, unless it has failed
+_UNTESTED = 1e-8  # for any other method, unless a looser tolerance was asked for
+_ROUND_OFF = 100 * EPS  # of |A| |x|: no method can leave a smaller residual
+_OUT_OF_ITERATIONS = PETSc.KSP.ConvergedReason.CONVERGED_ITS
 _REASONS = {
     value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
 }
@@ -58,10 +64,10 @@ def default_options(symmetric: bool, size: int, dimension: int) -> dict[str, Any
 def solver_defaults(
     work: Workspace, given: Options, prefix: str, symmetric: bool, size: int, dimension: int
 ) -> dict[str, Any]:
-    """Direct or iterative, to suit the size or what the user has begun to choose."""
+    """Default options that suit the size, or complete the choice that the user has begun."""
     preconditioner = work.chosen(given, prefix, "pc_type")
     method = work.chosen(given, prefix, "ksp_type")
-    if preconditioner in ("lu", "cholesky") or (preconditioner, method) == (None, "preonly"):
+    if preconditioner in _FACTORISATIONS or (preconditioner is None and method in _ONE_STEP):
         defaults = direct_options(symmetric, size, dimension)
     elif preconditioner or method:
         defaults = iterative_options(symmetric)
@@ -84,8 +90,10 @@ def petsc_errors(what: str) -> Iterator[None]:
 
 
 def failure(ksp: PETSc.KSP, what: str, prefix: str = "") -> ConvergenceError:
-    reason = _REASONS.get(ksp.getConvergedReason(), "a large residual")
-    if ksp.getType() == "preonly":
+    """The error to raise for a failed solve, which names the options to change."""
+    code = ksp.getConvergedReason()
+    reason = _REASONS[code] if code < 0 else "a large residual"
+    if ksp.getType() in _ONE_STEP:
         advice = f"change {prefix}pc_type, or raise {prefix}mat_mumps_icntl_14,"
     else:
         advice = f"raise {prefix}ksp_max_it or {prefix}ksp_rtol, or change {prefix}pc_type,"
@@ -141,7 +149,8 @@ class Solver:
         if self._comm.allreduce(self._ksp.getPC().getFailedReason() != 0, op=MPI.LOR):
             self._ksp.setConvergedReason(PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED)
             raise failure(self._ksp, what)
-        self.direct = self._ksp.getType() == "preonly"
+        self.direct = self._ksp.getType() in _ONE_STEP
+        self._factorised = self.direct and self._ksp.getPC().getType() in _FACTORISATIONS
 
     def destroy(self) -> None:
         self._ksp.destroy()
@@ -160,8 +169,8 @@ class Solver:
                 for row, solution, tol in zip(rows, solutions, np.broadcast_to(rtol, len(rows))):
                     self._solve_one(row, solution, tol, transposed)
         self._counts["solves"] += len(rows)
-        if self.direct and not self._checked and len(rows):
-            self._check(rows[:1], solutions[:1], transposed)
+        if self.direct and not self._checked:
+            self._check(rows, solutions, rtol, transposed)
         return solutions
 
     def _solve_one(self, row: np.ndarray, solution: np.ndarray, rtol: float, trans: bool) -> None:
@@ -171,6 +180,8 @@ class Solver:
             (self._ksp.solveTranspose if trans else self._ksp.solve)(*vectors)
         if self._ksp.getConvergedReason() < 0:
             raise failure(self._ksp, self._what)
+        if not self.direct and self._ksp.getConvergedReason() == _OUT_OF_ITERATIONS:
+            self._check(row[None], solution[None], rtol, trans)
 
     def _solve_block(self, rows: np.ndarray, solutions: np.ndarray, transposed: bool) -> None:
         with as_columns(self.matrix, rows, solutions) as blocks:
@@ -178,17 +189,29 @@ class Solver:
         if self._ksp.getConvergedReason() < 0:
             raise failure(self._ksp, self._what)
 
-    def _check(self, row: np.ndarray, solution: np.ndarray, transposed: bool) -> None:
-        """``preonly`` reports success whatever its preconditioner does, so look once."""
-        both = np.vstack([row, multiply(self.matrix, solution, transposed) - row])
-        size, residual = lengths(self._comm, both, np.ones(row.shape[1]))
-        if not residual <= _UNSOLVED * size:
+    def _check(
+        self, rows: np.ndarray, solutions: np.ndarray, rtol: float | np.ndarray, transposed: bool
+    ) -> None:
+        """Test the residuals, since PETSc reports ``CONVERGED_ITS`` whatever they are.
+
+        A factorisation that has solved for one load solves for all, and is not tested again.
+        """
+        ones = np.ones(rows.shape[1])
+        sizes = lengths(self._comm, rows, ones)
+        misfits = multiply(self.matrix, solutions, transposed) - rows
+        if self._factorised:
+            allowed = _FACTORISED * sizes
+        else:
+            asked = rtol if self._own_tolerance else self._ksp.getTolerances()[0]
+            terms = self.matrix.norm(PETSc.NormType.INFINITY) * lengths(self._comm, solutions, ones)
+            allowed = np.maximum(asked, _UNTESTED) * sizes + _ROUND_OFF * terms
+        if not np.all(lengths(self._comm, misfits, ones) <= allowed):
             raise failure(self._ksp, self._what)
-        self._checked = size > 0
+        self._checked = self._factorised and bool(sizes.any())
 
 
 def mass_solver(work: Workspace, matrix: PETSc.Mat) -> Solver:
-    """Conjugate gradients, since a mass matrix is close to its diagonal."""
+    """Solve with M by conjugate gradients, since it is spectrally close to its diagonal."""
     options = iterative_options(True, "jacobi")
     return Solver(
         work, matrix.copy(), "the mass matrix", symmetric=True, dimension=1, fixed=options
