@@ -9,8 +9,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from ._api.objects.model import Model, load_model
+from ._api.objects.quantities import Actuator, Region
 from ._api.objects.sensor import Sensor
 from ._api.objects.solution import Solution
+from ._dense.specification.objectives import Energy, Peak, Time
 from ._dense.time.series import TimeSeries
 from ._util.errors import ConvergenceError, InfeasibleError, ToleranceError
 
@@ -30,12 +32,17 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Actuator",
     "ControlProblem",
     "ConvergenceError",
+    "Energy",
     "InfeasibleError",
     "Model",
+    "Peak",
+    "Region",
     "Sensor",
     "Solution",
+    "Time",
     "TimeSeries",
     "ToleranceError",
     "error_terms",

@@ -5,10 +5,16 @@ from __future__ import annotations
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+from ..._dense.specification.quantities import Branch, Quantity, Term
+
 
 @dataclass(frozen=True, eq=False)
-class Sensor:
+class Sensor(Quantity):
     """One number read from the state. `ControlProblem` checks it against the mesh.
+
+    It is also a quantity, from which limits are made: ``core <= 403``, ``abs(core - skin) <= 50``
+    or ``core.rate <= 1``. For a model that holds the sensor already, its name will do:
+    ``Sensor("core")``.
 
     A *profile* is a number, a Python function of t, or a `TimeSeries` of numbers.
 
@@ -28,3 +34,11 @@ class Sensor:
     lower: Any = None
     upper: Any = None
     name: str | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.where, str) and self.name is None:
+            object.__setattr__(self, "name", self.where)
+
+    @property
+    def terms(self) -> Branch:
+        return ((Term("sensor", self), 1.0),)

@@ -1,0 +1,1 @@
+"""What an engineer asks for: quantities, limits on them, and objectives."""
