@@ -29,7 +29,7 @@ class Format:
 
     @contextmanager
     def create(self, path: FilePath) -> Iterator[Callable[[Mapping[str, Any]], None]]:
-        """Gives a function that adds arrays, so that they need not all be in memory at once."""
+        """Open a new file, and yield a function that adds arrays, so that they need not coexist."""
         with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
 
             def add(arrays: Mapping[str, Any]) -> None:
@@ -69,7 +69,10 @@ class Archive:
             )
 
     def array(self, name: str, *shape: int | str, kind: type = float) -> np.ndarray:
-        """A string in ``shape`` stands for a size that must be the same wherever it occurs."""
+        """Read an array, and check its type, its shape and that it is finite.
+
+        A string in ``shape`` names a size that must be the same wherever it occurs in the file.
+        """
         values = self._load(name)
         self.require(values.dtype.kind in _KINDS[kind], f"{name} has the type {values.dtype}")
         wanted = tuple(
@@ -85,6 +88,7 @@ class Archive:
         return self.array(name, kind=kind).item()
 
     def require(self, condition: Any, fault: str) -> None:
+        """Unless ``condition`` holds, raise a ValueError that names the file and the ``fault``."""
         if not condition:
             raise ValueError(f"{self._path} is damaged: {fault}.")
 

@@ -26,11 +26,11 @@ def replacing(path: FilePath) -> Iterator[BinaryIO]:
 
     Missing folders are created. Several processes may do this to one path at once.
     """
-    target = Path(os.path.realpath(read_path(path)))  # a link stays a link
+    target = Path(os.path.realpath(read_path(path)))  # A symbolic link keeps its place.
     draft = target.parent / f".{uuid.uuid4().hex}.part"
     try:
         _check_replaceable(target)
-        with suppress(FileExistsError):  # a file in the way is better described by `open`
+        with suppress(FileExistsError):  # If a file is in the way, `open` gives the clearer error.
             target.parent.mkdir(parents=True, exist_ok=True)
         with open(draft, "xb") as file:
             yield file
@@ -47,7 +47,7 @@ def replacing(path: FilePath) -> Iterator[BinaryIO]:
 
 
 def _check_replaceable(target: Path) -> None:
-    """A rename asks only the folder's permission, and would replace even a device."""
+    """Refuse a target that is no writable regular file, which a rename would replace anyway."""
     if target.is_dir():
         raise OSError(errno.EISDIR, "It is a folder")
     if target.exists() and not target.is_file():

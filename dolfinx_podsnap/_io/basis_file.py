@@ -24,10 +24,12 @@ from .atomic import FilePath
 from .dof_keys import dof_keys, has_keys, resolution
 
 _FORMAT = Format("basis", version=2)
-_BLOCK_NUMBERS = 2**21  # 17 MB, which the first rank holds at a time
+# A block has this many numbers (17 MB), so that the first rank never holds the whole basis.
+_BLOCK_NUMBERS = 2**21
 
 
 def write_basis(basis: Modes, path: FilePath) -> None:
+    """Write the basis in blocks of dofs, which each rank sends to the first in turn. Collective."""
     space, comm = basis.embedding.space, basis.embedding.comm
     _check_lagrange("The space of a basis to be saved", space)
     unit, walls = resolution(space), len(basis.embedding.walls)
@@ -65,6 +67,7 @@ def write_basis(basis: Modes, path: FilePath) -> None:
 
 
 def _block(basis: Modes, keys: np.ndarray, dofs: range) -> dict[str, np.ndarray]:
+    """The file's arrays for a range of this rank's owned dofs."""
     embedding = basis.embedding
     first, last = np.searchsorted(embedding.free, [dofs.start, dofs.stop])
     duals = {} if basis.duals is None else {"duals": basis.duals[:, first:last]}
@@ -78,6 +81,7 @@ def _block(basis: Modes, keys: np.ndarray, dofs: range) -> dict[str, np.ndarray]
 
 
 def read_basis(path: FilePath, V: fem.FunctionSpace) -> Modes:
+    """Read a basis onto V, whose dofs may be numbered and distributed in any way. Collective."""
     check_space("V", V)
     _check_lagrange("V", V)
     comm = V.mesh.comm
@@ -102,15 +106,24 @@ def read_basis(path: FilePath, V: fem.FunctionSpace) -> Modes:
     embedding.lift.x.scatter_forward()
     rows, product = local.modes.compress(local.free, axis=1), header["inner_product"] or None
     rows, duals = np.split(rows, 2) if header["duals"] else (rows, None)
-    return Modes(embedding, rows, header["eigenvalues"], product, header["basis_id"], duals)
+    return Modes(
+        embedding=embedding,
+        rows=rows,
+        eigenvalues=header["eigenvalues"],
+        inner_product=product,
+        identifier=header["basis_id"],
+        duals=duals,
+    )
 
 
 class _LocalPart:
-    """Picks from each block the dofs that this rank owns.
+    """Picks from each block the dofs that this rank owns. Each array has a column for each.
 
     Attributes:
-        lifts: The lift, and then the fields of the walls that move.
-        modes: And after them their duals, if there are any.
+        found: How often the dof's key has occurred. It must end at one.
+        free: Whether the dof is free of Dirichlet conditions.
+        lifts: The constant Dirichlet lift, and then those of the time-dependent Dirichlet values.
+        modes: The modes, and then their duals if the file has any.
     """
 
     def __init__(self, keys: np.ndarray, modes: int, walls: int) -> None:
@@ -138,7 +151,7 @@ def _read_header(file: Archive) -> dict[str, Any]:
     header |= {"walls": file.scalar("walls", int) if file.version > 1 else 0}
     own_product = file.version > 1 and not header["inner_product"]
     header |= {"duals": own_product and bool(file.scalar("duals", int))}
-    if file.version > 1:  # a damaged count must not size an array
+    if file.version > 1:  # Check the count against an array before memory is allocated for it.
         file.array("walls_0", header["walls"], "length of block 0")
     file.require(0 <= header["modes"] <= len(header["eigenvalues"]), "modes is out of range")
     file.require(header["inner_product"] in ("L2", "H1", ""), "inner_product is unknown")
@@ -147,6 +160,7 @@ def _read_header(file: Archive) -> dict[str, Any]:
 
 
 def _read_block(file: Archive, number: int, header: dict[str, Any]) -> tuple[np.ndarray, ...]:
+    """One block's keys, lifts, mask of free dofs and modes, as `_LocalPart.take` needs them."""
     keys = file.array(f"keys_{number}", f"length of block {number}", kind=int)
     lifts = file.array(f"lift_{number}", len(keys))[None]
     if file.version > 1:

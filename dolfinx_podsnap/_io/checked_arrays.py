@@ -1,4 +1,4 @@
-"""Functions of time, times and sizes, to and from the arrays of a file."""
+"""Stores piecewise polynomials as arrays, and reads them, times and magnitudes with checks."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ def piecewise_arrays(name: str, function: Piecewise) -> dict[str, Any]:
 
 
 def read_piecewise(file: Archive, name: str, size: int | str, span: np.ndarray) -> Piecewise:
+    """Read a function with ``size`` components, which must cover the interval ``span``."""
     breaks = read_times(file, f"{name}_breaks")
     file.require(breaks[0] <= span[0] and breaks[-1] >= span[-1], f"{name}_breaks ends too soon")
     coefficients = file.array(f"{name}_coefficients", len(breaks) - 1, f"terms of {name}", size)
@@ -29,6 +30,7 @@ def read_times(file: Archive, name: str) -> np.ndarray:
 
 
 def read_size(file: Archive, name: str, *, positive: bool = False) -> float:
+    """Read a magnitude, such as a norm or an error, which may not be negative."""
     value = file.scalar(name)
     file.require(value > 0 if positive else value >= 0, f"{name} cannot be {value:g}")
     return value

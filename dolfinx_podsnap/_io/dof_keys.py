@@ -25,7 +25,10 @@ def has_keys(space: fem.FunctionSpace) -> bool:
 
 
 def resolution(space: fem.FunctionSpace) -> float:
-    """A length well above the round-off in the coordinates. Collective."""
+    """A length to which coordinates can be rounded, well above their round-off. Collective.
+
+    It is a power of two, about 2⁻³⁶ of the largest coordinate.
+    """
     reach = largest(space.mesh.comm, np.abs(space.mesh.geometry.x))
     return float(2.0 ** (np.frexp(reach)[1] - 36))
 
@@ -45,7 +48,8 @@ def dof_keys(space: fem.FunctionSpace, unit: float) -> np.ndarray:
     places = nodes[:, : linear.dim] @ np.rint(np.abs(weights.T) * 2**20).astype(np.uint64)
     in_cell = _mix(places + _mix(nodes.sum(axis=1))[:, None])
 
-    # Halves of 32 bits add up exactly as floats.
+    # A dof's key sums its hashes over all its cells, also on other ranks. The ghost update adds
+    # floats, so each hash is split into halves of 32 bits, whose sums are exact.
     sums = la.vector(dofmap.index_map, 2)
     halves = np.stack([in_cell >> 32, in_cell & 0xFFFFFFFF], axis=-1)
     np.add.at(sums.array.reshape(-1, 2), dofmap.list[:cells], halves.astype(float))
@@ -56,7 +60,7 @@ def dof_keys(space: fem.FunctionSpace, unit: float) -> np.ndarray:
 
 
 def _mix(values: np.ndarray) -> np.ndarray:
-    """One step of SplitMix64. Saved files depend on it."""
+    """Hash by one step of SplitMix64. Saved files depend on it, so it must never change."""
     values = values + 0x9E3779B97F4A7C15
     values = (values ^ (values >> 30)) * 0xBF58476D1CE4E5B9
     values = (values ^ (values >> 27)) * 0x94D049BB133111EB

@@ -1,4 +1,4 @@
-"""State, adjoint, target and modes, for ParaView."""
+"""Writes the state, the adjoint, the target and the modes for ParaView."""
 
 from __future__ import annotations
 
@@ -16,7 +16,8 @@ from .atomic import FilePath, read_path
 from .times import read_output_times
 from .vtk import GridWriter, write_collection
 
-_MOST_FRAMES = 101  # by default: an adaptive grid may have thousands of points
+# By default at most this many times are written, as an adaptive grid may have thousands.
+_MOST_FRAMES = 101
 
 
 def write_fields(
@@ -27,7 +28,10 @@ def write_fields(
     frame: Callable[[float], list[fem.Function]],
     modes: Iterable[fem.Function] | None,
 ) -> None:
-    """Write ``NAME.pvd``, ``NAME_modes.pvtu``, and their data in ``NAME_data/``. Collective."""
+    """Write ``NAME.pvd``, ``NAME_modes.pvtu``, and their data in ``NAME_data/``. Collective.
+
+    ``frame`` gives the fields at one time. Without ``times``, points of ``grid`` are taken.
+    """
     comm = space.mesh.comm
     if times is None:
         frames = np.linspace(0, len(grid) - 1, min(len(grid), _MOST_FRAMES))

@@ -11,7 +11,7 @@ from .._util import checks
 
 
 def read_output_times(times: Any, grid: np.ndarray) -> np.ndarray:
-    """One time or a list of increasing times, on the interval of ``grid``."""
+    """Check that ``times`` is one time or increasing times, on the interval of ``grid``."""
     chosen = np.atleast_1d(checks.real_array("times", times))
     if chosen.ndim != 1 or len(chosen) == 0:
         raise ValueError("times must be one time or a list of times.")

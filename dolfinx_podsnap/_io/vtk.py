@@ -71,6 +71,7 @@ class GridWriter:
 
 
 def _vtk_mesh(space: fem.FunctionSpace, cells: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The cells, cell types and points, as from ``plot.vtk_mesh``, but for pyramids too."""
     if space.mesh.basix_cell() != basix.CellType.pyramid:
         return plot.vtk_mesh(space, cells)
     nodes = space.dofmap.list[cells][:, [0, 1, 3, 2, 4]]  # VTK goes round the base
@@ -94,7 +95,7 @@ def _drawable(space: fem.FunctionSpace) -> fem.FunctionSpace:
 
 
 def write_collection(path: Path, steps: Mapping[float, Path]) -> None:
-    """The ``.pvd`` file that gives each step its time."""
+    """Write the ``.pvd`` file that gives each step's file its time."""
     entries = (f'<DataSet timestep="{t!r}" file={_link(path, step)}/>' for t, step in steps.items())
     _write(path, "Collection", entries)
 
@@ -104,6 +105,7 @@ def _link(origin: Path, target: Path) -> str:
 
 
 def _array(name: str, kind: str, values: np.ndarray, components: int = 1) -> str:
+    """A ``DataArray`` element, which holds the byte count and the data in base 64."""
     data = values.astype(kind.lower()).tobytes()
     text = base64.b64encode(np.uint64(len(data)).tobytes() + data).decode()
     attributes = f'type="{kind}" Name="{name}" NumberOfComponents="{components}" format="binary"'

@@ -1,15 +1,19 @@
-"""Fewer rows with the same products, for a tall dense matrix."""
+"""The triangular factor of a tall dense matrix, by blocked Householder QR."""
 
 from __future__ import annotations
 
 import numpy as np
 from scipy.linalg import lapack
 
-_ROWS, _PANEL = 512, 16  # taken at a time: within the cache, QR is several times faster
+# Rows and columns are taken in blocks that fit in the cache, where QR is several times faster.
+_ROWS, _PANEL = 512, 16
 
 
 def qr_r(rows: np.ndarray) -> np.ndarray:
-    """An R with ``RᵀR = rowsᵀ rows`` and no more rows than columns, by Householder's QR."""
+    """A matrix R with ``RᵀR = rowsᵀ rows`` and no more rows than columns.
+
+    Unless ``rows`` is already that short, R is the upper triangular factor of its QR.
+    """
     size = rows.shape[1]
     if len(rows) <= size or size == 0:
         return rows[:size]

@@ -1,4 +1,4 @@
-"""Keeping threads from fighting the ranks, and each other."""
+"""Limits the threads of BLAS and OpenMP, which would compete with the ranks for the cores."""
 
 from __future__ import annotations
 
@@ -20,7 +20,10 @@ def one_thread() -> AbstractContextManager[Any]:
 
 @cache
 def _controller(petsc_is_loaded: bool) -> Any:
-    """The search for libraries is slow, so it is repeated only once PETSc has brought its own."""
+    """Find the loaded thread pools, or return None without threadpoolctl.
+
+    The search is slow and so is cached. The argument only repeats it once PETSc has been loaded.
+    """
     try:
         from threadpoolctl import ThreadpoolController  # noqa: PLC0415  it is optional
     except ImportError:

@@ -43,12 +43,13 @@ class ModeSequence(Sequence):
 class Basis(OnMesh):
     """Orthonormal modes, in order of falling eigenvalue.
 
-    A state is a fixed lift, which carries the wall values, plus a combination of the modes,
-    plus a multiple of one field for each wall that moves or is a control.
+    A state is the sum of a fixed field that carries the constant Dirichlet values, a combination of
+    the modes, and a multiple of one field for each Dirichlet value that varies in time or is a
+    control.
 
     Attributes:
         modes: A sequence of ``Function``s.
-        eigenvalues: All those above round-off, the modes' first. The rest is the tail.
+        eigenvalues: All eigenvalues above round-off. Those after the modes' add up to `tail`.
         inner_product: ``"L2"`` or ``"H1"``, or None if `pod` was given a form.
     """
 
@@ -71,9 +72,9 @@ class Basis(OnMesh):
         return float(self.eigenvalues[len(self) :].sum())
 
     def project(self, state: fem.Function) -> np.ndarray:
-        """The reduced state nearest to a ``Function``, in the basis' product. Collective.
+        """The reduced state nearest to a ``Function``, in the basis' inner product. Collective.
 
-        The walls that move are taken to be where the ``Function`` has them.
+        Dirichlet values that vary in time are read from the ``Function`` itself.
         """
         with workspace(self._comm, jit_options=self._embedding.jit_options) as work:
             with raise_on_all_ranks(self._comm):
@@ -84,11 +85,11 @@ class Basis(OnMesh):
             if self.inner_product is None:
                 return self._project_by_duals(state)
             assembler = Assembler(work, self._embedding)
-            form = product_form(self.inner_product, assembler, state - self._on_walls(state))
+            form = product_form(self.inner_product, assembler, state - self._lift_of(state))
             return total(self._comm, self._rows @ assembler.vector("state", form))
 
     def _project_by_duals(self, state: fem.Function) -> np.ndarray:
-        """In a form of the user's, with the coefficients that it had in `pod`."""
+        """Project in the user's own form, with the values that its coefficients had in `pod`."""
         if (duals := self._record.duals) is None:
             raise ValueError(
                 "The file of this basis is of format 1, which does not hold an inner_product of "
@@ -100,8 +101,8 @@ class Basis(OnMesh):
             nodal.interpolate(state)
         return total(self._comm, duals @ nodal.x.array[: self._embedding.owned])
 
-    def _on_walls(self, state: fem.Function) -> fem.Function:
-        """The part of a state that is no combination of the modes."""
+    def _lift_of(self, state: fem.Function) -> fem.Function:
+        """The Dirichlet lift of a state, which is the part that the modes do not represent."""
         embedding = self._embedding
         if len(embedding.walls) == 0:
             return embedding.lift
@@ -115,8 +116,8 @@ class Basis(OnMesh):
 
         Args:
             reduced_state: The coefficients.
-            walls: If walls move: the value of each profile in ``bcs``, and then of each control
-                that is a wall.
+            walls: The Dirichlet values that vary in time, if there are any: the value of each
+                profile in ``bcs``, and then of each control that is a Dirichlet value.
         """
         with raise_on_all_ranks(self._comm):
             coefficients = checks.real_array("reduced_state", reduced_state)
@@ -126,7 +127,7 @@ class Basis(OnMesh):
             if factors.shape != (count := len(self._embedding.walls),):
                 raise ValueError(
                     f"walls must hold {count} numbers: the value of each profile in bcs, and then "
-                    "of each control that is a wall."
+                    "of each control that is a Dirichlet value."
                 )
         return self._embedding.function(coefficients @ self._rows, "state", factors)
 

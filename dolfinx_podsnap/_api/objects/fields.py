@@ -13,7 +13,10 @@ from ..._io.atomic import FilePath
 
 
 class Fields(Protocol):
-    """What the dense half asks of a mesh. `MeshFields` provides it."""
+    """The operations that a result needs of its mesh. `MeshFields` provides them.
+
+    Results depend only on this protocol, so that they can be imported without DOLFINx.
+    """
 
     @property
     def rank(self) -> int: ...
@@ -25,9 +28,10 @@ class Fields(Protocol):
         """Raise on every rank what any rank raises inside."""
 
     def function(self, coefficients: np.ndarray, name: str, walls: np.ndarray | None = None) -> Any:
-        """A new ``Function``. With ``walls``, the factors of those that move, it is a state.
+        """A new ``Function`` with these coefficients. Collective.
 
-        Collective.
+        A state needs ``walls``, the Dirichlet values that vary in time, and then gets its lifts
+        added. Without them the function is zero on the Dirichlet boundary, as an adjoint is.
         """
 
     def write(
@@ -38,7 +42,7 @@ class Fields(Protocol):
         frame: Callable[[float], list[Any]],
         target: Piecewise | None,
     ) -> None:
-        """Write each time's ``frame``, and the target with these profiles, for ParaView."""
+        """Write the fields ``frame(t)``, and the target with the given profiles, for ParaView."""
 
 
 class OnMesh:
@@ -53,6 +57,7 @@ def fields_of(result: OnMesh | None) -> Any:
 
 
 def required_fields(result: OnMesh) -> Any:
+    """The `Fields` of a result. Without any, a ValueError says how to get them."""
     if (fields := fields_of(result)) is None:
         raise ValueError(
             "Fields need the basis, and so DOLFINx: use load_model(path, "

@@ -1,4 +1,4 @@
-"""The result of step 1, as users hold it."""
+"""The result of snapshot location, as users hold it."""
 
 from __future__ import annotations
 
@@ -14,13 +14,13 @@ from .fields import Fields, OnMesh
 
 
 class Location(OnMesh):
-    """The result of the space-time problem.
+    """The time grid that the space-time problem gives, with that problem's solution.
 
     Attributes:
-        grid: The times.
-        indicators: The η_j of each step. Their squares add up to that of ``estimate``.
-        control: The clip of this adjoint, as a function of t.
-        iterations: The nonlinear steps on each grid that was tried.
+        grid: The located times.
+        indicators: The error indicator η_j of each step. ``estimate`` is ``√Σ η_j²``.
+        control: The control that belongs to `adjoint`, as a function of t.
+        iterations: The number of nonlinear steps on each grid that was tried.
     """
 
     def __init__(self, record: Located, fields: Fields | None) -> None:

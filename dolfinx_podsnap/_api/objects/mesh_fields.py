@@ -24,10 +24,11 @@ from ..._mesh.statement.statement import Statement
 
 @dataclass(frozen=True, eq=False)
 class MeshFields:
-    """Coefficients are those of ``modes`` or, without any, the values on the free dofs.
+    """Turns coefficients into ``Function``s, and writes them.
 
     Attributes:
-        problem: Where the result came from, unless that was a file.
+        modes: The basis of the coefficients. If it is None, they are values on the free dofs.
+        problem: The problem that gave the result, or None if the result was read from a file.
     """
 
     embedding: Embedding

@@ -1,1 +1,1 @@
-"""Steps 1 to 4: the space-time problem, and the time grid that it gives."""
+"""Steps 1 to 4 of the paper's algorithm: a space-time problem, and the time grid that it gives."""

@@ -1,4 +1,4 @@
-"""The paper's two indicators in time: for the adjoint (step 1) and for the state (step 4)."""
+"""The paper's a posteriori error indicators in time, for the adjoint and for the state."""
 
 from __future__ import annotations
 
@@ -16,12 +16,21 @@ from .slab import Slab
 from .spacetime import SlabSolution
 from .time_forms import hat_moments, vanishing_at_end
 
-_JUMP = 1e-3  # of the target's swing: a larger step has no derivative to put in r
-_ROUND_OFF = 1e-22  # of the terms' squares: what is left where they cancel, and must mark no step
+# A target that jumps by more than this fraction of its range has no derivative to put in r, so the
+# indicator is then computed from the antiderivative of r.
+_JUMP = 1e-3
+# A squared indicator below this fraction of its terms' squares is round-off from their
+# cancellation. It is set to zero, so that noise marks no step.
+_ROUND_OFF = 1e-22
 
 
 class ResidualIndicator:
-    """``η_j² = Δt_j² ∫ ‖r‖² dt`` for ``r = f + Bu - (y_d)_t + Δ_h (y_d - Δ_h p)``."""
+    """The squared indicators ``η_j² = Δt_j² ∫ ‖r‖² dt`` of the adjoint, one for each step.
+
+    The residual is ``r = f + Bu - (y_d)_t + Δ_h (y_d - Δ_h p)``, with the discrete Laplacian Δ_h.
+    Its terms are held as coordinates in an M-orthonormal basis, so they cancel before they are
+    squared.
+    """
 
     def __init__(self, problem: ModelProblem) -> None:
         self._problem = problem
@@ -33,6 +42,7 @@ class ResidualIndicator:
         self._target_jumps = profiles.has_jumps(_JUMP)
 
     def _extended(self, basis: np.ndarray, fields: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Extend an M-orthonormal basis by ``fields``, and return it with their coordinates."""
         problem = self._problem
         sizes = lengths(problem.comm, fields, diagonal(problem.mass))[:, None]
         sizes[sizes == 0] = 1
@@ -44,9 +54,9 @@ class ResidualIndicator:
     def __call__(self, slab: Slab, solution: SlabSolution) -> np.ndarray:
         problem, grid, (profiles, _) = self._problem, slab.grid, self._problem.target
         shapes, amounts = self._extended(solution.auxiliary[:0], solution.auxiliary)
-        basis, curvatures = self._extended(self._basis, problem.laplacian(shapes))
+        basis, laplacians = self._extended(self._basis, problem.laplacian(shapes))
         fixed = np.pad(self._coordinates, [(0, 0), (0, len(basis) - len(self._basis))])
-        forcing, target, target_curvature = np.split(
+        forcing, target, target_laplacian = np.split(
             fixed, [len(fixed) - 2 * profiles.size, len(fixed) - profiles.size]
         )
 
@@ -55,16 +65,17 @@ class ResidualIndicator:
         control = problem.task.bounds.clip(solution.unprojected).function
         terms = [
             Piecewise.stack([problem.task.source.function, control]) @ forcing,
-            (vanishing_at_end(grid, projected) - profiles) @ target_curvature,
-            vanishing_at_end(grid, amounts @ -curvatures),
+            (vanishing_at_end(grid, projected) - profiles) @ target_laplacian,
+            vanishing_at_end(grid, amounts @ -laplacians),
         ]
         residual = terms[0] + terms[1] + terms[2]
         steps = np.diff(grid)
         if self._target_jumps:
-            # The same indicator for smooth r, but it needs no derivative of y_d.
+            # If R' = r and r is constant on a step, 12 ∫ ‖R - mean(R)‖² dt = Δt² ∫ ‖r‖² dt. The
+            # left side needs no derivative of y_d.
             integral = residual.antiderivative() - profiles @ target
-            swing = integral - integral.project(grid, 0)
-            squares = 12 * sum_by_step(grid, swing.breaks, swing.squares())
+            fluctuation = integral - integral.project(grid, 0)
+            squares = 12 * sum_by_step(grid, fluctuation.breaks, fluctuation.squares())
         else:
             residual = residual - profiles.derivative() @ target
             squares = steps**2 * sum_by_step(grid, residual.breaks, residual.squares())
@@ -75,7 +86,11 @@ class ResidualIndicator:
 def state_indicators(
     comm: MPI.Comm, mass: PETSc.Mat, stiffness: PETSc.Mat, grid: np.ndarray, nodal: np.ndarray
 ) -> np.ndarray:
-    """``Δt_j² ∫ ‖y_tt‖² + ‖y_t‖_V² dt`` by finite differences, with T as the unit of time."""
+    """The state's squared indicators ``Δt_j² ∫ ‖y_tt‖² + ‖y_t‖_V² dt``, one for each step.
+
+    ``nodal`` has a row for each time of the grid. The derivatives are finite differences, and T is
+    the unit of time.
+    """
     duration = grid[-1] - grid[0]
     steps = np.diff(grid) / duration
     rate = np.diff(nodal, axis=0) / steps[:, None]

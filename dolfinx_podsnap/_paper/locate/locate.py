@@ -1,4 +1,4 @@
-"""Steps 1 to 4 of Algorithm 1: when do things happen?"""
+"""Snapshot location: adapts a time grid to the optimal adjoint, and then to the state."""
 
 from __future__ import annotations
 
@@ -19,12 +19,19 @@ from .slab import Slab
 from .spacetime import solve_slab
 from .time_forms import TimeForms, vanishing_at_end
 
+# This ends the refinement if the user's tolerance is out of reach.
 MAX_LOCATED_POINTS = 10_000
 
 
 @dataclass(frozen=True)
 class Located:
-    """What `Location` shows. The adjoint is in the coordinates of the `ModelProblem`."""
+    """The result of snapshot location, which `Location` shows to the user.
+
+    Attributes:
+        indicators: The η_j of each step of the grid.
+        iterations: The number of nonlinear steps on each grid that was tried.
+        adjoint: It is piecewise linear in time, and in the coordinates of the `ModelProblem`.
+    """
 
     grid: np.ndarray
     indicators: np.ndarray
@@ -35,10 +42,12 @@ class Located:
 
 @dataclass(frozen=True)
 class Budget:
-    """When to stop refining: at ``points``, at ``tol``, or at once on a given ``grid``.
+    """When to stop refining the grid.
 
     Attributes:
-        least_alpha: A smaller α is raised to this.
+        points, tol: Refinement stops at this many points, or once ``√Σ η_j²`` is at most ``tol``.
+        grid: If it is given, the problem is solved on this grid alone.
+        least_alpha: A smaller α is raised to this for the purpose of locating.
     """
 
     points: int = MAX_LOCATED_POINTS
@@ -58,9 +67,10 @@ class Budget:
 
 
 def locate(problem: ModelProblem, budget: Budget, method: str, *, alone: bool = False) -> Located:
-    """Solve, estimate, mark and bisect.
+    """Refine the grid by the loop of solving, estimating, marking and bisecting (steps 1 and 2).
 
-    ``alone`` says that no other solver runs, so that plain ``ksp_`` options are meant for this.
+    ``method`` is one of `spacetime.METHODS`. ``alone`` says that the call runs no other solver, so
+    that ``ksp_`` and ``pc_`` options without the prefix ``locate_`` are meant for this one.
     """
     work, alpha = problem.work, max(problem.task.alpha, budget.least_alpha)
     problem = replace(problem, task=replace(problem.task, alpha=alpha))
@@ -79,19 +89,26 @@ def locate(problem: ModelProblem, budget: Budget, method: str, *, alone: bool = 
         grid, guess = grids.refine_bulk(grid, squares, budget.points), solution.unprojected
     control = ProjectedControl(solution.unprojected, problem.task.bounds)
     adjoint = vanishing_at_end(grid, problem.coupling * solution.adjoint)
-    return Located(grid, np.sqrt(squares), control, iterations, adjoint)
+    return Located(
+        grid=grid,
+        indicators=np.sqrt(squares),
+        control=control,
+        iterations=iterations,
+        adjoint=adjoint,
+    )
 
 
 def refine_for_state(problem: ModelProblem, location: Located, times: int) -> np.ndarray:
-    """Steps 3 and 4: solve for the coarse state, and bisect its worst step, ``times`` over."""
+    """Solve for the state and bisect its worst step, ``times`` times over (steps 3 and 4)."""
     grid, scheme, loads = location.grid, Euler(), problem.loads
-    matrices = problem.mass, problem.stiffness
-    stepper = Stepper(problem.work, *matrices, symmetric=True, dimension=problem.dimension)
+    mass, stiffness = problem.mass, problem.stiffness
+    stepper = Stepper(problem.work, mass, stiffness, symmetric=True, dimension=problem.dimension)
     for _ in range(times):
         load = scheme.load(problem.task.source.function, grid) @ loads.source
         load += scheme.load(location.control.function, grid) @ loads.actuators
         state = stepper.march(load, problem.initial)
         nodal = np.vstack([state.incoming(), state.final])
-        squares = state_indicators(problem.comm, *matrices, grid, nodal) * grids.divisible(grid)
+        squares = state_indicators(problem.comm, mass, stiffness, grid, nodal)
+        squares *= grids.divisible(grid)
         grid = grids.bisect(grid, grids.ranking(squares if squares.any() else np.diff(grid))[:1])
     return grid

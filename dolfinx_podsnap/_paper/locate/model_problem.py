@@ -25,9 +25,14 @@ from ..._mesh.solvers.resolvents import Resolvents
 
 @dataclass(frozen=True, eq=False)
 class ModelProblem:
-    """A problem with symmetric A, ``c = κ m`` and no terminal cost, divided by κ.
+    """A problem with symmetric A, the running cost ``c = κ m`` and no terminal cost.
 
-    Other problems lose their advection, and have their cost spread evenly over space and time.
+    Any other problem is approximated by one of this form: A loses its skew part, and the cost is
+    spread evenly over space and time. `alpha` and `target` are those of the cost divided by κ.
+
+    Attributes:
+        dimension: The dimension of space, by which solvers are chosen.
+        coupling: The factor κ.
     """
 
     work: Workspace
@@ -41,19 +46,34 @@ class ModelProblem:
 
     @classmethod
     def on_mesh(cls, ops: Operators) -> ModelProblem:
-        mass, stiffness = ops.matrices.mass, ops.matrices.symmetric_stiffness
-        data = ops.loads, ops.initial, ops.task, ops.matrices.coupling
-        return cls(ops.work, ops.dimension, mass, stiffness, *data)
+        return cls(
+            work=ops.work,
+            dimension=ops.dimension,
+            mass=ops.matrices.mass,
+            stiffness=ops.matrices.symmetric_stiffness,
+            loads=ops.loads,
+            initial=ops.initial,
+            task=ops.task,
+            coupling=ops.matrices.coupling,
+        )
 
     @classmethod
     def projected(cls, ops: Operators, system: DenseSystem) -> ModelProblem:
-        """On a small space, and on the calling rank alone."""
+        """The problem for a diagonalised reduced system. It lives on the calling rank alone."""
         mass, stiffness = (
             ops.work.own(from_local_rows(MPI.COMM_SELF, sparse.diags_array(values)))
             for values in (np.ones(system.size), system.rates)
         )
-        data = system.loads, system.initial, ops.task, ops.matrices.coupling
-        return cls(ops.work, 1, mass, stiffness, *data)
+        return cls(
+            work=ops.work,
+            dimension=1,
+            mass=mass,
+            stiffness=stiffness,
+            loads=system.loads,
+            initial=system.initial,
+            task=ops.task,
+            coupling=ops.matrices.coupling,
+        )
 
     @cached_property
     def comm(self) -> MPI.Comm:
@@ -65,7 +85,10 @@ class ModelProblem:
 
     @cached_property
     def target(self) -> tuple[Piecewise, np.ndarray]:
-        """Profiles and vectors of D, with the terminal target held for all time, and sensors'."""
+        """The profiles and the vectors of the target's load D, divided by κ.
+
+        The terminal target joins it with the constant profile 1/T, and so do the sensors' targets.
+        """
         task, loads = self.task, self.loads
         profiles = [task.target.function, Piecewise.constant(task.breaks, 1 / task.duration)]
         vectors = [loads.target, loads.terminal_target]
@@ -79,14 +102,15 @@ class ModelProblem:
         return self._mass_solver(loads, rtol=1e-14)
 
     def laplacian(self, fields: np.ndarray) -> np.ndarray:
-        """``M⁻¹ A``, which is minus the discrete Laplacian."""
+        """Multiply by ``M⁻¹ A``, which is minus the discrete Laplacian."""
         return self.solve_mass(multiply(self.stiffness, fields))
 
     @cached_property
     def resolvent(self) -> Resolvents:
+        """The solvers of ``A + ωM`` that the preconditioner needs, for frequencies ω in time."""
         options = default_options(True, self.mass.size[0], self.dimension)
-        pencil = self.mass, self.stiffness
-        return Resolvents(self.work, *pencil, True, self.dimension, "a frequency in time", options)
+        name = "a frequency in time"
+        return Resolvents(self.work, self.mass, self.stiffness, True, self.dimension, name, options)
 
     @cached_property
     def _mass_solver(self) -> Solver:

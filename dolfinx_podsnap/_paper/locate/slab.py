@@ -1,12 +1,14 @@
 """The mixed space-time system on one time grid, as a sum of Kronecker products.
 
-For p and ``w = y_d - Δp``, continuous and piecewise linear in time and zero at T::
+The unknowns p and ``w = y_d - Δp`` are continuous and piecewise linear in time, and zero at T. For
+all test functions v and q of that kind::
 
     (K_t⊗M + e₀e₀ᵀ⊗A) p + (M_t⊗A) w - ∫ B P(z) v dt = ∫ F v + D v' dt + M y₀ v(0)
                 (M_t⊗A) p - (M_t⊗M) w                = -∫ D q dt
 
-The control enters through the extra unknowns ``z = -Bᵀp / α``, which keep the Jacobian sparse.
-Each rank owns its share s of the sum ``Bᵀp``, so that no row gathers a vector of the mesh.
+M_t and K_t are the mass and stiffness matrices in time, and P clips to the bounds. The control
+enters through the extra unknowns ``z = -Bᵀp / α``, which keep the Jacobian sparse. Each rank also
+has unknowns s for its own part of the sum ``Bᵀp``, so that no row couples all the dofs of the mesh.
 """
 
 from __future__ import annotations
@@ -24,7 +26,16 @@ from .time_forms import HATS, TimeForms, hat_moments, slope_moments
 
 
 class Slab:
-    """This rank's rows. Its unknowns are p and w by dof, then s, then z on the last rank."""
+    """This rank's rows of the system.
+
+    Its unknowns are ordered as p and w (by dof, then field, then time node), s, and on the last
+    rank z. Both s and z are ordered by control and then by time node.
+
+    Attributes:
+        nodes, controls, dofs: The numbers of time nodes without T, of controls and of local dofs.
+        shape: The numbers of local rows and of global columns.
+        right: The local right-hand side.
+    """
 
     def __init__(self, problem: ModelProblem, forms: TimeForms, grid: np.ndarray) -> None:
         self.problem, self.grid, self.comm = problem, grid, problem.comm
@@ -43,9 +54,11 @@ class Slab:
         self.right = self._right_hand_side()
 
     def _placed(self, block: Any, row: int, columns: np.ndarray) -> sparse.csr_array:
+        """Place a COO block in the local rows from ``row`` on, with its entries in ``columns``."""
         return sparse.csr_array((block.data, (block.row + row, columns)), shape=self.shape)
 
     def _field_rows(self) -> sparse.csr_array:
+        """The Kronecker products in the equations for p and w."""
         mass, stiffness = local_rows(self.problem.mass), local_rows(self.problem.stiffness)
         first = sparse.coo_array(([1.0], ([0], [0])), shape=self.time_mass.shape)
         with_mass = sparse.block_diag([self.time_stiffness, -self.time_mass])
@@ -57,7 +70,7 @@ class Slab:
         return self._placed(block, 0, block.col + owner * self._border)
 
     def _actuation(self) -> sparse.csr_array:
-        """``B ⊗ I``: from a number for each control and node to the equations for p."""
+        """The matrix ``B ⊗ I``, which takes the controls' hat moments to the equations for p."""
         actuators, nodes = self.problem.loads.actuators, np.arange(self.nodes)
         control, dof = np.nonzero(actuators)
         rows, columns = 2 * self.nodes * dof[:, None] + nodes, self.nodes * control[:, None] + nodes
@@ -65,13 +78,14 @@ class Slab:
         return sparse.csr_array(entries, shape=(self.shape[0], self._border))
 
     def _share_rows(self) -> sparse.csr_array:
+        """The equations ``Bᵀp - s = 0``, where the product runs over this rank's dofs."""
         start, identity = self._starts[self.comm.rank], sparse.eye_array(self._border, format="coo")
         sums = self._loads.T.tocoo()
         rows = self._placed(sums, self._fields, sums.col + start)
         return rows - self._placed(identity, self._fields, identity.col + start + self._fields)
 
     def linear_part(self, alpha: float) -> sparse.csr_array:
-        """Everything but the clip."""
+        """The matrix without the term in P(z). The last rank adds the rows ``Σ s + α z = 0``."""
         rows, identity = self._fixed, sparse.eye_array(self._border, format="coo")
         if self._is_last:
             row = self._fields + self._border
@@ -81,7 +95,11 @@ class Slab:
         return rows
 
     def clip_derivative(self, clipped: Clipped | None) -> sparse.coo_array:
-        """Block i is the time mass matrix of the set where control i is free: by default, all."""
+        """The derivative of ``∫ P(z) v dt`` in z, which is block diagonal.
+
+        Block i is the mass matrix in time over the set on which control i is free. For None, all
+        controls are free at all times, which gives the full sparsity pattern.
+        """
         free = np.eye(2) if clipped is None else clipped.jacobian(self.grid, 1)
         steps = np.diff(self.grid)[:, None, None, None] * np.ones((self.controls, 1, 1))
         cells = steps * (HATS @ free @ HATS.T)
@@ -92,7 +110,7 @@ class Slab:
         return sparse.coo_array(entries, shape=(self._border, self._border))
 
     def clip_rows(self, derivative: sparse.coo_array) -> sparse.csr_array:
-        """The clip's term of the Jacobian."""
+        """The Jacobian of the term ``-∫ B P(z) v dt``, given its `clip_derivative`."""
         block = (self._loads @ derivative).tocoo()
         return -self._placed(block, 0, block.col + self._starts[-1])
 
@@ -108,7 +126,7 @@ class Slab:
         return right
 
     def fields(self, unknowns: np.ndarray) -> np.ndarray:
-        """A view of p and w, each with a row for each node."""
+        """A view of p and w, of shape (2, nodes, dofs)."""
         return unknowns[: self._fields].reshape(self.dofs, 2, self.nodes).transpose(1, 2, 0)
 
     def borders(self, unknowns: np.ndarray) -> np.ndarray:
@@ -116,11 +134,12 @@ class Slab:
         return unknowns[self._fields :].reshape(-1, self._border)
 
     def unprojected(self, unknowns: np.ndarray) -> np.ndarray:
-        """z, with a row for each node, on every rank. Collective."""
+        """The values of z on every rank, of shape (nodes, controls). Collective."""
         values = self.comm.bcast(unknowns[-self._border :].copy(), root=self.comm.size - 1)
         return values.reshape(self.controls, self.nodes).T
 
     def unknowns_with(self, unprojected: np.ndarray) -> np.ndarray:
+        """A local vector of unknowns that has this z, and is zero otherwise."""
         unknowns = np.zeros(self.shape[0])
         if self._is_last:
             unknowns[-self._border :] = unprojected.T.ravel()

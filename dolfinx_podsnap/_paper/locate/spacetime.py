@@ -1,4 +1,4 @@
-"""The space-time problem's nonlinearity, solved by PETSc SNES."""
+"""Solves the space-time system by a damped semismooth Newton method, through PETSc's SNES."""
 
 from __future__ import annotations
 
@@ -22,19 +22,36 @@ from .slab import Slab
 from .time_forms import hat_moments, vanishing_at_end
 
 METHODS = ("newton", "fixed_point")
-_FACTORISED_DOFS = {1: np.inf, 2: 200, 3: 100}  # in space, by its dimension
-_DENSE_BORDER = 4000  # the most controls times nodes for which a dense matrix will do
-_WITHOUT_EFFECT = ("snes_convergence_test", "snes_divergence_tolerance")  # see `_converged`
-_GAIN_SHARE = 0.1  # of T times the largest actuator: a rough gain from control to state
-_CORRECTION_FLOOR = 1e-13  # of the unknowns: the residual at which a later linear solve may end
-_STALLED_GAP = 1e-7  # of the moments: a smaller gap that no longer halves is round-off
-_SOLVER_NOISE = 1e-10  # of operator times unknowns: what a linear solve may leave
-_LINEAR_RTOL = 1e-6  # the gap decides convergence; the residual only shows that the solves held
+# Up to this many dofs in space, by its dimension, the system is factorised. Beyond, the fill of a
+# space-time factorisation costs more than preconditioned GMRES.
+_FACTORISED_DOFS = {1: np.inf, 2: 200, 3: 100}
+# The preconditioner factorises a dense matrix of order controls times nodes, which may not exceed
+# this.
+_DENSE_BORDER = 4000
+# These options of the user's are dropped, since `_Iteration._converged` replaces SNES's own test.
+_WITHOUT_EFFECT = ("snes_convergence_test", "snes_divergence_tolerance")
+# Continuation in α takes this fraction of T times the largest actuator's norm as the norm of the
+# control-to-state map.
+_GAIN_SHARE = 0.1
+# Linear solves after the first end at this residual, relative to the unknowns, so that GMRES does
+# not iterate on round-off.
+_CORRECTION_FLOOR = 1e-13
+# A relative gap below this that no longer halves is round-off, and counts as converged.
+_STALLED_GAP = 1e-7
+# A linear solve may leave this fraction of ‖matrix‖ ‖unknowns‖, which must not prevent convergence.
+_SOLVER_NOISE = 1e-10
+# The gap decides convergence. The residual must also fall by this factor, to catch a failed solve.
+_LINEAR_RTOL = 1e-6
 
 
 @dataclass(frozen=True)
 class SlabSolution:
-    """p and w on every node but the last, and the unclipped control."""
+    """The solution on one time grid.
+
+    Attributes:
+        adjoint, auxiliary: The fields p and w at every node but T, of shape (nodes, local dofs).
+        unprojected: The function z, whose clip is the control.
+    """
 
     adjoint: np.ndarray
     auxiliary: np.ndarray
@@ -55,6 +72,7 @@ def solve_slab(
         names: What precedes ``ksp_`` and ``pc_`` in the options that the user writes.
     """
     problem, task = slab.problem, slab.problem.task
+    # Each stage is one SNES solve, given by its α, its bounds and whether the Jacobian is frozen.
     stages = [(problem.alpha, task.bounds, False)]
     if method == "fixed_point":
         unbounded = read_bounds(None, task.breaks, slab.controls)
@@ -70,7 +88,12 @@ def solve_slab(
         unknowns, taken = _Iteration(slab, alpha, bounds, frozen).run(unprojected, options, names)
         unprojected, iterations = slab.unprojected(unknowns), iterations + taken
     adjoint, auxiliary = (field.copy() for field in slab.fields(unknowns))
-    return SlabSolution(adjoint, auxiliary, vanishing_at_end(slab.grid, unprojected), iterations)
+    return SlabSolution(
+        adjoint=adjoint,
+        auxiliary=auxiliary,
+        unprojected=vanishing_at_end(slab.grid, unprojected),
+        iterations=iterations,
+    )
 
 
 def _defaults(slab: Slab, given: dict[str, Any], prefix: str) -> dict[str, Any]:
@@ -88,16 +111,18 @@ def _defaults(slab: Slab, given: dict[str, Any], prefix: str) -> dict[str, Any]:
         # A small α delays pivots, which in a small system can multiply the fill many times.
         linear["mat_mumps_icntl_14"] += min(20_000_000 // slab.shape[1], 10_000)
     if problem.dimension > 1:
-        linear.pop("mat_mumps_icntl_7", None)  # with time, the graph is no longer plane
+        linear.pop("mat_mumps_icntl_7", None)  # That ordering is meant for graphs in the plane.
     return newton | linear | {"ksp_rtol": 1e-12}
 
 
 class _Iteration:
     """The callbacks of one SNES solve.
 
-    After the first step the linear equations hold, driven by the hat moments ``_driving``. The
-    residual is then their gap to the moments of the clip, and the line search needs no more
-    than that. With ``frozen`` the Jacobian ignores the clip, which is the fixed-point iteration.
+    After the first step the linear equations hold exactly for some control, whose hat moments are
+    ``_driving``. What remains of the residual is the gap between those and the moments of P(z). So
+    the line search and the convergence test work on that small array, and need no vector of the
+    mesh. With ``frozen`` the Jacobian leaves out the term in P(z), which gives the fixed-point
+    iteration.
     """
 
     def __init__(self, slab: Slab, alpha: float, bounds: Bounds, frozen: bool) -> None:
@@ -110,6 +135,7 @@ class _Iteration:
     def run(
         self, unprojected: np.ndarray, given: dict[str, Any], names: str
     ) -> tuple[np.ndarray, int]:
+        """Solve from this z, and return the local unknowns and the number of steps."""
         slab, work = self._slab, self._slab.problem.work
         prefix = work.prefix + "locate_"
         given = {name: value for name, value in given.items() if name not in _WITHOUT_EFFECT}
@@ -141,6 +167,7 @@ class _Iteration:
             return unknowns.array.copy(), snes.getIterationNumber()
 
     def _check(self, snes: PETSc.SNES, names: str) -> None:
+        """Raise a ConvergenceError with advice if the solve failed."""
         if snes.getConvergedReason() > 0:
             return
         if snes.getKSP().getConvergedReason() < 0:
@@ -160,13 +187,14 @@ class _Iteration:
         )
 
     def _clip(self, unprojected: np.ndarray) -> tuple[Clipped, np.ndarray]:
+        """The projection P(z) of nodal values, and its hat moments."""
         clipped = self._bounds.clip(vanishing_at_end(self._slab.grid, unprojected))
         return clipped, hat_moments(clipped.function, self._slab.grid)
 
     def _residual(self, snes: PETSc.SNES, unknowns: PETSc.Vec, residual: PETSc.Vec) -> None:
         slab = self._slab
-        self._proposal = slab.unprojected(unknowns.array_r)
-        self._clipped, self._moments = self._clip(self._proposal)
+        self._unprojected = slab.unprojected(unknowns.array_r)
+        self._clipped, self._moments = self._clip(self._unprojected)
         self._operator.mult(unknowns, residual)
         values = residual.array
         values -= slab.right
@@ -193,7 +221,7 @@ class _Iteration:
         driving, length = target if self._driving is None else self._driving, 1.0
 
         def gap(length: float) -> np.ndarray:
-            moments = self._clip(self._proposal + length * step)[1]
+            moments = self._clip(self._unprojected + length * step)[1]
             return moments - driving - length * (target - driving)
 
         def slope(length: float) -> float:
@@ -207,6 +235,7 @@ class _Iteration:
         return length != 1
 
     def _converged(self, snes: PETSc.SNES, steps: int, norms: tuple[float, ...]) -> int:
+        """Test for convergence, given the ``norms`` of the unknowns, the step and the residual."""
         reasons, (rtol, atol, stol, most) = PETSc.SNES.ConvergedReason, snes.getTolerances()
         if norms[2] < atol:
             return reasons.CONVERGED_FNORM_ABS

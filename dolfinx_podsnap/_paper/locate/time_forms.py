@@ -1,4 +1,4 @@
-"""The time factors of the space-time forms: UFL on an interval mesh, with P1 zero at T."""
+"""The time factors of the space-time forms, for linear elements in time that are zero at T."""
 
 from __future__ import annotations
 
@@ -18,7 +18,10 @@ HATS = np.array([[0.5, -(12**-0.5)], [0.5, 12**-0.5]])
 
 
 class TimeForms:
-    """Compiled once, collectively; each rank then assembles them alone on any grid."""
+    """The mass and stiffness forms in time, as UFL on an interval mesh.
+
+    They are compiled once, collectively. Each rank then assembles them alone on any grid.
+    """
 
     def __init__(self, work: Workspace, comm: MPI.Comm) -> None:
         self._element = basix.ufl.element("Lagrange", "interval", 1)
@@ -42,19 +45,20 @@ class TimeForms:
 
 
 def _to_nodes(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Assemble each step's values for its left and right node. The node at T is left out."""
     nodal = left.copy()
     nodal[1:] += right[:-1]
     return nodal
 
 
 def hat_moments(function: Piecewise, grid: np.ndarray) -> np.ndarray:
-    """``∫ f v dt`` for each hat v."""
+    """The integrals ``∫ f v dt`` for the hat function v of each node but T, in rows."""
     moments = np.diff(grid)[:, None, None] * (HATS @ function.project(grid, 1).coefficients)
     return _to_nodes(moments[:, 0], moments[:, 1])
 
 
 def slope_moments(function: Piecewise, grid: np.ndarray) -> np.ndarray:
-    """``∫ f v' dt`` for each hat v."""
+    """The integrals ``∫ f v' dt`` for the hat function v of each node but T, in rows."""
     means = function.project(grid, 0).coefficients[:, 0]
     return _to_nodes(-means, means)
 
