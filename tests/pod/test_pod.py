@@ -48,8 +48,9 @@ def test_weighted_error_is_the_tail_and_round_off_is_no_mode(seed):
     count, scale = rank + rng.integers(0, 15), 10.0 ** rng.integers(-20, 20)
     values, weights = scale * np.geomspace(1, 1e-3, rank), rng.uniform(0.1, 3, count)
     snapshots = with_singular_values(rng, space("interval", cells), count, values, name)
-    with pytest.warns(UserWarning, match=f"only {rank}"):
+    with pytest.warns(UserWarning, match=f"only {rank}") as caught:
         assert len(ps.pod(snapshots, inner_product=name, modes=30).modes) == rank
+    assert caught[0].filename == __file__
 
     basis = ps.pod(snapshots, inner_product=name, weights=weights, modes=rank - 1)
     products = gram([*basis.modes, *snapshots], name)
