@@ -68,7 +68,7 @@ def test_solver_failure_on_one_rank_raises_on_all(problem, monkeypatch):
     def fail(*args, **kwargs):
         raise np.linalg.LinAlgError("only the first rank optimises")
 
-    monkeypatch.setattr(search, "refine_in_time", fail)
+    monkeypatch.setattr(search, "attempt", fail)
     with pytest.raises(np.linalg.LinAlgError, match="first rank"):
         ps.solve(problem)
 

@@ -1,18 +1,14 @@
-"""Steps 1 to 4: on the problem's own mesh, on the user's coarse one, or on a projection."""
+"""`locate_snapshots`: step 1 of the paper alone, and the check of a coarse problem."""
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from ..._dense.model.dense import DenseSystem
-from ..._mesh.loads.operators import Operators, assemble
-from ..._mesh.parallel.ranks import on_root, raise_on_all_ranks
+from ..._mesh.loads.operators import assemble
+from ..._mesh.parallel.ranks import raise_on_all_ranks
 from ..._mesh.parallel.workspace import Options, workspace
 from ..._mesh.statement.statement import Statement
-from ..._paper.locate.locate import Budget, Located, locate, refine_for_state
+from ..._paper.locate.locate import Budget, locate
 from ..._paper.locate.model_problem import ModelProblem
 from ..._paper.locate.spacetime import METHODS
 from ..._util import checks
@@ -80,35 +76,3 @@ def read_coarse(problem: Statement, coarse: Any) -> Statement | None:
         if own != other:
             raise ValueError(f"coarse must have the problem's {name}, {own}, but has {other}.")
     return small
-
-
-def coarse_stage(
-    operators: Operators,
-    projection: DenseSystem,
-    coarse: Statement | None,
-    budget: Budget,
-    method: str = "newton",
-    state_refinements: int = 0,
-) -> tuple[Location, np.ndarray]:
-    """The result of step 1, and the grid after step 4. Collective.
-
-    They run on ``coarse`` or, without it, on ``projection``.
-    """
-    comm, work = operators.comm, operators.work
-
-    def steps(problem: ModelProblem) -> tuple[Located, np.ndarray]:
-        located = locate(problem, budget, method)
-        return located, refine_for_state(problem, located, state_refinements)
-
-    with work.report.stage("locate"):
-        if coarse is None:
-            located, grid = on_root(
-                comm, lambda: steps(ModelProblem.projected(operators, projection))
-            )
-            return Location(located, None), grid
-        # The coarse mesh may have its own communicator. If it shares ours, so do its errors.
-        with raise_on_all_ranks(comm):
-            small = assemble(coarse, work)
-            located, grid = steps(ModelProblem.on_mesh(small))
-        grid, control = comm.bcast((grid, located.control))
-        return Location(replace(located, control=control), MeshFields(small.embedding)), grid

@@ -1,39 +1,25 @@
-"""Algorithm 1 of Alla, Gräßle and Hinze, run once."""
+"""`solve_once`: the paper's Algorithm 1 on a fixed budget."""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from ..._dense.adapt.goal import Goal
-from ..._dense.adapt.refinement import Round
-from ..._dense.linear.problem import OPTIMIZERS
-from ..._dense.optimise.optimum import Optimum
-from ..._dense.time.schemes import Galerkin, read_scheme
-from ..._mesh.basis.growth import Growth
+from ..._dense.adapt.error_report import Round
+from ..._dense.time.schemes import read_scheme
 from ..._mesh.basis.pod import Truncation
-from ..._mesh.basis.reduction import Reduction, pod_of, reduce, wrap
-from ..._mesh.basis.snapshots import TrainingInput
-from ..._mesh.basis.space import KrylovSpace
-from ..._mesh.basis.targets import ErrorWeights
 from ..._mesh.forms.matrices import INNER_PRODUCTS
-from ..._mesh.loads.operators import assemble
-from ..._mesh.parallel.ranks import on_root, raise_on_all_ranks, same_on_all_ranks
+from ..._mesh.parallel.ranks import raise_on_all_ranks, same_on_all_ranks
 from ..._mesh.parallel.workspace import Options, workspace
+from ..._paper.algorithm import OPTIMIZERS, Settings, algorithm_1
 from ..._paper.locate.locate import MAX_LOCATED_POINTS, Budget
 from ..._paper.locate.spacetime import METHODS
 from ..._util import checks
-from ..._util.report import Report
-from ..objects.control import bounded_of, read_control
+from ..objects.control import read_control
 from ..objects.problem import ControlProblem, statement_of
 from ..objects.solution import Run, Solution
-from .coarse import coarse_stage, read_coarse
-
-SNAPSHOT_ACCURACY = 1e-11
-_ACCURATE = ErrorWeights(
-    relative_state=1 / SNAPSHOT_ACCURACY, relative_adjoint=1 / SNAPSHOT_ACCURACY
-)
+from .coarse import read_coarse
+from .results import as_solution
 
 
 def solve_once(
@@ -84,63 +70,35 @@ def solve_once(
     stated.refuse_limits("solve_once")
     comm = stated.comm
     with raise_on_all_ranks(comm):
-        budget = Budget.read(stated.breaks, points=points, grid=grid)
-        keep, method = Truncation.read(modes, pod_tol=pod_tol), read_scheme(scheme)
-        small = read_coarse(stated, coarse)
-        extra = checks.count("state_refinements", state_refinements or 0, 0, MAX_LOCATED_POINTS)
-        product = checks.choice("inner_product", inner_product or "L2", INNER_PRODUCTS)
-        checks.choice("optimizer", optimizer, OPTIMIZERS)
-        checks.choice("locate_method", locate_method, METHODS)
-    control = None
+        settings = Settings(
+            budget=Budget.read(stated.breaks, points=points, grid=grid),
+            truncation=Truncation.read(modes, pod_tol=pod_tol),
+            scheme=read_scheme(scheme),
+            coarse=read_coarse(stated, coarse),
+            state_refinements=checks.count(
+                "state_refinements", state_refinements or 0, 0, MAX_LOCATED_POINTS
+            ),
+            inner_product=checks.choice("inner_product", inner_product or "L2", INNER_PRODUCTS),
+            optimizer=checks.choice("optimizer", optimizer, OPTIMIZERS),
+            locate_method=checks.choice("locate_method", locate_method, METHODS),
+            snapshot_control=None,
+        )
     if snapshot_control is not None:
-        given = "snapshot_control", snapshot_control, stated.breaks, len(stated.controls)
-        control = same_on_all_ranks(comm, lambda: read_control(*given, stated.names))
+        size, names = len(stated.controls), stated.names
+        control = same_on_all_ranks(
+            comm,
+            lambda: read_control("snapshot_control", snapshot_control, stated.breaks, size, names),
+        )
+        settings = replace(settings, snapshot_control=control)
 
     options = petsc_options, petsc_options_prefix, form_compiler_options, jit_options
     with workspace(comm, *options, progress) as work:
-        report, operators = work.report, assemble(stated, work)
-        with report.stage("snapshots"):
-            space = KrylovSpace(operators, SNAPSHOT_ACCURACY / 10)
-
-        # Steps 1 to 4: the time grid and the coarse control.
-        location, times = None, budget.grid
-        if times is None or control is None or extra:
-            location, times = coarse_stage(
-                operators, space.diagonalised()[0], small, budget, locate_method, extra
-            )
-            report.say(f"located {len(times)} times")
-            control = bounded_of(location.control).function if control is None else control
-
-        # Step 5: snapshots on the fine mesh. The factors give p and p' the units of y.
-        with report.stage("snapshots"):
-            growth = Growth(space, SNAPSHOT_ACCURACY / 10)
-            drive = TrainingInput(operators.task, method, times, control)
-            growth.grow(drive, lambda _: _ACCURATE)
-            system, rotation = space.diagonalised()
-            per_state = 1 / operators.matrices.coupling
-            rows = drive.snapshots(system).weighted(1.0, per_state / stated.T, per_state) @ rotation
-        report.say(f"took snapshots in a space of {len(space)} vectors")
-
-        # Step 6: the POD basis and the reduced model.
-        with report.stage("pod"):
-            pod = pod_of(space, rows, keep, product, SNAPSHOT_ACCURACY)
-            reduction = on_root(comm, lambda: reduce(growth, pod.modes))
-
-        # Step 7: the reduced problem.
-        optimum = _optimise(comm, reduction, method, times, optimizer, report)
-        rounds = [Round(len(times), reduction.reduced.size, optimum.bound, optimum.shares or {})]
-        with report.stage("pod"):
-            return wrap(space, reduction, pod, Run(optimum, report, None, rounds, times), location)
-
-
-def _optimise(
-    comm: Any, model: Reduction, scheme: Galerkin, grid: np.ndarray, optimizer: str, report: Report
-) -> Optimum:
-    def run() -> tuple[Optimum, int]:
-        goal = Goal(0.0, 0.0, scheme, len(grid))
-        found = model.reduced.optimise(goal, grid, None, report, optimizer)[0]
-        return found, report.counts["iterations"]
-
-    with report.stage("optimise"):
-        optimum, report.counts["iterations"] = on_root(comm, run)
-    return optimum
+        optimum, model, located = algorithm_1(stated, work, settings)
+    only_round = Round(
+        points=len(optimum.grid),
+        modes=model.record.reduced.size,
+        error_bound=optimum.bound,
+        error_by_cause=optimum.shares or {},
+    )
+    run = Run(optimum, work.report, rounds=[only_round], snapshot_grid=optimum.grid)
+    return as_solution(run, model, located)

@@ -1,16 +1,23 @@
-"""`solve`: Algorithm 1, repeated until the error bound meets a tolerance."""
+"""`solve`: the optimal control, to a tolerance."""
 
 from __future__ import annotations
 
+from functools import partial
+
+from ..._dense.adapt.advice import conclude
+from ..._dense.adapt.error_report import Round
 from ..._dense.adapt.goal import Goal
-from ..._mesh.adaptive.optimal_control import Search
+from ..._dense.linear.optimal_control import raise_if_infeasible
+from ..._mesh.adaptive.optimal_control import solve_linear
 from ..._mesh.parallel.ranks import raise_on_all_ranks
 from ..._mesh.parallel.workspace import Options, workspace
 from ..._mesh.statement.statement import Statement
+from ..._paper.coarse import located_start
 from ..objects.problem import ControlProblem, statement_of
-from ..objects.solution import Solution
+from ..objects.solution import Run, Solution
 from .coarse import read_coarse
 from .nonlinear import linear_if_possible, run_nonlinear
+from .results import as_solution
 
 
 def solve(
@@ -22,6 +29,7 @@ def solve(
     coarse: ControlProblem | None = None,
     scheme: str | None = None,
     max_points: int | None = None,
+    time_limit: float | None = None,
     progress: bool | None = None,
     petsc_options: Options | None = None,
     petsc_options_prefix: str | None = None,
@@ -44,19 +52,22 @@ def solve(
             a small space is chosen.
         scheme: ``"dg2"`` (the default), ``"dg1"``, ``"dg0"`` or ``"euler"``.
         max_points: The most time points to use; 20,000 by default.
+        time_limit: In seconds. After them a `ToleranceError` carries the best result so far. A
+            first result is always finished.
         progress: Whether the first rank shows progress. By default it does in a terminal.
         petsc_options, petsc_options_prefix, form_compiler_options, jit_options: As in DOLFINx.
 
     Raises:
         ToleranceError: The tolerance cannot be reached. It says why, and its ``solution`` is
             the best found.
-        InfeasibleError: No control keeps the limits. Its ``solution`` passes them least.
-        ConvergenceError: A solver failed.
+        InfeasibleError: No control keeps the limits. Its ``solution`` violates them least.
+        ConvergenceError: A solver failed. Like any error after the first round, and like the
+            ``KeyboardInterrupt`` of Ctrl-C, it has the best result so far as ``solution``.
     """
     stated = statement_of(problem, linear=False)
     comm = stated.comm
     with raise_on_all_ranks(comm):
-        goal = Goal.read(tol, atol, scheme, max_points, limit_tol)
+        goal = Goal.read(tol, atol, scheme, max_points, limit_tol, time_limit)
     options = petsc_options, petsc_options_prefix, form_compiler_options, jit_options
 
     def nonlinear(stated: Statement) -> Solution:
@@ -67,13 +78,19 @@ def solve(
     def linear(stated: Statement) -> Solution:
         with raise_on_all_ranks(comm):
             small = read_coarse(stated, coarse)
+        find_start = partial(located_start, coarse=small, max_points=goal.max_points)
         with workspace(comm, *options, progress) as work:
-            search = Search(stated, work, goal)
-            location = search.locate(small)
-            outcome, solution = search.run(location)
-        if outcome.obstacle:
-            advice = "it has stopped improving: raise tol or atol, or unset ksp_rtol and ksp_atol"
-            raise outcome.error(solution, solution.model.size, advice)
-        return solution
+            solved = solve_linear(stated, work, goal, find_start)
+        adapted, found = solved.adapted, solved.optimum
+        run = Run(
+            found,
+            work.report,
+            rounds=[Round.of(report) for report in adapted.reports],
+            snapshot_grid=adapted.best.discretisation.snapshot_grid,
+        )
+        solution = as_solution(run, solved.model, solved.location)
+        raise_if_infeasible(adapted, found, solution)
+        remedies = {"alpha", "data", *goal.remedies(len(found.grid)), *work.remedies}
+        return conclude(adapted, solution, remedies)
 
     return linear_if_possible(stated, linear, nonlinear)

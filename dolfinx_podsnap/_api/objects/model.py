@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from ..._dense.adapt.advice import conclude
+from ..._dense.adapt.error_report import Round
 from ..._dense.adapt.goal import Goal
-from ..._dense.adapt.refinement import refine_in_time
 from ..._dense.linear.changes import Changes
 from ..._dense.linear.model import ModelRecord
+from ..._dense.linear.optimal_control import raise_if_infeasible, solve_on_model
 from ..._dense.linear.response import Trajectory, respond, unfitted
 from ..._dense.linear.state_space import StateSpace, state_space
 from ..._dense.optimise.optimum import Optimum
-from ..._dense.optimise.penalised import Guess
-from ..._dense.time.grids import first_grid, with_jumps
 from ..._io.atomic import FilePath
 from ..._io.model_file import read_model, write_model
 from ..._util.report import Report, world_rank
@@ -26,7 +26,6 @@ from .fields import Fields, OnMesh, fields_of
 from .solution import Run, Simulation, Solution
 
 _ROUGH = 0.01  # of the state's change: a simulation that is less sure than this warns
-_ROOM = 0.95  # of the tolerance: the basis cannot grow, so time may have to do with the rest
 
 
 class Model(OnMesh):
@@ -69,6 +68,7 @@ class Model(OnMesh):
         limit_tol: float | None = None,
         scheme: str | None = None,
         max_points: int | None = None,
+        time_limit: float | None = None,
         progress: bool | None = None,
     ) -> Solution:
         """Solve again, until ``error_bound <= atol + tol * control.norm``.
@@ -88,18 +88,30 @@ class Model(OnMesh):
             start: The time from which to solve, up to T. It needs ``initial``.
             initial: The reduced state at ``start``, from `Solution.reduced_state` or
                 ``basis.project``. The bound takes it as exact.
-            tol, atol, limit_tol, scheme, max_points, progress: As for `solve`.
+            tol, atol, limit_tol, scheme, max_points, time_limit, progress: As for `solve`.
 
         Raises:
             ToleranceError: The basis cannot reach the tolerance. It carries the best solution.
-            InfeasibleError: No control keeps the limits. It carries the one that passes them least.
+            InfeasibleError: No control keeps the limits. It carries the one of least violation.
 
         Warns:
             UserWarning: The model holds only some of the dofs for which ``state_bounds`` are meant.
         """
-        data = source, target, bcs, sensors, state_bounds, sensor_bounds, budget, start, initial
-        accuracy = tol, atol, scheme, max_points, limit_tol
-        return self._solve(Changes(alpha, bounds, *data), accuracy, progress)
+        changes = Changes(
+            alpha=alpha,
+            bounds=bounds,
+            source=source,
+            target=target,
+            bcs=bcs,
+            sensors=sensors,
+            state_bounds=state_bounds,
+            sensor_bounds=sensor_bounds,
+            budget=budget,
+            start=start,
+            initial=initial,
+        )
+        accuracy = tol, atol, scheme, max_points, limit_tol, time_limit  # as `Goal.read` takes them
+        return self._solve(changes, accuracy, progress)
 
     def _solve(self, changes: Changes, accuracy: tuple, progress: bool | None) -> Solution:
         goal, fields = Goal.read(*accuracy), self._fields or fields_of(self.basis)
@@ -108,22 +120,16 @@ class Model(OnMesh):
         with one_thread():
             with report.stage("data"):
                 record = self._record.changed(changes)
-            reduced, grid = record.reduced, record.grid
-            check_solvable(reduced.task.bounds.size, reduced.task.alpha != 0)
-            if len(grid) > goal.max_points:
-                grid = first_grid(reduced.task.breaks, goal.max_points)
-            if levels := [limit.profiles.function for limit in reduced.task.limits]:
-                grid = with_jumps(grid, [*reduced.task.data, *levels], goal.max_points)
-            guess = Guess(record.guess, {})
-            outcome = refine_in_time(reduced, goal, grid, guess, report, room=_ROOM)
-        found = _for_all_dofs(outcome.optimum)
+            task = record.reduced.task
+            check_solvable(task.bounds.size, task.alpha != 0)
+            adapted = solve_on_model(record, goal, report)
+        found = _for_all_dofs(adapted.best.result.optimum)
         record = replace(record, grid=found.grid, guess=found.control.unprojected)
-        run = Run(found, report, record, outcome.rounds)
+        run = Run(found, report, record, rounds=[Round.of(each) for each in adapted.reports])
         solution = Solution(run, fields, Model(record, self.basis, fields))
-        if outcome.obstacle:
-            advice = "call dolfinx_podsnap.solve on the changed problem, or raise tol"
-            raise outcome.error(solution, self.size, advice)
-        return solution
+        raise_if_infeasible(adapted, adapted.best.result.optimum, solution)
+        remedies = {"alpha", "data", "mesh", *goal.remedies(len(found.grid))}
+        return conclude(adapted, solution, remedies)
 
     def simulate(
         self,

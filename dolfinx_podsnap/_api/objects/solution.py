@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._dense.adapt.refinement import Round
+from ..._dense.adapt.error_report import Round
 from ..._dense.constraints import report as compliance
 from ..._dense.linear.model import ModelRecord
 from ..._dense.linear.response import Trajectory

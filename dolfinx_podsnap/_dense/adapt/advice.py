@@ -30,7 +30,7 @@ _REMEDIES = {
     "max_points": "raise max_points",
     "scheme": "use the scheme 'dg2'",
     "alpha": "raise alpha",
-    "mesh": "call dolfinx_podsnap on the changed problem, since a model's basis cannot grow",
+    "mesh": "call dolfinx_podsnap.solve on the changed problem",
     "ksp": "unset ksp_rtol and ksp_atol",
     "tables": "widen any narrow peak or step in a table",
     "data": "give smoother data",

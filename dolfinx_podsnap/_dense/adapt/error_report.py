@@ -83,3 +83,32 @@ class ErrorReport:
             f"{worst.name}, {worst.ratio():.2g} times the {worst.allowed:.2e} allowed by "
             f"{worst.tolerance}, mostly {largest}"
         )
+
+
+@dataclass(frozen=True)
+class Round:
+    """One round of an adaptive solve, as users see it.
+
+    Attributes:
+        points, modes: The sizes of the time grid and of the basis.
+        error_bound, error_by_cause: The control's error, and its parts.
+        certified: Whether that error is a bound. Otherwise it is an estimate.
+    """
+
+    points: int
+    modes: int
+    error_bound: float
+    error_by_cause: dict[str, float]
+    certified: bool = True
+
+    @classmethod
+    def of(cls, report: ErrorReport) -> Round:
+        """From the first of a report's errors."""
+        first = report.errors[0]
+        return cls(
+            points=report.points,
+            modes=report.modes,
+            error_bound=first.total,
+            error_by_cause=dict(first.by_cause),
+            certified=report.proven,
+        )

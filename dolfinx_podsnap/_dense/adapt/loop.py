@@ -90,7 +90,9 @@ class _History(Generic[D, X]):
         self.reports.append(report)
         if self.best is None or not report.is_comparable(self.best.report):
             self.best, self.trends, self.overall = this, {}, _Trend()
-        elif report.ratio() <= self.best.report.ratio() or self.best.report.pending:
+        elif (
+            report.ratio() <= self.best.report.ratio() or report.pending < self.best.report.pending
+        ):
             self.best = this
         self.overall.add(report.ratio())
 

@@ -6,25 +6,27 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..adapt.budget import SHARES
 from ..time.piecewise import Piecewise
 from .limits import Limit, place
 
-BASIS_SHARE = 0.2  # of a limit's allowance, for the distance from the reduced state to the true one
-SURE = 0.05  # a limit counts as beyond reach once its least excess is known to this share
+SURE = 0.05
+"""The share to which each cause must be known of a least violation. A verdict needs no more."""
 
 
 @dataclass(frozen=True)
 class ConstraintReport:
-    """The δ of the guarantee, and what a report or a refinement needs beside it.
+    """A limit's δ, and what a report or a refinement needs beside it, in the limit's own units.
 
     Attributes:
-        shares: By cause, numbers that add up to δ. That of time includes the penalty's.
-        inside: The part of δ that the reduced response needs.
+        shares: By cause, numbers that add up to δ. That of time includes the penalty's violation.
+        allowed: The δ that ``limit_tol`` allows.
+        inside: The part of δ that the reduced response needs by itself.
         excess, time, row: The reduced response's greatest excess, and when and where it is.
-        uncertainty: The part of δ that is not due to the penalty.
-        room: How large the state's error may be at any time, in the M norm.
-        least_violation: If the limit seems beyond reach, about the least excess of any control.
-        binding: The intervals on which it holds the solution back, one in each row.
+        uncertainty: The part of δ that is due to the discretisation, and not to the penalty.
+        room: The `state_error_budget`.
+        least_violation: If the limit seems infeasible, about the least excess of any control.
+        binding: The intervals on which its multiplier is positive, as rows (start, end).
     """
 
     limit: Limit
@@ -41,25 +43,33 @@ class ConstraintReport:
 
     @property
     def bound(self) -> float:
+        """δ."""
         return float(sum(self.shares.values()))
 
     @property
     def ratio(self) -> float:
+        """δ over what is allowed."""
         return self.bound / self.allowed if self.allowed else np.inf if self.bound else 0.0
 
     @property
+    def allowed_uncertainty(self) -> float:
+        """Below this the least violation is known, since time, basis and dofs each have `SURE`."""
+        return 3 * SURE * max(self.excess, 0.0)
+
+    @property
+    def seems_infeasible(self) -> bool:
+        return self.least_violation > 0 and self.ratio > 1
+
+    @property
     def is_infeasible(self) -> bool:
-        return (
-            self.least_violation > 0
-            and self.ratio > 1
-            and self.uncertainty <= 3 * SURE * self.excess
-        )
+        return self.seems_infeasible and self.uncertainty <= self.allowed_uncertainty
 
     def refusal(self, start: float) -> str:
+        """The sentences that say by how much, when and where an infeasible limit is violated."""
         where = f"at t = {self.time:.6g}{place(self.limit, self.row)}"
         if self.time == start and not self.limit.is_budget:
             return (
-                f"The start is outside the limits: it passes {self.limit.label} by "
+                f"The start is outside the limits: it violates {self.limit.label} by "
                 f"{self.excess:.3g} {where}, which is the least excess of any control."
             )
         return (
@@ -67,23 +77,38 @@ class ConstraintReport:
         )
 
 
-def tolerable(
-    allowed: float, least_violation: float, excess: np.ndarray, radii: np.ndarray
+def infeasibility_message(reports: tuple[ConstraintReport, ...], start: float) -> str:
+    """Names every infeasible limit. One that the start violates comes first."""
+    infeasible = [each for each in reports if each.is_infeasible]
+    first, *others = sorted(infeasible, key=lambda each: (each.time > start, -each.ratio))
+    also = "".join(f" It also violates {x.limit.label}, by {x.excess:.3g}." for x in others)
+    return f"{first.refusal(start)} This error's .solution violates the limits least.{also}"
+
+
+def state_error_budget(
+    allowed: float, least_violation: float, excess: np.ndarray, norms: np.ndarray
 ) -> float:
-    """The `ConstraintReport.room` of rows with these greatest excesses, and these norms in M⁻¹."""
-    spare = (
-        max(BASIS_SHARE * allowed, SURE * least_violation)
-        + np.maximum(least_violation - excess, 0) / 2
-    )
-    return float(np.min(spare[radii > 0] / radii[radii > 0], initial=np.inf))
+    """How large the state's error may be at any time, in the M norm, for a limit's sake.
+
+    A row that stays inside its limit may use half of that margin too.
+
+    Args:
+        allowed, least_violation: As in `ConstraintReport`.
+        excess: By row, the reduced response's greatest excess.
+        norms: By row, ``‖L‖_{M⁻¹}``.
+    """
+    spare = max(SHARES["basis"] * allowed, SURE * least_violation)
+    spare = spare + np.maximum(least_violation - excess, 0) / 2
+    return float(np.min(spare[norms > 0] / norms[norms > 0], initial=np.inf))
 
 
 def conflict(
     excess: Piecewise, most: float, values: np.ndarray, times: np.ndarray, seems_infeasible: bool
 ) -> tuple[float, float, int]:
-    """``most`` of the excess, and the time and row at which ``values``, by piece and row, peak.
+    """The greatest excess ``most``, and the time and row at which ``values`` peak.
 
-    A start that is nearly as far out is named instead, since no control can mend it.
+    ``values`` and ``times`` are by piece and row. A start that is nearly as far outside an
+    infeasible limit is named instead, since no control can mend it.
     """
     first = excess.starts[0]
     if seems_infeasible and first.max() >= (1 - SURE) * most:

@@ -3,38 +3,45 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from ..._util.report import Report
+from ..adapt.budget import SHARES
 from ..adapt.goal import Goal
-from ..adapt.refinement import Attempt
 from ..error.bound import ErrorBound
 from ..error.certificate import Certificate
-from ..error.indicators import indicators
-from ..error.limit_error import LimitErrors
+from ..error.indicators import TimeError
 from ..error.residuals import Residuals, inside_parts
 from ..model.dense import DenseSystem
 from ..model.task import Task
 from ..optimise import limited
 from ..optimise.discrete import DiscreteProblem
-from ..optimise.gradient import projected_gradient
 from ..optimise.newton import EXACT
 from ..optimise.optimum import Optimum
 from ..optimise.penalised import Guess
 from ..optimise.riccati import Riccati
 from ..time.piecewise import Piecewise
 from ..time.schemes import Galerkin, Path
+from .limit_reports import CheckedLimits, check_limits
 
-OPTIMIZERS = ("newton", "gradient")
-# Newton aims at this share of the tolerance, and goes on to round-off if it shows in the bound.
-_NEWTON_SHARE, _MOST_NEWTON_SHARE = 1e-3, 0.1
+# Newton first stops at this share of tol, which saves its last steps. It goes on to round-off only
+# if what it left shows in the bound.
+_NEWTON_SHARE = 1e-3
+
+
+@dataclass(frozen=True, kw_only=True)
+class Assessed:
+    """An optimum with its bound, and what refinement in time needs to know of that."""
+
+    optimum: Optimum
+    time_error: TimeError
+    limits: CheckedLimits | None
 
 
 @dataclass(frozen=True)
 class ReducedProblem:
-    """A `Refinable` whose error is proven."""
+    """A control problem on a reduced basis, with the certificate that bounds its error."""
 
     system: DenseSystem
     certificate: Certificate
@@ -56,52 +63,71 @@ class ReducedProblem:
         return replace(self, certificate=replace(self.certificate, riesz_coordinates=images))
 
     def optimise(
-        self,
-        goal: Goal,
-        grid: np.ndarray,
-        guess: Guess | None,
-        report: Report,
-        optimizer: str = "newton",
-        accuracy: float = 0.0,
-    ) -> tuple[Optimum, ErrorBound]:
-        """The scheme's own optimum, to about this relative ``accuracy``, and its bound."""
+        self, goal: Goal, grid: np.ndarray, guess: Guess | None, report: Report, rtol: float = 0.0
+    ) -> Optimum:
+        """The optimum of the time-discrete problem, to about ``rtol`` of the control's norm."""
         system, task, scheme = self.system, self.task, goal.scheme
         with report.stage("optimise"):
-            problem = DiscreteProblem(system, task, scheme, grid)
-            if optimizer == "gradient":
-                iterate, steps = projected_gradient(problem)
-                found = Optimum.of(problem, iterate)
-            else:
-                sweep, gain = Riccati.of(system, task.outputs, scheme, grid), system.gain(task)
-                rtol = max(accuracy / np.sqrt(1 + gain**2 / task.alpha), EXACT)
-                found, steps = limited.optimum(
-                    problem, sweep, gain=gain, guess=guess, tol=goal.limit_tol, rtol=rtol
-                )
-            report.counts["iterations"] += steps
-        with report.stage("bound"):
-            paths = found.control.clipped, found.state, found.adjoint, found.gap
-            bound = ErrorBound(system, self.certificate, task, *paths, found.multiplier_terms(task))
-        found = replace(found, shares=bound.shares, routes=bound.routes)
-        return replace(found, state_bound=bound.scheme_state_bound), bound
+            gain = system.gain(task)
+            found, steps = limited.optimum(
+                DiscreteProblem(system, task, scheme, grid),
+                Riccati.of(system, task.outputs, scheme, grid),
+                gain=gain,
+                guess=guess,
+                tol=goal.limit_tol,
+                rtol=max(rtol / np.sqrt(1 + gain**2 / task.alpha), EXACT),
+            )
+        report.counts["iterations"] += steps
+        return found
 
-    def attempt(self, goal: Goal, grid: np.ndarray, guess: Guess | None, report: Report) -> Attempt:
-        """The optimum, with the accurate response to its control in place of the scheme's."""
-        system, task = self.system, self.task
-        accuracy = 0.0 if task.limits else _NEWTON_SHARE * goal.tol
-        found, bound = self.optimise(goal, grid, guess, report, accuracy=accuracy)
-        if accuracy and bound.shares["optimiser"] > _MOST_NEWTON_SHARE * found.bound:
-            found, bound = self.optimise(goal, grid, found.guess_for_own_grid, report)
-        state, state_bound, for_limits = bound.state, bound.state_bound, None
+    def bound(self, found: Optimum) -> ErrorBound:
+        """The proven distance of a control from the optimum on the mesh."""
+        return ErrorBound(
+            self.system,
+            self.certificate,
+            self.task,
+            control=found.control.clipped,
+            state=found.state,
+            adjoint=found.adjoint,
+            gap=found.gap,
+            multiplier_terms=found.multiplier_terms(self.task),
+        )
+
+    def assess(self, found: Optimum, limit_tol: float) -> Assessed:
+        """With its bounds, and with the accurate response to its control for the scheme's state."""
+        task, control, bound, checked = self.task, found.control.function, self.bound(found), None
+        tracking = self.tracking(bound.state, control)
+        assessed = replace(
+            found,
+            shares=bound.shares,
+            routes=bound.routes,
+            state=bound.state,
+            state_bound=bound.state_bound,
+            tracking=tracking,
+            cost=tracking + task.control_cost(control),
+        )
         if task.limits:
+            residuals = Residuals(self.system, self.certificate, task.duration)
+            checked = check_limits(residuals, task, found, bound.state, limit_tol)
+            assessed = replace(
+                assessed,
+                limits=checked.reports,
+                at_any_time=checked.response.at_any_time,
+                state=checked.response.state,
+                state_bound=checked.response.state_bound,
+            )
+        return Assessed(optimum=assessed, time_error=bound.time_error, limits=checked)
+
+    def solve(self, goal: Goal, grid: np.ndarray, guess: Guess | None, report: Report) -> Assessed:
+        """`optimise` as closely as the bound needs, and `assess`."""
+        for rtol in (0.0,) if self.task.limits else (_NEWTON_SHARE * goal.tol, 0.0):
+            found = self.optimise(goal, grid, guess, report, rtol)
             with report.stage("bound"):
-                residuals = Residuals(system, self.certificate, task.duration)
-                errors = LimitErrors(residuals, task, found, state, goal.limit_tol)
-            found = replace(found, limits=errors.found, at_any_time=errors.at_any_time)
-            state, state_bound, for_limits = errors.state, errors.state_bound, errors.finer
-        tracking = self.tracking(state, found.control.function)
-        cost = tracking + task.control_cost(found.control.function)
-        found = replace(found, state=state, state_bound=state_bound, tracking=tracking, cost=cost)
-        return Attempt(found, partial(indicators, system, task, grid, bound.time_error), for_limits)
+                assessed = self.assess(found, goal.limit_tol)
+            shares, guess = assessed.optimum.shares or {}, found.guess_for_own_grid
+            if shares["optimiser"] <= SHARES["optimiser"] * assessed.optimum.bound or not rtol:
+                break
+        return assessed
 
     def tracking(self, state: Piecewise, control: Piecewise) -> float:
         """The cost of a continuous state, less the term in α."""
@@ -109,6 +135,7 @@ class ReducedProblem:
         return problem.tracking(Path(state, self.system.initial), control)
 
     def normal_size(self, found: Optimum) -> float:
+        """The norm ``s g / (α + g²)`` of the control that data of size s normally call for."""
         system, task, state, last = self.system, self.task, found.state, found.state.ends[-1]
         terms = task.target.function * np.sqrt(np.abs(np.diag(task.target_gram)))
         square = max(terms.norm() ** 2, task.total_energy()) + task.terminal_energy

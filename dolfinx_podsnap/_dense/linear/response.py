@@ -26,12 +26,14 @@ class Trajectory:
 
     Attributes:
         bound: On its distance in L²(0, T; L²) from the true response, where there is one.
+        by_cause: Parts that add up to ``bound``, after `respond`.
     """
 
     state: Piecewise
     tracking: float
     cost: float
     bound: float | None = None
+    by_cause: dict[str, float] | None = None
 
 
 def respond(
@@ -54,10 +56,17 @@ def respond(
             break
         grid = bisect(grid, np.flatnonzero(rough))
     tracking = problem.tracking(path, control)
-    state, plain = path.continuous(), reduced.certificate.constants.plain
-    bound = float(np.sqrt(plain)) * response_error(reduced, control, state).running
-    bound += task.wall_error + unseen
-    return Trajectory(state, tracking, tracking + task.control_cost(control), bound)
+    state, to_l2 = path.continuous(), float(np.sqrt(reduced.certificate.constants.plain))
+    error = response_error(reduced, control, state)
+    by_cause = {cause: to_l2 * response.running for cause, response in error.by_cause.items()}
+    by_cause["data"] += task.wall_error + unseen
+    return Trajectory(
+        state=state,
+        tracking=tracking,
+        cost=tracking + task.control_cost(control),
+        bound=sum(by_cause.values()),
+        by_cause=by_cause,
+    )
 
 
 def unfitted(reduced: ReducedProblem, control: Profiles) -> float:

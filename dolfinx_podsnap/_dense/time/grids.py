@@ -20,6 +20,8 @@ _TIE = 1e-6
 # A jump above this fraction of a function's range gets a grid point. Smaller ones are left to the
 # indicators, or a measured series would give a point for each sample.
 JUMP = 0.05
+# One refinement aims to lower the error by at most this factor, as indicators see no further.
+LEAST_REDUCTION = 0.02
 
 
 def read_grid(grid: Any, span: np.ndarray) -> np.ndarray:

@@ -1,217 +1,235 @@
-"""The search of `solve`: fit a basis to the control and the control to the basis, in turn."""
+"""The linear `solve`: fit the control to a basis and the basis to the control, in the one loop.
+
+It first runs on a rough basis as if that were the mesh. A few dozen vectors give the control and
+its grid. The many more that the bound needs would be wasted on a control that is still far off.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from ..._api.calls.coarse import coarse_stage
-from ..._api.objects.control import bounded_of
-from ..._api.objects.location import Location
-from ..._api.objects.solution import Run, Solution
+from ..._dense.adapt.budget import Budget
+from ..._dense.adapt.error_report import ErrorReport
 from ..._dense.adapt.goal import Goal
-from ..._dense.adapt.refinement import CHATTER, Outcome, Round, limits_obstacle, refine_in_time
+from ..._dense.adapt.loop import Adapted, Pass, Refiner, adapt
+from ..._dense.adapt.time_grid import TimeGridRefiner
 from ..._dense.constraints.bounds import ProjectedControl
+from ..._dense.linear.optimal_control import Attempt, attempt
+from ..._dense.model.dense import DenseSystem
 from ..._dense.optimise.optimum import Optimum
 from ..._dense.optimise.penalised import Guess
 from ..._dense.time.grids import with_jumps
-from ..._dense.time.schemes import Galerkin
-from ..._paper.locate.locate import Budget
+from ..._dense.time.piecewise import Piecewise
 from ..basis.builder import BasisBuilder
-from ..basis.error_weights import BASIS_SHARE, ROUGH, for_the_bound
+from ..basis.error_weights import ROUGH, for_the_bound
 from ..basis.growth import Growth
-from ..basis.reduction import Decomposition, Reduction, reduce, wrap
-from ..basis.snapshots import TrainingInput
+from ..basis.reduction import ModelOnMesh
 from ..basis.space import KrylovSpace
-from ..basis.targets import ErrorWeights
-from ..loads.operators import assemble
+from ..loads.operators import Operators, assemble
 from ..parallel.ranks import on_root
 from ..parallel.workspace import Workspace
 from ..statement.statement import Statement
 from .data_accuracy import DataAccuracy
+from .refiners import (
+    BasisRefiner,
+    DataRefiner,
+    Demand,
+    Discretisation,
+    rough_reduction,
+    training_input,
+)
 from .working_set import WorkingSet
 
-_LOCATED_POINTS, _PER_JUMP = 17, 6  # a jump in the data needs a few points before and after it
-# Step 1 takes at most so many points or, if that is more, so many unknowns over all controls.
-_MOST_LOCATED, _LOCATED_UNKNOWNS = 99, 1500
-_LOCATED_ALPHA = 1e-3  # of the cost's curvature: a smaller α shows the same times, at far more work
-_SNAPSHOT_DEGREE = 4  # above the scheme's, so that snapshots see what the bound will
-_ROOM = 0.8  # of the tolerance: with more than this taken, refining in time cannot succeed
-# The search ends after so many rounds that leave more than this share of the best bound.
-_GAIN, _PATIENCE = 0.7, 3
-_FIRST_TOL = 3e-2  # for the rounds that find the first dofs to watch
-_EXCHANGES = 30  # rounds that only add dofs to watch; each about halves the distance to a hot spot
+# While the first dofs join the working set, the optimum moves in every round. So the limits are
+# held only to this tolerance, and the grid is not refined.
+_FIRST_LIMIT_TOL = 6e-3
+# Each exchange about halves the distance to a hot spot. After so many, the dofs that still join
+# are those of a flat maximum, and δ covers them anyway.
+_MOST_EXCHANGES = 30
 
 
 @dataclass(frozen=True)
-class _Pass:
-    outcome: Outcome
-    reduction: Reduction
-    pod: Decomposition
-    snapshot_grid: np.ndarray
+class Start:
+    """The first time grid and control. ``location`` is handed on to the user as it is."""
+
+    grid: np.ndarray
+    control: ProjectedControl
+    location: Any = None
 
 
-class Search:
-    """Mends the bound's largest cause, round by round. Collective."""
+@dataclass(frozen=True, kw_only=True)
+class Solved:
+    """How the loop ended, its best optimum with proven errors, and that optimum's model."""
 
-    def __init__(self, problem: Statement, work: Workspace, goal: Goal) -> None:
-        self._goal, self._report = goal, work.report
-        self._data = DataAccuracy.for_tolerance(goal.tol)
-        operators = assemble(problem, work, self._data.tol)
-        self._watch = WorkingSet(operators, goal.limit_tol) if problem.state_bounds else None
-        operators = self._watch.extended(operators) if self._watch else operators
-        rtol = float(np.clip(1e-4 * (goal.tol or 1e-6), 1e-12, 1e-7))
-        with self._report.stage("snapshots"):
-            self._space = KrylovSpace(operators, rtol)
-            self._growth = Growth(self._space, rtol)
-        self._fitter, self._margin = BasisBuilder(self._growth), 1.0
-        self._last: Optimum | None = None
-        self._first_guess: Guess | None = None
-        self._offends, self._exchanges = False, 0
-        self._rounds: list[Round] = []
-        self._verdict: str | None = None
+    adapted: Adapted
+    optimum: Optimum
+    model: ModelOnMesh
+    location: Any
 
-    def locate(self, coarse: Statement | None) -> Location:
-        """Start from step 1."""
-        operators, system = self._space.operators, self._space.diagonalised()[0]
-        task, most = operators.task, self._goal.max_points
-        jumps = len(with_jumps(task.breaks[[0, -1]], task.data, most)) - 2
-        points = _LOCATED_POINTS + len(task.breaks) - 2 + _PER_JUMP * jumps
-        points = min(points, most, max(_MOST_LOCATED, _LOCATED_UNKNOWNS // task.bounds.size))
-        budget = Budget(points, least_alpha=_LOCATED_ALPHA * system.gain(task) ** 2)
-        location, grid = coarse_stage(operators, system, coarse, budget)
-        self.start_from(grid, bounded_of(location.control))
-        self._first_guess = Guess(self._control.unprojected, {})
-        return location
 
-    def start_from(self, grid: np.ndarray, control: ProjectedControl) -> None:
-        task = self._space.operators.task
-        levels = [task.bounds.limits, *(limit.profiles.function for limit in task.limits)]
-        self._grid = with_jumps(grid, [*task.data, *levels], self._goal.max_points)
-        self._control = control
+@dataclass(frozen=True, kw_only=True)
+class _Discretisation(Discretisation):
+    """With the number of rounds in which dofs joined, and whether the first ones still do."""
 
-    def run(self, location: Location | None = None) -> tuple[Outcome, Solution]:
-        """How the search ended, and the best solution that it found."""
-        allowed, best, failures = self._approach(), None, 0
-        while True:
-            snapshot_grid = self._grid
-            reduction, pod = self._fitter.fit(self._drive(), lambda n: self._wanted(allowed, n))  # noqa: B023
-            outcome = self._optimise(reduction, self._goal)
-            allowed = outcome.allowed if not outcome.optimum.seems_infeasible else np.inf
-            if outcome.obstacle and self._offends:
-                continue
-            if best and best.outcome.optimum.seems_infeasible != outcome.optimum.seems_infeasible:
-                best = None
-            failures += best is not None and outcome.miss > _GAIN * best.outcome.miss
-            if best is None or outcome.miss < best.outcome.miss or outcome.obstacle is None:
-                best = _Pass(outcome, reduction, pod, snapshot_grid)
-            if self._verdict or not (failures < _PATIENCE and self._mend(outcome)):
-                break
-        with self._report.stage("pod"):
-            run = Run(best.outcome.optimum, self._report, None, self._rounds, best.snapshot_grid)
-            solution = wrap(self._space, best.reduction, best.pod, run, location)
-        return replace(
-            best.outcome, obstacle=outcome.obstacle and (self._verdict or outcome.obstacle)
-        ), solution
+    exchanges: int = 0
+    seeks_first_dofs: bool = False
 
-    def _approach(self) -> float:
-        """Find control and grid on a rough space, as if it were the mesh; give the error allowed.
 
-        A few dozen vectors give the control. Those that the bound needs would be wasted on a
-        control that is still far off, and would slow the optimiser.
-        """
-        space = self._space
+@dataclass(frozen=True, kw_only=True)
+class _Attempt(Attempt):
+    """With whether ``state_bounds`` were checked at all dofs, and whether new ones violate them."""
 
-        def reduced() -> Reduction:
-            whole = reduce(self._growth)
-            return replace(whole, reduced=whole.reduced.without_outside_residual())
+    is_checked: bool = False
+    has_new_violators: bool = False
 
-        is_early = self._watch is not None
-        while True:
-            with self._report.stage("snapshots"):
-                self._growth.grow(self._drive(), lambda _: ROUGH)
-                reduction = on_root(space.comm, reduced)
-            goal = self._for_first_dofs() if is_early else self._goal
-            outcome = self._optimise(reduction, goal, provisional=True)
-            if outcome.obstacle == CHATTER:  # all that is left to do is to bound what was found
-                self._goal, self._verdict = replace(self._goal, max_points=len(self._grid)), CHATTER
-                return outcome.optimum.bound
-            if outcome.optimum.seems_infeasible and not self._offends:
-                return np.inf
-            if not (is_early or self._offends):
-                return outcome.allowed
-            is_early = is_early and self._offends
 
-    def _for_first_dofs(self) -> Goal:
-        """The grid is not to chase a control that changes with each dof that joins the watched."""
-        goal, points = self._goal, len(self._grid) * 5 // 4
-        tol, limit_tol = max(goal.tol, _FIRST_TOL), max(goal.limit_tol, _FIRST_TOL / 5)
-        return replace(goal, tol=tol, limit_tol=limit_tol, max_points=min(goal.max_points, points))
+def solve_linear(
+    problem: Statement,
+    work: Workspace,
+    goal: Goal,
+    find_start: Callable[[Operators, DenseSystem], Start],
+) -> Solved:
+    """Collective. ``find_start`` gets the operators and their projection on a first few vectors."""
+    data = DataAccuracy.for_tolerance(goal.tol)
+    operators = assemble(problem, work, data.tol)
+    working_set = WorkingSet(operators, goal.limit_tol) if problem.state_bounds else None
+    operators = working_set.extended(operators) if working_set else operators
+    rtol = float(np.clip(1e-4 * (goal.tol or 1e-6), 1e-12, 1e-7))  # of the sparse solves
+    with work.report.stage("snapshots"):
+        space = KrylovSpace(operators, rtol)
+        builder = BasisBuilder(Growth(space, rtol))
 
-    def _mend(self, outcome: Outcome) -> bool:
-        """Tighten what stood in the way, and return whether another round may help."""
-        if outcome.obstacle not in ("basis", "data"):
-            return False
-        share = (outcome.optimum.shares or {})[outcome.obstacle]
-        spent = [share / outcome.allowed if outcome.allowed else np.inf] * (
-            not outcome.optimum.seems_infeasible
+    start, task = find_start(operators, space.diagonalised()[0]), operators.task
+    levels = [task.bounds.limits, *(limit.profiles.function for limit in task.limits)]
+    grid = with_jumps(start.grid, [*task.data, *levels], goal.max_points)
+    demand = Demand(training_input(task, grid, start.control.function), lambda _: ROUGH)
+    first = _Discretisation(
+        grid=grid,
+        reduction=rough_reduction(builder, demand),
+        pod=None,
+        snapshot_grid=grid,
+        seeks_first_dofs=working_set is not None,
+    )
+
+    step = _Step(builder, goal, working_set, start.control.unprojected)
+    basis: BasisRefiner[_Discretisation, _Attempt] = BasisRefiner(builder, step.demand)
+    refiners: list[Refiner] = [
+        TimeGridRefiner(),
+        _WorkingSetRefiner(basis),
+        DataRefiner(data, basis),
+        basis,
+    ]
+    adapted = adapt(step, first, refiners, Budget(work.report, time_limit=goal.time_limit))
+
+    found, best = step.proven(adapted.best), adapted.best.discretisation
+    model = basis.model(best, found.state, found.grid, found.control.unprojected)
+    return Solved(adapted=adapted, optimum=found, model=model, location=start.location)
+
+
+@dataclass(frozen=True)
+class _Step:
+    """Optimises on the first rank, and checks ``state_bounds`` on all. Collective."""
+
+    builder: BasisBuilder
+    goal: Goal
+    working_set: WorkingSet | None
+    first_guess: Piecewise
+
+    @property
+    def space(self) -> KrylovSpace:
+        return self.builder.growth.space
+
+    def __call__(
+        self, current: _Discretisation, previous: _Attempt | None
+    ) -> tuple[_Attempt, ErrorReport]:
+        goal, problem, grid = self.goal, current.reduction.reduced, current.grid
+        progress = self.space.operators.work.report
+        if current.seeks_first_dofs:
+            limit_tol = max(goal.limit_tol, _FIRST_LIMIT_TOL)
+            goal = replace(goal, limit_tol=limit_tol, max_points=len(grid))
+        guess = previous.guess_for(grid) if previous else Guess(self.first_guess, {})
+
+        def optimise() -> tuple[Attempt, int]:
+            seen = problem.without_outside_residual() if current.is_rough else problem
+            return attempt(seen, goal, grid, guess, progress), progress.counts["iterations"]
+
+        with progress.stage("optimise"):
+            found, progress.counts["iterations"] = on_root(self.space.comm, optimise)
+        result = _Attempt(**vars(found))
+        # The check costs a pass over the mesh, so it waits until the grid is fine enough.
+        if self.working_set and len(result.finer_grid) == len(grid):
+            optimum, has_new_violators = self._at_all_dofs(current, result.optimum)
+            result = replace(
+                result,
+                optimum=optimum,
+                is_checked=True,
+                has_new_violators=has_new_violators and current.exchanges < _MOST_EXCHANGES,
+            )
+
+        report = result.report(goal, proven=not current.is_rough)
+        pending = {"basis"} if current.is_rough else set()
+        needs_dofs = result.has_new_violators and (current.is_rough or not report.is_met)
+        if needs_dofs or current.seeks_first_dofs:
+            pending.add("working set")
+        if current.seeks_first_dofs:  # The limits' errors are for a looser tolerance.
+            report = replace(report, errors=report.errors[:1])
+        return result, replace(report, pending=frozenset(pending))
+
+    def demand(self, result: _Attempt, margin: float | None) -> Demand:
+        """For `BasisRefiner`: snapshots of the latest optimum, weighted as in its bound."""
+        task, found = self.space.operators.task, result.optimum
+        from_limits = found.multiplier_terms(task)
+        training = training_input(
+            task, found.grid, found.control.function, from_limits[0] if from_limits else None
         )
-        spent += [
-            x.shares[outcome.obstacle] / max(x.allowed, x.least_violation)
-            for x in outcome.optimum.limits
-        ]
-        factor = float(np.clip(BASIS_SHARE / max(spent), 0.01, 0.5))
-        if outcome.obstacle == "basis":
-            # The control has moved, so its snapshots do most of the mending.
-            self._margin *= max(factor, 0.5) if self._margin == 1 else factor
-            return True
-        operators = self._data.tightened(self._space.operators, factor)
-        self._space.take_operators(operators or self._space.operators)
-        return operators is not None
-
-    def _drive(self) -> TrainingInput:
-        task, control = self._space.operators.task, self._control.function
-        degree = max(_SNAPSHOT_DEGREE, *(function.degree for function in task.data))
-        multiplier_terms = self._last and self._last.multiplier_terms(task)
-        push = multiplier_terms[0] if multiplier_terms else None
-        return TrainingInput(task, Galerkin(degree), self._grid, control, graded=True, push=push)
-
-    def _wanted(self, allowed: float, modes: int) -> ErrorWeights:
-        rooms = [each.room for each in self._last.limits] if self._last else []
-        for_limits = _ROOM * self._margin * min(rooms, default=np.inf)
-        problem = self._space.operators.task, self._growth.certifier.constants
-        return for_the_bound(*problem, self._goal.tol, self._margin * allowed, for_limits, modes)
-
-    def _optimise(self, reduction: Reduction, goal: Goal, provisional: bool = False) -> Outcome:
-        report = self._report
-        guess = self._last.guess_for_own_grid if self._last else self._first_guess
-
-        def refine() -> tuple[Outcome, int]:
-            start = reduction.reduced, goal, self._grid, guess
-            outcome = refine_in_time(*start, report, room=_ROOM, provisional=provisional)
-            return outcome, report.counts["iterations"]
-
-        with report.stage("optimise"):
-            outcome, report.counts["iterations"] = on_root(self._space.comm, refine)
-        self._rounds += outcome.rounds
-        self._grid, self._control = outcome.optimum.grid, outcome.optimum.control
-        if self._watch:
-            with report.stage("limits"):
-                outcome = self._at_all_dofs(self._watch, outcome, reduction)
-        self._last = outcome.optimum
-        return outcome
-
-    def _at_all_dofs(self, watch: WorkingSet, outcome: Outcome, reduction: Reduction) -> Outcome:
-        """Check ``state_bounds`` on the mesh, and watch the dofs that pass them."""
-        space = self._space
-        found, offends = watch.check(
-            space.operators, outcome.optimum, reduction.basis, space.pool.rows
+        if margin is None:
+            return Demand(training, lambda _: ROUGH)
+        constants, allowed = self.builder.growth.certifier.constants, margin * result.allowed
+        # The POD may miss what the whole space met, so the limits' budget is not used up.
+        for_limits = 0.8 * margin * min((each.room for each in found.limits), default=np.inf)
+        return Demand(
+            training,
+            lambda modes: for_the_bound(task, constants, self.goal.tol, allowed, for_limits, modes),
         )
-        self._exchanges += offends
-        self._offends = offends and self._exchanges <= _EXCHANGES
-        space.take_operators(watch.extended(space.operators))
-        is_settled = any(each.is_infeasible for each in found.limits)
-        is_own = outcome.obstacle is None or (outcome.optimum.seems_infeasible and not is_settled)
-        obstacle = limits_obstacle(found) if is_own else outcome.obstacle
-        return replace(outcome, optimum=found, obstacle=obstacle)
+
+    def proven(self, best: Pass[_Discretisation, _Attempt]) -> Optimum:
+        """A round's optimum with all its bounds, which a loop that ended early may have skipped."""
+        current, found = best.discretisation, best.result.optimum
+        if current.is_rough:
+            problem, estimated = current.reduction.reduced, found
+            with self.space.operators.work.report.stage("bound"):
+                found = on_root(
+                    self.space.comm, lambda: problem.assess(estimated, self.goal.limit_tol).optimum
+                )
+        if self.working_set and (current.is_rough or not best.result.is_checked):
+            found = self._at_all_dofs(current, found)[0]
+        return found
+
+    def _at_all_dofs(self, current: _Discretisation, found: Optimum) -> tuple[Optimum, bool]:
+        """With δ for all dofs, and whether new ones violate the limits and have joined."""
+        assert self.working_set is not None
+        space, basis = self.space, current.reduction.basis
+        with space.operators.work.report.stage("limits"):
+            checked = self.working_set.check(space.operators, found, basis, space.pool.rows)
+            space.take_operators(self.working_set.extended(space.operators))
+        return checked
+
+
+@dataclass
+class _WorkingSetRefiner:
+    """The exchange method: builds the reduced problem anew, with the dofs that have joined."""
+
+    basis: BasisRefiner[_Discretisation, _Attempt]
+    cause: str = "working set"
+
+    def refine(self, current: _Discretisation, result: _Attempt, factor: float) -> _Discretisation:
+        current = replace(
+            current,
+            exchanges=current.exchanges + result.has_new_violators,
+            seeks_first_dofs=current.seeks_first_dofs and result.has_new_violators,
+        )
+        return self.basis.rebuilt(current, result)

@@ -11,7 +11,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ..._dense.constraints.limits import STATE, Limit, check_order
-from ..._dense.constraints.report import SURE, ConstraintReport, tolerable
+from ..._dense.constraints.report import SURE, ConstraintReport, state_error_budget
 from ..._dense.error.limit_error import split
 from ..._dense.model.outputs import Outputs
 from ..._dense.model.profiles import LINF
@@ -163,7 +163,9 @@ class WorkingSet:
         margins = self._radii * sum(found.at_any_time.values()) + data
         inside = max(largest(comm, excess), held.inside)
         bound = max(largest(comm, excess + margins), held.bound)
-        room = min(comm.allgather(tolerable(allowed, held.least_violation, excess, self._radii)))
+        room = min(
+            comm.allgather(state_error_budget(allowed, held.least_violation, excess, self._radii))
+        )
         self._measured[side.sign] = {"sweep": extent, "room": room}
 
         least = max(_UNWATCHED * allowed, SURE * held.least_violation)

@@ -7,17 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from ..._api.objects.basis import Basis
-from ..._api.objects.fields import fields_of
-from ..._api.objects.location import Location
-from ..._api.objects.mesh_fields import MeshFields
-from ..._api.objects.model import Model
-from ..._api.objects.solution import Run, Solution
 from ..._dense.linear.model import ModelRecord
 from ..._dense.linear.problem import ReducedProblem
 from ..._dense.time.piecewise import Piecewise
-from ..parallel.blocks import multiply
+from ..parallel.blocks import EPS, multiply
 from ..parallel.ranks import on_root, total
+from ..statement.statement import Statement
 from .growth import Growth
 from .pod import Modes, Truncation, decompose, new_identifier
 from .space import KrylovSpace
@@ -84,22 +79,27 @@ def reduce(growth: Growth, modes: np.ndarray | None = None) -> Reduction:
     return Reduction(reduced, rotation @ space.basis)
 
 
-def wrap(
-    space: KrylovSpace,
-    reduction: Reduction,
-    pod: Decomposition,
-    run: Run,
-    location: Location | None,
-) -> Solution:
-    """Hand everything to the user. Collective."""
-    start = run.optimum.grid, run.optimum.control.unprojected
-    record, model = model_of(space, reduction, pod, *start)
-    return Solution(replace(run, model=record, as_stated=True), fields_of(model), model, location)
+def pod_of_span(space: KrylovSpace, reduction: Reduction, state: Piecewise) -> Decomposition:
+    """A POD of ``state`` whose modes span the whole of the reduction's basis. Collective."""
+    rows = state.rows()
+    # A trace of every direction keeps those that the state lacks among the modes.
+    trace = np.sqrt(EPS) * (np.linalg.norm(rows) or 1.0) * np.eye(state.size)
+    snapshots = np.vstack([rows, trace]) @ space.pool.padded(reduction.basis) @ space.basis.T
+    return pod_of(space, snapshots, Truncation(), "L2", 100 * EPS)
+
+
+@dataclass(frozen=True)
+class ModelOnMesh:
+    """A reduced model, its modes as fields, and the problem that both come from."""
+
+    record: ModelRecord
+    modes: Modes
+    problem: Statement
 
 
 def model_of(
     space: KrylovSpace, reduction: Reduction, pod: Decomposition, grid: np.ndarray, guess: Piecewise
-) -> tuple[ModelRecord, Model]:
+) -> ModelOnMesh:
     """Form the modes on the mesh. The model's first solve starts from ``guess``. Collective."""
     operators, name, pool = space.operators, pod.inner_product, space.pool
     rows = pool.fields(pod.modes)
@@ -111,5 +111,4 @@ def model_of(
     modes = Modes(operators.embedding, rows, pod.eigenvalues, name, identifier)
     to_modes = pool.padded(reduction.basis) @ pool.padded(pod.duals).T @ factor
     record = ModelRecord(reduced, to_modes, grid, guess, identifier)
-    fields = MeshFields(operators.embedding, modes, operators.problem)
-    return record, Model(record, Basis(modes), fields)
+    return ModelOnMesh(record, modes, operators.problem)

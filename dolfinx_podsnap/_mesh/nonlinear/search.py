@@ -8,8 +8,8 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
+from ..._dense.adapt.error_report import Round
 from ..._dense.adapt.goal import Goal
-from ..._dense.adapt.refinement import Round
 from ..._dense.constraints.bounds import ProjectedControl
 from ..._dense.nonlinear.collocation import Breakdown, StageTrajectory
 from ..._dense.nonlinear.equations import negative_material

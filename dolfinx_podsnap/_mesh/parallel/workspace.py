@@ -39,6 +39,16 @@ class Workspace:
     cleanup: ExitStack = field(default_factory=ExitStack)
     used: set[str] = field(default_factory=set)
 
+    @property
+    def remedies(self) -> set[str]:
+        """For `conclude`: whether the user's own tolerances for PETSc may stand in the way."""
+        names = "ksp_rtol", "ksp_atol"
+        return (
+            {"ksp"}
+            if any(self.chosen(self.petsc_options, self.prefix, x) for x in names)
+            else set()
+        )
+
     def own(self, petsc_object: T) -> T:
         self.cleanup.callback(petsc_object.destroy)  # type: ignore[attr-defined]
         return petsc_object

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from ..._util.errors import ConvergenceError
-from .iterate import Iterate, Optimality, nearest_to_zero, project, start_from
+from .._dense.optimise.iterate import Iterate, Optimality, nearest_to_zero, project, start_from
+from .._util.errors import ConvergenceError
 
 MAX_GRADIENT_STEPS = 2000
 

@@ -1,0 +1,139 @@
+"""The step of a linear `solve`: optimise on one grid, bound the error, and propose a finer grid."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..._util.errors import InfeasibleError
+from ..._util.report import Report
+from ..adapt.budget import Budget, reduction
+from ..adapt.error_report import ErrorReport, QuantityError
+from ..adapt.goal import Goal
+from ..adapt.loop import Adapted, adapt
+from ..adapt.time_grid import TimeGridRefiner
+from ..constraints.report import ConstraintReport, infeasibility_message
+from ..error.indicators import indicators
+from ..optimise.optimum import Optimum
+from ..optimise.penalised import Guess
+from ..time.grids import LEAST_REDUCTION, first_grid, refine_towards, with_jumps
+from ..time.piecewise import merge
+from .limit_refinement import grid_for_limits
+from .model import ModelRecord
+from .problem import Assessed, ReducedProblem
+
+
+@dataclass(frozen=True, kw_only=True)
+class Attempt:
+    """The optimum on one discretisation.
+
+    Attributes:
+        allowed: The error that the control may have. It is infinite while the limits seem
+            infeasible, since only their least violation matters then.
+        finer_grid: For `TimeGridRefiner`.
+    """
+
+    optimum: Optimum
+    allowed: float
+    finer_grid: np.ndarray
+
+    def guess_for(self, grid: np.ndarray) -> Guess:
+        is_same = len(grid) == len(self.optimum.grid)
+        return self.optimum.guess_for_own_grid if is_same else self.optimum.guess
+
+    def report(self, goal: Goal, *, proven: bool) -> ErrorReport:
+        """The control's error comes first, and those of the limits follow."""
+        found = self.optimum
+        control = QuantityError(
+            name="the control",
+            by_cause=found.shares or {},
+            allowed=self.allowed,
+            tolerance=goal.tolerance,
+        )
+        return ErrorReport(
+            errors=(control, *_limit_errors(found)),
+            proven=proven,
+            points=len(found.grid),
+            modes=found.state.size,
+        )
+
+
+def attempt(
+    problem: ReducedProblem, goal: Goal, grid: np.ndarray, guess: Guess, progress: Report
+) -> Attempt:
+    """Optimise on ``grid`` from ``guess``. Not collective."""
+    assessed = problem.solve(goal, grid, guess, progress)
+    found = assessed.optimum
+    allowed = np.inf if found.seems_infeasible else goal.allowed(found, problem.normal_size)
+    result = Attempt(optimum=found, allowed=allowed, finer_grid=grid)
+    if len(grid) >= goal.max_points:
+        return result
+    with progress.stage("bound"):
+        report = result.report(goal, proven=True)
+        return replace(result, finer_grid=_finer_grid(problem, assessed, report, goal))
+
+
+def solve_on_model(model: ModelRecord, goal: Goal, progress: Report) -> Adapted[Any, Attempt]:
+    """The loop of `Model.solve`. The basis cannot grow, so time is all that it refines."""
+    problem, grid = model.reduced, model.grid
+    if len(grid) > goal.max_points:
+        grid = first_grid(problem.task.breaks, goal.max_points)
+    if levels := [limit.profiles.function for limit in problem.task.limits]:
+        grid = with_jumps(grid, [*problem.task.data, *levels], goal.max_points)
+
+    def step(current: ModelRecord, previous: Attempt | None) -> tuple[Attempt, ErrorReport]:
+        guess = previous.guess_for(current.grid) if previous else Guess(model.guess, {})
+        result = attempt(problem, goal, current.grid, guess, progress)
+        return result, result.report(goal, proven=True)
+
+    budget = Budget(progress, time_limit=goal.time_limit)
+    return adapt(step, replace(model, grid=grid), [TimeGridRefiner()], budget)
+
+
+def raise_if_infeasible(adapted: Adapted, found: Optimum, solution: Any) -> None:
+    """The loop has then met its tolerance on the least violation, and not on the limits."""
+    if adapted.stop is None and any(each.is_infeasible for each in found.limits):
+        raise InfeasibleError(infeasibility_message(found.limits, found.grid[0]), solution)
+
+
+def _limit_errors(found: Optimum) -> list[QuantityError]:
+    if found.seems_infeasible:
+        violated = [each for each in found.limits if each.seems_infeasible]
+        return [min(map(_least_violation_error, violated), key=QuantityError.ratio)]
+    return [
+        QuantityError(
+            name=each.limit.label, by_cause=each.shares, allowed=each.allowed, tolerance="limit_tol"
+        )
+        for each in found.limits
+    ]
+
+
+def _least_violation_error(report: ConstraintReport) -> QuantityError:
+    """One limit whose least violation is known well enough settles that the problem has none."""
+    others = sum(share for cause, share in report.shares.items() if cause != "time")
+    return QuantityError(
+        name="the least violation of the limits",
+        by_cause=report.shares | {"time": max(report.uncertainty - others, 0.0)},
+        allowed=report.allowed_uncertainty,
+        tolerance="limit_tol",
+    )
+
+
+def _finer_grid(
+    problem: ReducedProblem, assessed: Assessed, report: ErrorReport, goal: Goal
+) -> np.ndarray:
+    """The grid that the control and the limits call for, as far as their time is over budget."""
+    system, task, found = problem.system, problem.task, assessed.optimum
+    if reduction(report, "time") >= 1:
+        return found.grid
+    finer, for_control = found.grid, replace(report, errors=report.errors[:1])
+    if (factor := reduction(for_control, "time")) < 1:
+        squares = indicators(system, task, found.grid, assessed.time_error)
+        factor = max(factor, LEAST_REDUCTION)
+        finer = refine_towards(found.grid, squares, factor, goal.scheme.order, goal.max_points)
+    if assessed.limits is not None:
+        both = merge(finer, grid_for_limits(system, task, assessed.limits))
+        finer = both if len(both) <= goal.max_points else finer
+    return finer
