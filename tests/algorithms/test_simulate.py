@@ -82,7 +82,9 @@ def test_the_model_of_a_simulation_solves_once_it_has_alpha():
 
 
 def test_a_tolerance_below_round_off_is_reported_with_the_best_response():
-    with pytest.raises(ps.ToleranceError, match=r"state_error_bound is .* allowed") as miss:
+    with pytest.raises(
+        ps.ToleranceError, match=r"for the state is above .* allowed by tol.*round-off"
+    ) as miss:
         ps.simulate(rod.problem(rod.space()), [1, 0.5], tol=1e-17)
     assert 0 < miss.value.solution.state_error_bound < 1e-10
 

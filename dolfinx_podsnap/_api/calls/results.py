@@ -22,6 +22,7 @@ def as_model(found: ModelOnMesh) -> Model:
 def as_solution(run: Run, found: ModelOnMesh, coarse: CoarseResult | None) -> Solution:
     model, location = as_model(found), None
     if coarse is not None:
-        location = Location(coarse.located, coarse.embedding and MeshFields(coarse.embedding))
+        fields = None if coarse.embedding is None else MeshFields(coarse.embedding)
+        location = Location(coarse.located, fields)
     run = replace(run, model=found.record, as_stated=True)
     return Solution(run, fields_of(model), model, location)

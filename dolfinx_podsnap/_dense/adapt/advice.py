@@ -61,13 +61,13 @@ def conclude(
         raise stop
     if report.is_met:
         return result
-    worst = report.worst
     obstacle, offered = _ADVICE[limiting_cause(report) if stop is None else stop.args[0]]
     words = _REMEDIES | dict(wording or {})
     advice = [words[key] for key in offered if key in remedies or key == "time_limit"]
-    advice.append(f"raise {worst.tolerance}")
+    if tolerances := dict.fromkeys(error.tolerance for error in report.missed):
+        advice.append(f"raise {' and '.join(tolerances)}")
     raise ToleranceError(
-        f"{_shortfall(report, worst)} The cause is "
+        f"{_shortfall(report)} The cause is "
         f"{obstacle.format(points=report.points, modes=report.modes)}; {', or '.join(advice)}. "
         "This error's .solution is the best found.",
         result,
@@ -83,8 +83,14 @@ def limiting_cause(report: ErrorReport) -> str:
     return "rounding" if parts[cause] < _NEAR_ROUND_OFF * parts.get("rounding", 0.0) else cause
 
 
-def _shortfall(report: ErrorReport, worst: QuantityError) -> str:
-    error = f"error {'bound' if report.proven else 'estimate'} {worst.total:.2e} for {worst.name}"
+def _shortfall(report: ErrorReport) -> str:
+    """For each tolerance that is missed, a sentence on its worst error."""
+    kind = "bound" if report.proven else "estimate"
     if not report.missed:
-        return f"The {error} leaves out the {' and the '.join(sorted(report.pending))}."
-    return f"The {error} is above the {worst.allowed:.2e} allowed by {worst.tolerance}."
+        return f"The {' and the '.join(sorted(report.pending))} still had to be refined."
+    worst = {error.tolerance: error for error in sorted(report.missed, key=QuantityError.ratio)}
+    return " ".join(
+        f"The error {kind} {error.total:.2e} for {error.name} is above the {error.allowed:.2e} "
+        f"allowed by {error.tolerance}."
+        for error in worst.values()
+    )

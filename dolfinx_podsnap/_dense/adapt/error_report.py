@@ -79,7 +79,7 @@ class ErrorReport:
         worst, kind = self.worst, "bound" if self.proven else "estimate"
         largest = max(worst.by_cause, key=worst.by_cause.__getitem__)
         return (
-            f"{self.points} points, {self.modes} modes: error {kind} {worst.total:.2e} for "
+            f"{self.points} points, {self.modes} modes: {kind} {worst.total:.2e} for "
             f"{worst.name}, {worst.ratio():.2g} times the {worst.allowed:.2e} allowed by "
             f"{worst.tolerance}, mostly {largest}"
         )
