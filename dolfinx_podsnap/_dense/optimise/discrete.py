@@ -86,7 +86,7 @@ class DiscreteProblem:
             )
         return system.march(load, system.solve_mass(final), backward=True)
 
-    def adjoint_gradient(self, adjoint: Path) -> Path:
+    def felt(self, adjoint: Path) -> Path:
         """The adjoint's part ``Bᵀp`` of the gradient, summed over the ranks."""
         return self._total(adjoint @ self.system.loads.actuators.T)
 
@@ -102,7 +102,7 @@ class DiscreteProblem:
 
         X is `Outputs.cross`. The terms in the control alone are added by ``law.residual``.
         """
-        of_adjoint = self.adjoint_gradient(self.adjoint(state, moments, multiplier_load, data=data))
+        of_adjoint = self.felt(self.adjoint(state, moments, multiplier_load, data=data))
         if (direct := self._direct(state)) is None:
             return of_adjoint
         direct = self.scheme.turned(direct)
