@@ -22,3 +22,16 @@ def qr_r(rows: np.ndarray) -> np.ndarray:
         block = rows[first : first + _ROWS]
         triangle = lapack.dtpqrt(0, min(_PANEL, size), triangle, block, overwrite_a=True)[0]
     return np.ascontiguousarray(triangle)
+
+
+def upper_root(matrix: np.ndarray) -> np.ndarray:
+    """An L with ``L Lᵀ ≥ matrix``, with room for the round-off in ``matrix``."""
+    scale = np.sqrt(np.abs(np.diag(matrix)))
+    units = np.where(scale, scale, 1)
+    scaled = (matrix + matrix.T) / 2 / units / units[:, None]
+    spare = 10 * np.finfo(float).eps * len(matrix)
+    while True:
+        try:
+            return scale[:, None] * np.linalg.cholesky(scaled + spare * np.eye(len(matrix)))
+        except np.linalg.LinAlgError:
+            spare *= 100

@@ -2,23 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 from ..._dense.model.system import Loads
 from ..loads.operators import Operators
-from ..parallel.blocks import multiply, rotated, separate, subtract
+from ..parallel.blocks import Product, multiply
 from ..parallel.ranks import total
-
-Apply = Callable[[np.ndarray], np.ndarray]
-
-_PASSES = 3
-_LOST = 1e-6  # a direction of which a second projection leaves no more than this was round-off
+from .krylov import OrthonormalBasis
 
 
-class AuxiliaryBasis:
+class AuxiliaryBasis(OrthonormalBasis):
     """M-orthonormal ``rows`` on the free dofs. Every method is collective.
 
     Attributes:
@@ -29,9 +24,10 @@ class AuxiliaryBasis:
     """
 
     def __init__(self, operators: Operators) -> None:
-        matrices, self.comm = operators.matrices, operators.comm
+        matrices = operators.matrices
+        super().__init__(operators.comm, partial(multiply, matrices.mass), 1 / matrices.weights)
         self._symmetric, self._stiffness = matrices.symmetric, matrices.stiffness
-        self.products: dict[str, Apply] = {
+        self.products: dict[str, Product] = {
             "mass": partial(multiply, matrices.mass),
             "stiffness": partial(multiply, matrices.stiffness),
         }
@@ -50,14 +46,8 @@ class AuxiliaryBasis:
                 self.products[name] = apply
             else:
                 self.multiples[name] = factor
-        self._diagonal = 1 / matrices.weights
-        self._store = np.empty((0, len(matrices.weights)))
-        self.rows = self._store
         self.projected = dict.fromkeys([*self.products, *self.multiples], np.zeros((0, 0)))
         self.take_loads(operators.loads)
-
-    def __len__(self) -> int:
-        return len(self.rows)
 
     def take_loads(self, loads: Loads) -> None:
         self._loads, self.loads = loads, self._tested(loads, self.rows)
@@ -75,40 +65,11 @@ class AuxiliaryBasis:
         return wider
 
     def add(self, fields: np.ndarray, floor: float) -> np.ndarray:
-        """Take in what the fields hold above ``floor``; give their coordinates. They are lost."""
-        known, mass, fields = len(self), self.products["mass"], np.ascontiguousarray(fields)
-        # The bound rests on orthogonality, so what is new is normalised and then projected again.
-        first = self._project_out(fields)
-        vectors, finish, amounts = separate(self.comm, fields, self._lumped, floor, scratch=True)
-        coordinates = np.zeros((len(amounts), known))
-        for _ in range(_PASSES):
-            fields = rotated(finish, vectors)
-            overlaps = self._project_out(fields)
-            coordinates += amounts @ overlaps
-            vectors, finish, again = separate(self.comm, fields, mass, _LOST, scratch=True)
-            amounts = amounts @ again
-            if np.linalg.norm(overlaps) < 0.5 * np.linalg.svdvals(again).min(initial=np.inf):
-                break
-        coordinates = np.hstack([first + coordinates, amounts])
-        if len(finish):
-            if known + len(finish) > len(self._store):
-                # Rows that are never written take no memory.
-                self._store = np.empty((max(4 * (known + len(finish)), 128), self.rows.shape[1]))
-                self._store[:known] = self.rows
-            self.rows = self._store[: known + len(finish)]
-            np.matmul(finish, vectors, out=self.rows[known:])
+        """See `OrthonormalBasis.add`. The projected matrices and loads grow too."""
+        known, coordinates = len(self), super().add(fields, floor)
+        if len(self) > known:
             self._project(known)
         return coordinates
-
-    def _lumped(self, fields: np.ndarray) -> np.ndarray:
-        """M's diagonal, which is cheaper than M and near enough for a first pass."""
-        return fields * self._diagonal
-
-    def _project_out(self, fields: np.ndarray) -> np.ndarray:
-        """Take from the fields, in place, what the pool holds of them; give its coordinates."""
-        overlaps = total(self.comm, self.products["mass"](fields) @ self.rows.T)
-        subtract(fields, overlaps, self.rows)
-        return overlaps
 
     def _against_all(self, loads: np.ndarray) -> np.ndarray:
         # A matrix of the cost often lives on a wall or a small region.

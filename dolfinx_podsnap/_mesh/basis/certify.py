@@ -12,7 +12,9 @@ from functools import lru_cache, partial
 import numpy as np
 
 from ..._dense.error.certificate import Certificate, Terms
-from ..parallel.blocks import EPS, gram
+from ..._util.tall import upper_root
+from ..parallel.blocks import gram
+from ..parallel.matrices import combination
 from ..parallel.solvers import mass_solver
 from ..solvers.constants import verified_constants
 from ..solvers.resolvents import Resolvents
@@ -45,13 +47,18 @@ class Certifier:
             pencil = matrices.mass, matrices.symmetric_stiffness
             resolvent = Resolvents(operators.work, *pencil, True, operators.dimension)
         self.solver = resolvent(space.shift)
+        self.matrix = operators.work.own(
+            combination((1.0, matrices.symmetric_stiffness), (space.shift, matrices.mass))
+        )
         self._preimages = {
-            "weak": RieszRepresenters(pool, self.solver, self.energy, matrices.weights)
+            "weak": RieszRepresenters(pool, self.solver, self.matrix, self.energy, matrices.weights)
         }
         if matrices.terminal_weight:
             solver = mass_solver(operators.work, matrices.mass)
             identity = partial(pool.projected.__getitem__, "mass")
-            self._preimages["strong"] = RieszRepresenters(pool, solver, identity, matrices.weights)
+            self._preimages["strong"] = RieszRepresenters(
+                pool, solver, matrices.mass, identity, matrices.weights
+            )
         self._loads: Terms = {}
         self._load_factors: Terms = {}
 
@@ -145,7 +152,7 @@ class Certifier:
             for preimages in self._preimages.values():
                 preimages.forget(name, kept)
             products = gram(operators.comm, rows, operators.matrices.weights) / self._mass_floor
-            self._loads[name], self._load_factors[name] = rows, _factor(products)
+            self._loads[name], self._load_factors[name] = rows, upper_root(products)
 
     def certificate(self, rotation: np.ndarray) -> Certificate:
         """That of the basis ``rotation @ space.basis``, after `refine`. Not collective.
@@ -164,7 +171,7 @@ class Certifier:
         solved["transposed"] = solved["transposed"] + basis * (2 - symmetric)
         solved["initial"] = initial[None]
         left["initial"] = self._parts("weak", (space.basis @ space.initial)[None])[1]["mass"]
-        lowest, root = constants.shift + constants.decay, _factor(self.energy())
+        lowest, root = constants.shift + constants.decay, upper_root(self.energy())
         images = {
             "weak": {n: np.hstack([x * _SOLVED, left[n] / lowest]) for n, x in solved.items()},
             "energy": {
@@ -205,16 +212,3 @@ class Certifier:
         own = {name: factor for name, factor in self._load_factors.items() if name not in images}
         width = max(rows.shape[1] for rows in (images | own).values())
         return {n: np.pad(x, [(0, 0), (0, width - x.shape[1])]) for n, x in (images | own).items()}
-
-
-def _factor(matrix: np.ndarray) -> np.ndarray:
-    """An L with ``L Lᵀ ≥ matrix``, with room for the round-off in ``matrix``."""
-    scale = np.sqrt(np.abs(np.diag(matrix)))
-    units = np.where(scale, scale, 1)
-    scaled = (matrix + matrix.T) / 2 / units / units[:, None]
-    spare = 10 * EPS * len(matrix)
-    while True:
-        try:
-            return scale[:, None] * np.linalg.cholesky(scaled + spare * np.eye(len(matrix)))
-        except np.linalg.LinAlgError:
-            spare *= 100

@@ -14,7 +14,6 @@ from ..._dense.model.dense import DenseSystem
 from ..._util.report import logger
 from ..parallel.blocks import multiply
 from ..parallel.ranks import on_root, total
-from .auxiliary import Apply
 from .certify import Certifier
 from .directions import Candidate, most_urgent, offers
 from .shifts import STEP, KrylovDepth, ShiftSet
@@ -138,7 +137,7 @@ class Growth:
     def _extend(self, offered: list[Candidate], pace: KrylovDepth) -> None:
         """Where the offers are few, follow each along its Krylov sequence."""
         space, symmetric = self.space, self.space.operators.matrices.symmetric
-        self._ladder.open_for(offered, len(space.pool), self.certifier.solver.direct)
+        self._ladder.open_for(offered, len(space.pool), self.certifier.solver.is_factorised)
         groups: dict[tuple[int | None, bool], list[np.ndarray]] = defaultdict(list)
         for offer in offered:
             band = None if offer.band is None else self._ladder.nearest_open(offer.band)
@@ -159,11 +158,11 @@ class Growth:
             solve = partial(solver, rtol=self._rtol, transposed=backward)
             first, fields = fields[: len(rows)], fields[len(rows) :]
             if (band, backward) not in solved:
-                chains.append(first := solve(multiply(self.certifier.solver.matrix, first)))
+                chains.append(first := solve(multiply(self.certifier.matrix, first)))
             chains += self._sequence(solve, first, depth - 1)
         space.add(np.concatenate(chains))
 
-    def _sequence(self, solve: Apply, last: np.ndarray, length: int) -> list[np.ndarray]:
+    def _sequence(self, solve: Callable, last: np.ndarray, length: int) -> list[np.ndarray]:
         """The next blocks of a Krylov sequence, each less its share of the one before."""
         blocks = []
         for _ in range(length):

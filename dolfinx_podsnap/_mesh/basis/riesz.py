@@ -6,9 +6,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from petsc4py import PETSc
 
 from ..parallel.blocks import EPS, diagonal, eigenpairs, gram, lengths, multiply, subtract
-from ..parallel.solvers import Solver
 from .auxiliary import AuxiliaryBasis
 
 _ROUND_OFF = 20 * EPS  # of |K| |y|: a defect below this cannot be told from the error in finding it
@@ -44,13 +44,15 @@ class RieszRepresenters:
     def __init__(
         self,
         pool: AuxiliaryBasis,
-        solver: Solver,
+        solver: Callable,
+        matrix: PETSc.Mat,
         projected: Callable[[], np.ndarray],
         weights: np.ndarray,
     ) -> None:
         self._pool, self._solver, self._projected = pool, solver, projected
-        self._weights, self._entries = weights, diagonal(solver.matrix) ** 2 * weights
-        per_rank = solver.matrix.getSize()[0] / pool.comm.size
+        self._matrix = matrix
+        self._weights, self._entries = weights, diagonal(matrix) ** 2 * weights
+        per_rank = matrix.getSize()[0] / pool.comm.size
         self._block = int(np.clip(_BLOCK_NUMBERS / per_rank, 8, 128))
         self.coordinates: dict[str, np.ndarray] = {}
         self.defects: dict[str, np.ndarray] = {}
@@ -97,7 +99,7 @@ class RieszRepresenters:
         guess = pool.fields(found)
         noise = _ROUND_OFF * (sizes + lengths(comm, guess, self._entries))
         wanted = np.maximum(np.minimum(wanted, loosest * sizes), noise)
-        left -= multiply(self._solver.matrix, guess)
+        left -= multiply(self._matrix, guess)
         del guess
         defects = lengths(comm, left, weights)
         for _ in range(_PASSES):
@@ -112,7 +114,7 @@ class RieszRepresenters:
             rtol = np.clip(_SPARE / amounts, 1e-13, 0.1)
             solutions = self._solver((vectors / amounts).T * units @ left, rtol)
             mixing = (wanted * due)[:, None] * vectors * amounts
-            subtract(left, mixing, multiply(self._solver.matrix, solutions))
+            subtract(left, mixing, multiply(self._matrix, solutions))
             norms = lengths(comm, solutions, 1 / weights)
             solutions /= norms[:, None]
             added = (mixing * norms) @ pool.add(solutions, EPS)

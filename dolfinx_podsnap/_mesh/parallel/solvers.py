@@ -55,14 +55,37 @@ def iterative_options(symmetric: bool, preconditioner: str = "gamg") -> dict[str
     }
 
 
-def default_options(symmetric: bool, size: int, dimension: int) -> dict[str, Any]:
-    if size <= DIRECT_LIMIT[dimension]:
+def incomplete_options(symmetric: bool, most_iterations: int) -> dict[str, Any]:
+    """A Krylov method with an incomplete factorisation on each rank, which needs no set-up."""
+    return iterative_options(symmetric, "bjacobi") | {
+        "ksp_type": "cg" if symmetric else "bcgs",
+        "sub_pc_type": "icc" if symmetric else "ilu",
+        "ksp_max_it": most_iterations,
+    }
+
+
+def user_has_chosen(work: Workspace) -> bool:
+    """Whether any option of the user's is for the solves on the mesh."""
+    names = [*work.petsc_options, *PETSc.Options(work.prefix).getAll()]
+    return any(name.startswith(("ksp_", "pc_", "mat_", "mg_")) for name in names)
+
+
+def default_options(
+    symmetric: bool, size: int, dimension: int, direct: bool = False
+) -> dict[str, Any]:
+    if direct or size <= DIRECT_LIMIT[dimension]:
         return direct_options(symmetric, size, dimension)
     return iterative_options(symmetric)
 
 
 def solver_defaults(
-    work: Workspace, given: Options, prefix: str, symmetric: bool, size: int, dimension: int
+    work: Workspace,
+    given: Options,
+    prefix: str,
+    symmetric: bool,
+    size: int,
+    dimension: int,
+    direct: bool = False,
 ) -> dict[str, Any]:
     """Default options that suit the size, or complete the choice that the user has begun."""
     preconditioner = work.chosen(given, prefix, "pc_type")
@@ -72,7 +95,7 @@ def solver_defaults(
     elif preconditioner or method:
         defaults = iterative_options(symmetric)
     else:
-        defaults = default_options(symmetric, size, dimension)
+        defaults = default_options(symmetric, size, dimension, direct)
     if method is not None:
         defaults.pop("ksp_norm_type", None)  # not every method has that norm
     return defaults
@@ -113,6 +136,7 @@ class Solver:
         symmetric: Whether the matrix is symmetric and positive definite.
         dimension: Of the mesh.
         fixed: Options for an auxiliary solve, which the user's do not reach.
+        direct: Whether to factorise by default even above `DIRECT_LIMIT`.
     """
 
     def __init__(
@@ -124,6 +148,7 @@ class Solver:
         symmetric: bool,
         dimension: int,
         fixed: Options | None = None,
+        direct: bool = False,
     ) -> None:
         self.matrix, self._what, self._checked = matrix, what, False
         self._comm: MPI.Comm = matrix.comm.tompi4py()
@@ -134,7 +159,7 @@ class Solver:
         given, prefix = (work.petsc_options, work.prefix)
         if fixed is None:
             size = matrix.getSize()[0]
-            defaults = solver_defaults(work, given, prefix, symmetric, size, dimension)
+            defaults = solver_defaults(work, given, prefix, symmetric, size, dimension, direct)
         else:
             given, prefix, defaults = {}, prefix + "auxiliary_", dict(fixed)
         self._own_tolerance = work.chosen(given, prefix, "ksp_rtol") is None

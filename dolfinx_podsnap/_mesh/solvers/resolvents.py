@@ -1,19 +1,67 @@
-"""The solvers of ``A + σM``, each set up on first use."""
+"""The solvers of ``A + σM``, each chosen by its cost and set up on first use.
+
+A large σ makes the matrix well conditioned, so that an incomplete factorisation solves it with no
+set-up. A small σ needs a sparse factorisation, or multigrid.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
+import numpy as np
 from petsc4py import PETSc
 
+from ..._util.errors import ConvergenceError
+from ..parallel.blocks import diagonal
 from ..parallel.matrices import combination
-from ..parallel.solvers import Solver
+from ..parallel.ranks import total
+from ..parallel.solvers import DIRECT_LIMIT, Solver, incomplete_options, user_has_chosen
 from ..parallel.workspace import Options, Workspace
+
+# Up to this many dofs every solver is quick, and a factorisation does not depend on the ranks.
+_SMALL = 5000
+# A shift that is used once is, as a rule, used about this often. Those uses share its set-up.
+_USES = 4
+# The factors on one rank may hold about this many numbers (1.6 GB), at 100 for each row.
+_MOST_ROWS_HELD = 2e6
+# In 3D, the factor of a compact part with more dofs than this takes over 1 GB.
+_LARGEST_FACTORISED = 130_000
+
+
+@dataclass(frozen=True)
+class Costs:
+    """What a solver costs, in iterations of CG with an incomplete Cholesky factor.
+
+    The figures are ratios of processor times, measured with MUMPS and GAMG on P1 elements.
+    """
+
+    setup: float
+    per_call: float
+    per_load: float
+    per_digit: float = 0.0
+
+    @classmethod
+    def of(cls, size: int, dimension: int, *, direct: bool) -> Costs:
+        if not direct:
+            return cls(setup=100, per_call=0, per_load=0, per_digit=5.5)
+        if dimension == 3:
+            return cls(setup=120 + size / 25, per_call=25, per_load=4)
+        return cls(setup=120, per_call=14, per_load=2.5)
+
+    def of_block(self, count: int, digits: float) -> float:
+        return self.per_call + count * (self.per_load + digits * self.per_digit)
 
 
 @dataclass(frozen=True, eq=False)
 class Resolvents:
-    """Call it with a shift σ. The other arguments are those of `Solver`. Collective."""
+    """Call it with a shift σ, for a function that solves like a `Solver`. Collective.
+
+    Attributes:
+        expected_solves: How many loads each shift will get, if that is known to be many. They may
+            repay a factorisation where multigrid would otherwise be chosen. The other arguments
+            are those of `Solver`.
+    """
 
     work: Workspace
     mass: PETSc.Mat
@@ -22,17 +70,100 @@ class Resolvents:
     dimension: int
     what: str = "the shifted stiffness matrix"
     fixed: Options | None = None
-    _solvers: dict[float, Solver] = field(default_factory=dict)
+    expected_solves: int = 0
+    _solvers: dict[float, Resolvent] = field(default_factory=dict)
 
-    def __call__(self, shift: float) -> Solver:
+    def __call__(self, shift: float) -> Resolvent:
         if shift not in self._solvers:
-            with self.work.report.stage("setup"):
-                self._solvers[shift] = Solver(
-                    self.work,
-                    combination((1.0, self.stiffness), (shift, self.mass)),
-                    self.what,
-                    symmetric=self.symmetric,
-                    dimension=self.dimension,
-                    fixed=self.fixed,
-                )
+            self._solvers[shift] = Resolvent(self, shift)
         return self._solvers[shift]
+
+    @property
+    def size(self) -> int:
+        return self.mass.getSize()[0]
+
+    @cached_property
+    def is_direct(self) -> bool:
+        """Whether a factorisation costs less than multigrid, and fits in memory."""
+        direct, multigrid = (
+            costs.setup + costs.of_block(self.expected_solves, 6)
+            for costs in (Costs.of(self.size, self.dimension, direct=x) for x in (True, False))
+        )
+        limit = DIRECT_LIMIT[self.dimension]
+        return self.size <= limit or (direct < multigrid and self.size <= _LARGEST_FACTORISED)
+
+    @property
+    def costs(self) -> Costs:
+        return Costs.of(self.size, self.dimension, direct=self.is_direct)
+
+    def prefers_incomplete(self, shift: float, count: int, digits: float) -> bool:
+        """Whether blocks of ``count`` loads cost less with an incomplete factorisation."""
+        if self.fixed is not None or self.size <= _SMALL or user_has_chosen(self.work):
+            return False
+        complete = self.costs.setup / _USES + self.costs.of_block(count, digits)
+        return shift > 0 and count * self.iterations(shift, digits) < complete
+
+    def iterations(self, shift: float, digits: float) -> float:
+        """About how many an incomplete factorisation needs: the root of the condition number."""
+        return 2 + digits * np.sqrt(self._typical_rate / shift) / 5.5
+
+    def is_out_of_memory(self) -> bool:
+        """Whether one more factorisation would hold more memory than its shift is worth."""
+        held = sum(each.is_factorised for each in self._solvers.values())
+        return held >= max(3, _MOST_ROWS_HELD * self.mass.comm.size / self.size)
+
+    @cached_property
+    def _typical_rate(self) -> float:
+        ratios = np.abs(diagonal(self.stiffness) / diagonal(self.mass))
+        return float(total(self.mass.comm.tompi4py(), ratios.sum(keepdims=True))[0]) / self.size
+
+
+class Resolvent:
+    """Solves with ``A + σM`` for one σ. Collective."""
+
+    def __init__(self, family: Resolvents, shift: float) -> None:
+        self._family, self._shift = family, shift
+        self._complete: Solver | None = None
+        self._incomplete: Solver | None = None
+
+    @property
+    def is_factorised(self) -> bool:
+        return self._complete is not None and self._complete.direct
+
+    def __call__(
+        self, rows: np.ndarray, rtol: float | np.ndarray = 1e-12, transposed: bool = False
+    ) -> np.ndarray:
+        """See `Solver.__call__`."""
+        family, digits = self._family, float(-np.log10(np.min(rtol, initial=0.1)))
+        if self._complete is None and family.prefers_incomplete(self._shift, len(rows), digits):
+            try:
+                return self._solve_incomplete(rows, rtol, transposed)
+            except ConvergenceError:
+                pass  # It is slower than was predicted, as on stretched cells or for a high degree.
+        if self._complete is None:
+            self._complete = self._solver(family.fixed)
+        return self._complete(rows, rtol, transposed)
+
+    def _solve_incomplete(
+        self, rows: np.ndarray, rtol: float | np.ndarray, transposed: bool
+    ) -> np.ndarray:
+        family = self._family
+        if self._incomplete is None:
+            most = int(2 * family.iterations(self._shift, 12))
+            self._incomplete = self._solver(incomplete_options(family.symmetric, most))
+        solutions = self._incomplete(rows, rtol, transposed)
+        family.work.report.counts["solves"] += len(rows)
+        return solutions
+
+    def _solver(self, fixed: Options | None) -> Solver:
+        family = self._family
+        with family.work.report.stage("setup"):
+            return Solver(
+                family.work,
+                combination((1.0, family.stiffness), (self._shift, family.mass)),
+                family.what,
+                symmetric=family.symmetric,
+                dimension=family.dimension,
+                fixed=fixed,
+                direct=family.is_direct,
+            )
