@@ -14,7 +14,7 @@ MAX_MODES = 2_000
 
 def is_number(value: Any) -> bool:
     """Whether ``value`` is one real number: a Python or NumPy scalar, or a 0-d array."""
-    if isinstance(value, np.ndarray) and value.ndim == 0:
+    if isinstance(value, np.ndarray) and value.ndim == 0 and not np.ma.is_masked(value):
         value = value.item()
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
@@ -62,6 +62,8 @@ def lower_and_upper(name: str, value: Any) -> tuple[Any, Any]:
 
 def real_array(name: str, value: Any, *, finite: bool = True) -> np.ndarray:
     """A float copy of ``value``. NaN is never allowed, infinity only on request."""
+    if _has_masked(value):
+        raise ValueError(f"{name} holds masked values. Leave those samples out, or fill them in.")
     try:
         array = np.asarray(value)
     except ValueError as error:
@@ -72,6 +74,14 @@ def real_array(name: str, value: Any, *, finite: bool = True) -> np.ndarray:
     if np.isnan(array).any() or (finite and np.isinf(array).any()):
         raise ValueError(f"{name} holds values that are not finite (NaN or infinity).")
     return array
+
+
+def _has_masked(value: Any) -> bool:
+    """NumPy drops a mask when it converts to an array, and so exposes the numbers under it."""
+    if not isinstance(value, list | tuple):
+        return isinstance(value, np.ma.MaskedArray) and bool(np.ma.is_masked(value))
+    nested = any(issubclass(kind, list | tuple | np.ndarray) for kind in set(map(type, value)))
+    return nested and any(map(_has_masked, value))
 
 
 def increasing(name: str, value: Any) -> np.ndarray:

@@ -16,6 +16,7 @@ from scipy.spatial import Delaunay
 from .._mesh.forms.embedding import Embedding
 from .._mesh.releases import outer_facets
 from .._mesh.statement.clocked import clocked
+from .._mesh.statement.compiler import compiled_expression
 from .._mesh.statement.regions import owned_cells
 
 __all__ = ["Lattice", "clocked", "gathered", "vertices"]
@@ -67,9 +68,7 @@ class Lattice:
 
     def _evaluator(self, item: Any) -> Callable[[], np.ndarray]:
         comm = self._mesh.comm
-        expression = fem.Expression(
-            item, self._reference, comm=comm, jit_options=dict(self._jit_options)
-        )
+        expression = compiled_expression(item, self._mesh, self._reference, self._jit_options)
         return lambda: gathered(comm, expression.eval(self._mesh, self._cells).ravel())
 
 

@@ -27,7 +27,7 @@ class TimeSeries:
         self.times = checks.increasing("The times of a TimeSeries", times)
         self.kind = checks.choice("kind", kind, ("linear", "constant"))
         if hasattr(values, "__array__"):  # such as a column of a table
-            values = np.asarray(values)
+            values = np.asanyarray(values)
         if not isinstance(values, Sequence | np.ndarray) or getattr(values, "ndim", 1) == 0:
             raise TypeError("The values of a TimeSeries must be a list or an array.")
         if len(values) != len(self.times):

@@ -17,20 +17,22 @@ from petsc4py import PETSc
 
 from ..parallel.ranks import largest, raise_on_all_ranks
 from ..parallel.workspace import Workspace
-from ..statement.lowering import is_zero, lowered, without_literals
-from ..statement.regions import Listed, with_listed_regions
-from .embedding import Embedding
-from .quadrature import (
+from ..statement.compiler import for_ffcx, kernels
+from ..statement.lowering import is_zero, lowered
+from ..statement.quadrature import (
+    MOST_DEGREE,
     by_rule,
     estimated_degree,
     is_polynomial,
     names_a_rule,
     with_degree,
+    with_forced_degree,
     with_shared_degrees,
 )
+from ..statement.regions import Listed, with_listed_regions
+from .embedding import Embedding
 
 _POINT_BUDGET = 2_000_000  # quadrature points in the mesh, past which the degree is lowered
-_MOST_DEGREE = 30  # UFL's estimate grows without end in nested functions
 _SAME_MATRIX = 1e-12  # the relative difference between two rules that round-off explains
 
 
@@ -63,7 +65,7 @@ class Assembler:
 
     def pinned(self, form: ufl.Form) -> ufl.Form:
         """One of the user's forms, with its own degrees written into it."""
-        return with_degree(form, self.work.form_compiler_options.get("quadrature_degree"))
+        return with_forced_degree(form, self.work.form_compiler_options.get("quadrature_degree"))
 
     def data_degree(self, form: ufl.Form) -> int:
         return self._affordable(max(map(estimated_degree, form.integrals()), default=0))
@@ -72,7 +74,7 @@ class Assembler:
         """UFL's estimate, within what the mesh can afford but never lowered below 2k + 2."""
         if self._degree is not None:
             return int(self._degree)
-        degree = min(estimate, _MOST_DEGREE)
+        degree = min(estimate, MOST_DEGREE)
         least = 2 * self.space.ufl_element().embedded_superdegree + 2
         while degree > least and self.cells * self.points(degree) > _POINT_BUDGET:
             degree -= 1
@@ -89,7 +91,7 @@ class Assembler:
         shared = with_shared_degrees(forms)
         for index, (item, form) in enumerate(zip(items, forms)):
             if not isinstance(item, ufl.Form) and not form.empty():
-                estimate = shared[index].integrals()[0].metadata()["quadrature_degree"]
+                estimate = shared[index].integrals()[0].metadata().get("quadrature_degree", 0)
                 shared[index] = with_degree(form, self._affordable(estimate))
         return shared
 
@@ -101,12 +103,11 @@ class Assembler:
         integrals = []
         for part in by_rule(form):
             chosen = self.pinned(part)
-            if not names_a_rule(part.integrals()[0]):
+            own = chosen.integrals()[0].metadata().get("quadrature_degree")
+            if own is not None and not names_a_rule(part.integrals()[0]):
                 wanted = max((self._field_degree(part, field) for field in fields), default=0)
                 finer = with_degree(part, wanted)
-                if wanted > chosen.integrals()[0].metadata()["quadrature_degree"] and (
-                    is_polynomial(part) or self._same_matrix(name, chosen, finer)
-                ):
+                if wanted > own and (is_polynomial(part) or self._same_matrix(name, chosen, finer)):
                     chosen = finer
             integrals += chosen.integrals()
         return ufl.Form(integrals)
@@ -140,35 +141,42 @@ class Assembler:
         """How many quadrature points a cell has."""
         return len(basix.make_quadrature(self.mesh.basix_cell(), degree)[1])
 
-    def compile(self, form: ufl.Form) -> fem.Form | None:
-        """The compiled form, or None if it is identically zero."""
-        if (prepared := self._prepared(form)) is None:
-            return None
-        return fem.form(with_listed_regions(prepared), **self._compiler_options())
+    def compile(self, form: ufl.Form) -> list[fem.Form]:
+        """Compile the form as a sum of `kernels`. The list is empty if the form is zero."""
+        return [
+            fem.form(with_listed_regions(part), **self._compiler_options())
+            for part in self._prepared(form)
+        ]
 
-    def unbound(self, numbered: ufl.Form, others: ufl.Form) -> Callable[[Listed], fem.Form]:
-        """Compile a linear form once, for whichever entities its numbered regions are then given.
+    def unbound(self, numbered: ufl.Form, others: ufl.Form) -> Callable[[Listed], list[fem.Form]]:
+        """Compile a linear form once, and return a function that binds it to lists of entities.
 
-        ``others`` are integrals of other kinds, which keep their regions.
+        The regions of ``numbered`` are those of the later call. The integrals in ``others`` must
+        be of other types, and keep their regions.
         """
         others = with_listed_regions(others)
         fixed = {part.integral_type(): part.subdomain_data() for part in others.integrals()}
-        form = self._prepared(numbered + others)
-        if form is None:
-            zero = self.compile(fem.Constant(self.mesh, 0.0) * self.test * self.dx)
-            return lambda _: zero
-        compiled = fem.compile_form(self.comm, form, **self._compiler_options())
-        own = [{item: item for item in items} for items in (form.coefficients(), form.constants())]
+        parts = [
+            (part, fem.compile_form(self.comm, part, **self._compiler_options()))
+            for part in self._prepared(numbered + others)
+        ]
 
-        def bind(listed: Listed) -> fem.Form:
-            regions = {fem.IntegralType[kind]: data for kind, data in (fixed | listed).items()}
-            return fem.create_form(compiled, [self.space], self.mesh, regions, *own)
+        def bound(part: ufl.Form, code: Any, listed: Listed) -> fem.Form:
+            used = {(each.integral_type(), each.subdomain_id()) for each in part.integrals()}
+            regions = {
+                fem.IntegralType[kind]: [pair for pair in pairs if (kind, pair[0]) in used]
+                for kind, pairs in (fixed | listed).items()
+            }
+            coefficients = {item: item for item in part.coefficients()}
+            constants = {item: item for item in part.constants()}
+            return fem.create_form(code, [self.space], self.mesh, regions, coefficients, constants)
 
-        return bind
+        return lambda listed: [bound(part, code, listed) for part, code in parts]
 
-    def _prepared(self, form: ufl.Form) -> ufl.Form | None:
-        form = lowered(form)
-        return None if is_zero(form) else without_literals(self.pinned(form), self.mesh)
+    def _prepared(self, form: ufl.Form) -> list[ufl.Form]:
+        if is_zero(form := lowered(form)):
+            return []
+        return [for_ffcx(part, self.mesh) for part in kernels(self.pinned(form))]
 
     def _compiler_options(self) -> dict[str, Any]:
         """Copies, since DOLFINx writes into them."""
@@ -177,12 +185,13 @@ class Assembler:
             "jit_options": dict(self.work.jit_options),
         }
 
-    def assembled(self, name: str, compiled: fem.Form | None, count: bool = True) -> np.ndarray:
+    def assembled(self, name: str, compiled: list[fem.Form], count: bool = True) -> np.ndarray:
         """A compiled linear form, on all the dofs that this rank owns."""
         work = self._work_vector
         work.array[:] = 0
-        if compiled is not None:
-            fem.assemble_vector(work.array, compiled)
+        for kernel in compiled:
+            fem.assemble_vector(work.array, kernel)
+        if compiled:
             work.scatter_reverse(la.InsertMode.add)
             self.work.report.counts["assemblies"] += count
         values = work.array[: self.embedding.owned].copy()
@@ -215,9 +224,9 @@ class Assembler:
         def assemble(apply: Callable[[Any], Any], settings: Any) -> np.ndarray:
             values = np.zeros(len(settings))
             with raise_on_all_ranks(self.comm):
-                for index, setting in enumerate(settings if compiled is not None else ()):
+                for index, setting in enumerate(settings if compiled else ()):
                     apply(setting)
-                    values[index] = fem.assemble_scalar(compiled)
+                    values[index] = sum(map(fem.assemble_scalar, compiled))
                     self.work.report.counts["assemblies"] += 1
             self.comm.Allreduce(MPI.IN_PLACE, values)
             if not np.isfinite(values).all():
@@ -231,12 +240,8 @@ class Assembler:
 
     def matrix(self, name: str, form: ufl.Form) -> PETSc.Mat:
         """The matrix on the free dofs, owned by the workspace."""
-        compiled = self.compile(form)
-        if compiled is None:
-            compiled = self.compile(fem.Constant(self.mesh, 0.0) * self.trial * self.test * self.dx)
-        whole = fem_petsc.assemble_matrix(compiled)
+        whole = self.whole_matrix(form)
         try:
-            whole.assemble()
             self.work.report.counts["assemblies"] += 1
             matrix = self.work.own(whole.createSubMatrix(self._free_set, self._free_set))
         finally:
@@ -244,6 +249,19 @@ class Assembler:
         if not np.isfinite(matrix.norm(PETSc.NormType.FROBENIUS)):
             raise not_finite(name)
         return matrix
+
+    def whole_matrix(self, form: ufl.Form) -> PETSc.Mat:
+        """Assemble the matrix on all the dofs. The caller must destroy it."""
+        compiled = self.compile(form) or self.compile(
+            fem.Constant(self.mesh, 0.0) * self.trial * self.test * self.dx
+        )
+        whole, *others = (fem_petsc.assemble_matrix(kernel) for kernel in compiled)
+        whole.assemble()
+        for other in others:
+            other.assemble()
+            whole.axpy(1.0, other, PETSc.Mat.Structure.DIFFERENT)
+            other.destroy()
+        return whole
 
     @cached_property
     def _work_vector(self) -> la.Vector:

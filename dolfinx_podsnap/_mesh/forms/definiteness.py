@@ -94,7 +94,9 @@ class Definiteness:
         values = element.tabulate(0, points)[0] * np.sqrt(weights)[:, None]
         values /= np.linalg.norm(values, axis=0)
         on_reference = 0.99 * float(np.linalg.eigvalsh(values.T @ values)[0])
-        if plain and mesh.ufl_domain().is_piecewise_linear_simplex_domain():
+        (rule,) = self._assembler.pinned(self._forms["plain"]).integrals()
+        is_exact = rule.metadata()["quadrature_degree"] >= 2 * element.degree
+        if plain and is_exact and mesh.ufl_domain().is_piecewise_linear_simplex_domain():
             return on_reference
         candidates = [{"mass": 1.0, "diagonal": -on_reference / 3.0**k} for k in range(12)]
         return -self._first(candidates)["diagonal"]
@@ -160,8 +162,10 @@ class Definiteness:
             test, trial = ufl.TestFunction(space), ufl.TrialFunction(space)
             form = substitute(self._assembler.pinned(self._forms[name]), test, trial)
             # Cells outside a tagged form's region would have no entries at all.
-            form += fem.Constant(space.mesh, 0.0) * trial * test * self._assembler.dx(degree=0)
-            matrix = fem.assemble_matrix(self._assembler.compile(form))
+            everywhere = fem.Constant(space.mesh, 0.0) * trial * test * self._assembler.dx(degree=0)
+            matrix = fem.create_matrix(*self._assembler.compile(everywhere))
+            for kernel in self._assembler.compile(form):
+                fem.assemble_matrix(matrix, kernel)
             dofs = np.sort(space.dofmap.list[: topology.index_map(topology.dim).size_local])
             blocks = matrix.data[matrix.indptr[dofs][..., None] + np.arange(dofs.shape[1])]
             self._cell_matrices[name] = (blocks + blocks.mT) / 2

@@ -97,5 +97,7 @@ class Embedding:
 
 def owned_dofs(walls: Sequence[Wall]) -> np.ndarray:
     """The dofs of these walls that this rank owns, in order."""
-    parts = [dofs[:owned] for dofs, owned in (wall.bc.dof_indices() for wall in walls)]
+    # The count of owned dofs that a DirichletBC gives is right only if its list was sorted.
+    lists = [(wall.bc.dof_indices()[0], wall.bc.function_space.dofmap) for wall in walls]
+    parts = [dofs[dofs < dofmap.index_map.size_local] for dofs, dofmap in lists]
     return np.unique(np.concatenate([np.zeros(0, dtype=int), *parts]))

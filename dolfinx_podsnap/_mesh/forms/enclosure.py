@@ -13,6 +13,8 @@ from scipy import special
 from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
+from ..._dense.model.table import Table
+from ..statement.lookup import Tabulated
 from ..statement.lowering import in_scalars
 
 Interval = tuple[Any, Any]
@@ -47,6 +49,8 @@ class Enclosure:
                     values.append((x[0][axis], x[1][axis]))
                 elif node in self._leaves:
                     values.append(self._leaves[node])
+                elif isinstance(node, Tabulated):
+                    values.append(_table(node.table, values[inputs[0]]))
                 elif isinstance(node, classes.Product) and inputs[0] == inputs[1]:
                     values.append(_power(values[inputs[0]], (2, 2)))
                 else:
@@ -120,6 +124,24 @@ def _power(a: Interval, exponent: Interval) -> Interval:
         return _reciprocal(_power(a, (-p, -p)))
     low, high = _absolute(a) if p % 2 == 0 else a
     return (low if p % 1 == 0 else np.maximum(low, 0.0)) ** p, np.asarray(high) ** p
+
+
+def _table(table: Table, a: Interval) -> Interval:
+    """Straight pieces have their extremes at the interval's ends or at the knots inside it."""
+    if table.degree > 1:
+        return _ANYTHING
+    left, right = np.broadcast_arrays(*a)
+    first, last = table.piece(left), table.piece(right)
+    pieces = np.arange(len(table.knots))
+    sides = table.on_piece(pieces, table.knots), table.on_piece(pieces + 1, table.knots)
+    ranges = np.stack([first, last], axis=-1).ravel()
+
+    def extreme(choose: np.ufunc) -> Any:
+        at_ends = choose(table.on_piece(first, left), table.on_piece(last, right))
+        at_knots = choose.reduceat(np.append(choose(*sides), 0), ranges)[::2].reshape(left.shape)
+        return np.where(first < last, choose(at_ends, at_knots), at_ends)
+
+    return extreme(np.minimum), extreme(np.maximum)
 
 
 def _wave(function: Callable[[Any], Any], crest: float) -> Callable[[Interval], Interval]:

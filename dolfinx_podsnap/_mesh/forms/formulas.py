@@ -1,115 +1,75 @@
-"""Evaluation, for whole arrays of times, of UFL expressions that depend on time alone."""
+"""Translation of scalar UFL expressions into a `Formula`, which NumPy evaluates."""
 
 from __future__ import annotations
 
-import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import ufl
 from dolfinx import fem
-from scipy import special
 from ufl import classes
-from ufl.corealg.traversal import unique_post_traversal
 
+from ..._dense.model.formula import ARGUMENT, NUMBER, OPERATIONS, TABLE, Formula
+from ..._dense.model.table import Table
 from ..._dense.time.approximate import Sampler
+from ..statement.lookup import Tabulated
 from ..statement.lowering import in_scalars
 from .assembler import not_finite
 
-_OPERATIONS: dict[type, Callable[..., Any]] = {
-    classes.Sum: np.add,
-    classes.Product: np.multiply,
-    classes.Division: np.divide,
-    classes.Power: np.float_power,
-    classes.Abs: np.abs,
-    classes.Sqrt: np.sqrt,
-    classes.Exp: np.exp,
-    classes.Ln: np.log,
-    classes.Cos: np.cos,
-    classes.Sin: np.sin,
-    classes.Tan: np.tan,
-    classes.Cosh: np.cosh,
-    classes.Sinh: np.sinh,
-    classes.Tanh: np.tanh,
-    classes.Acos: np.arccos,
-    classes.Asin: np.arcsin,
-    classes.Atan: np.arctan,
-    classes.Atan2: np.arctan2,
-    classes.Erf: special.erf,
-    classes.BesselJ: special.jv,
-    classes.BesselY: special.yv,
-    classes.BesselI: special.iv,
-    classes.BesselK: special.kv,
-    classes.MinValue: np.minimum,
-    classes.MaxValue: np.maximum,
-    classes.EQ: np.equal,
-    classes.NE: np.not_equal,
-    classes.LT: np.less,
-    classes.GT: np.greater,
-    classes.LE: np.less_equal,
-    classes.GE: np.greater_equal,
-    classes.AndCondition: np.logical_and,
-    classes.OrCondition: np.logical_or,
-    classes.NotCondition: np.logical_not,
-    classes.Conditional: np.where,
-    classes.Imag: np.imag,
-    classes.Indexed: operator.getitem,
-}
-_INDEX_NOTATION = (classes.IndexSum, classes.ComponentTensor, classes.ListTensor)
+_INDEX_NOTATION = (classes.Indexed, classes.IndexSum, classes.ComponentTensor, classes.ListTensor)
 _LEAVES = (fem.Constant, classes.ConstantValue, classes.MultiIndex)
 
 
-def is_uniform(node: ufl.core.expr.Expr) -> bool:
-    """Whether the node, given operands that are the same all over the mesh, is so too."""
-    return type(node) in _OPERATIONS or isinstance(node, _INDEX_NOTATION + _LEAVES)
+def is_uniform(node: classes.Expr) -> bool:
+    """Tell whether the node is constant in space, provided that its operands are."""
+    return _name(node) in OPERATIONS or isinstance(node, (Tabulated, *_INDEX_NOTATION, *_LEAVES))
 
 
-def formula(
-    results: Sequence[classes.Expr], symbols: Sequence[Any]
-) -> Callable[[Sequence[Any]], list[Any]]:
-    """`lowered` scalars as a function of arrays, one for each of the symbols in them.
+def formula(results: Sequence[classes.Expr], symbols: Sequence[Any]) -> Formula:
+    """Translate expressions that are `in_scalars` into a function of the ``symbols``.
 
-    A symbol may be any part of an expression. The last ones need no value if they do not occur.
+    A symbol may be any scalar part of an expression, a ``Constant`` included. Every other
+    ``Constant`` is replaced by the value that it has now.
     """
-    given = {symbol: index for index, symbol in enumerate(symbols)}
-    position: dict[Any, int] = {}
-    known: list[Any] = []
-    reads, steps = [], []
+    argument = {symbol: index for index, symbol in enumerate(symbols)}
+    step_of: dict[Any, int] = {}
+    steps: list[tuple[str, tuple[int, ...]]] = []
+    numbers: list[float] = []
+    tables: list[Table] = []
 
     pending = list(results)
-    while pending:  # no recursion, since a long sum is a deep tree
+    while pending:  # A long sum is a deep tree, on which recursion would overflow the stack.
         node = pending[-1]
-        operands = () if node in given else node.ufl_operands
-        if missing := [operand for operand in operands if operand not in position]:
+        is_leaf = node in argument or isinstance(node, classes.Indexed)
+        operands = () if is_leaf else node.ufl_operands
+        if missing := [operand for operand in operands if operand not in step_of]:
             pending += missing
-        elif pending.pop() not in position:
-            position[node] = len(known)
-            known.append(None if operands or node in given else _leaf(node))
-            if node in given:
-                reads.append((position[node], given[node]))
-            elif operands:
-                inputs = [position[operand] for operand in operands]
-                steps.append((position[node], _OPERATIONS[type(node)], inputs))
-    wanted = [position[result] for result in results]
+            continue
+        if pending.pop() in step_of:
+            continue
+        step_of[node], inputs = len(steps), tuple(step_of[operand] for operand in operands)
+        if node in argument:
+            steps.append((ARGUMENT, (argument[node],)))
+        elif not operands:
+            steps.append((NUMBER, (len(numbers),)))
+            numbers.append(_number(node))
+        elif isinstance(node, Tabulated):
+            steps.append((TABLE, (*inputs, len(tables))))
+            tables.append(node.table)
+        else:
+            steps.append((_name(node), inputs))
+    return Formula(
+        operations=tuple(name for name, _ in steps),
+        operands=tuple(operands for _, operands in steps),
+        numbers=np.array(numbers),
+        tables=tuple(tables),
+        results=tuple(step_of[result] for result in results),
+    )
 
-    def evaluate(arguments: Sequence[Any]) -> list[Any]:
-        values = known.copy()
-        for index, argument in reads:
-            values[index] = arguments[argument]
-        with np.errstate(all="ignore"):  # a branch that is not taken may overflow
-            for index, operation, operands in steps:
-                values[index] = operation(*[values[i] for i in operands])
-        return [values[index] for index in wanted]
 
-    return evaluate
-
-
-def sampler(name: str, expression: ufl.core.expr.Expr, time: fem.Constant | None) -> Sampler:
-    """The scalar expression, `lowered`, as a function of an array of times."""
-    if any(isinstance(node, _INDEX_NOTATION) for node in unique_post_traversal(expression)):
-        expression = in_scalars(expression)
-    evaluate = formula([expression], [time])
+def sampler(name: str, expression: classes.Expr, time: fem.Constant | None) -> Sampler:
+    """Turn an expression in ``time`` alone into a function of an array of times."""
+    evaluate = formula([in_scalars(expression)], [time])
 
     def sample(times: np.ndarray) -> np.ndarray:
         result = evaluate([times])[0] + np.zeros(len(times))
@@ -120,11 +80,13 @@ def sampler(name: str, expression: ufl.core.expr.Expr, time: fem.Constant | None
     return sample
 
 
-def _leaf(node: Any) -> Any:
-    if isinstance(node, fem.Constant):
-        return node.value
-    if isinstance(node, classes.MultiIndex):
-        return tuple(map(int, node.indices()))
+def _name(node: classes.Expr) -> str:
+    return node._ufl_handler_name_
+
+
+def _number(node: Any) -> float:
+    """Return the value of a literal, of a ``Constant``, or of one entry of either."""
+    node, index = node.ufl_operands or (node, ())
     if isinstance(node, classes.Identity):
-        return np.eye(node.ufl_shape[0])
-    return float(node)
+        return float(int(index[0]) == int(index[1]))
+    return float(node.value[tuple(map(int, index))] if isinstance(node, fem.Constant) else node)

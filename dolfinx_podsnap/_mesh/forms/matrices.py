@@ -87,7 +87,7 @@ def assemble_matrices(problem: Statement, assembler: Assembler, sensed: float = 
     traces = total(comm, np.array([observed, masses.sum()]))
     coupling = float(traces[0] / traces[1]) or 1.0
     definiteness = Definiteness(assembler, forms, named)
-    if "mass" in given:
+    if "mass" in given or "quadrature_degree" in work.form_compiler_options:
         _ = definiteness.mass_floor  # raises if there is none
     sizes = {"stiffness": 1 / problem.T, "observation": coupling, "terminal": coupling * problem.T}
     for name, size in sizes.items():

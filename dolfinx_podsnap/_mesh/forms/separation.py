@@ -9,12 +9,15 @@ from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
+import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import classes
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
+from ..._dense.model.table import Table
+from ..statement.lookup import Tabulated
 from ..statement.lowering import lowered
 from .formulas import is_uniform
 
@@ -65,8 +68,23 @@ def profiles_within(form: ufl.Form, time: fem.Constant | None) -> list[Expr]:
 
 
 def moving_edges(integrand: Expr, time: fem.Constant | None) -> list[Expr]:
-    """The comparisons of time with space at which the integrand jumps or has a kink."""
+    """List the `branch_number`s in the integrand that depend on both time and space."""
     return _Splitter(integrand, time).edges()
+
+
+def branch_number(node: Expr) -> Expr | None:
+    """For a node that jumps or has kinks, return an expression that numbers its smooth branches."""
+    operands = node.ufl_operands
+    if isinstance(node, classes.LT | classes.GT | classes.LE | classes.GE):
+        return ufl.conditional(node, 1, 0)
+    if isinstance(node, classes.MinValue | classes.MaxValue):
+        return ufl.conditional(ufl.lt(*operands), 1, 0)
+    if isinstance(node, classes.Abs) and not (node.ufl_shape or node.ufl_free_indices):
+        return ufl.conditional(ufl.lt(*operands, 0), 1, 0)
+    if isinstance(node, Tabulated):
+        knots = node.table.knots
+        return Tabulated(Table(knots, np.arange(len(knots) + 1.0)[None]), *operands)
+    return None
 
 
 def _gathered(terms: Terms) -> Terms:
@@ -129,17 +147,9 @@ class _Splitter:
         return [ufl.conditional(n, 1, 0) if isinstance(n, classes.Condition) else n for n in found]
 
     def edges(self) -> list[Expr]:
-        found = []
-        for node in unique_post_traversal(self._root):
-            if node not in self._timed or node in self._uniform:
-                continue
-            if isinstance(node, classes.LT | classes.GT | classes.LE | classes.GE):
-                found.append(node)
-            elif isinstance(node, classes.MinValue | classes.MaxValue):
-                found.append(ufl.lt(*node.ufl_operands))
-            elif isinstance(node, classes.Abs) and not (node.ufl_shape or node.ufl_free_indices):
-                found.append(ufl.lt(node.ufl_operands[0], 0))
-        return found
+        mixed = self._timed - self._uniform
+        numbers = (branch_number(n) for n in unique_post_traversal(self._root) if n in mixed)
+        return [number for number in numbers if number is not None]
 
     def terms(self) -> Terms:
         return self._split(self._root)

@@ -72,7 +72,7 @@ class MovingForm:
         ]
         self._bind = assembler.unbound(ufl.Form(numbered), ufl.Form(self._others))
 
-    def on(self, selection: Selection) -> fem.Form:
+    def on(self, selection: Selection) -> list[fem.Form]:
         if selection is self.everything:
             return self._whole
         return self._bound(selection)
@@ -98,10 +98,10 @@ class MovingForm:
         return rows
 
     @cached_property
-    def _whole(self) -> fem.Form:
+    def _whole(self) -> list[fem.Form]:
         return self._bound(self.everything)
 
-    def _bound(self, selection: Selection) -> fem.Form:
+    def _bound(self, selection: Selection) -> list[fem.Form]:
         listed: Listed = {}
         for number, (region, chosen) in enumerate(zip(self.regions, selection)):
             listed.setdefault(region.kind, []).append((number, region.entities[chosen].ravel()))

@@ -15,16 +15,17 @@ from petsc4py import PETSc
 from ufl.domain import extract_domains
 
 from ..._dense.constraints.limits import SIDES, STATE, with_end
-from ..._dense.time.approximate import Approximation, approximate, approximate_profile, interpolate
+from ..._dense.time.approximate import Approximation, approximate, interpolate
 from ..._dense.time.piecewise import Piecewise, merge
 from ..._dense.time.series import TimeSeries, as_piecewise, series_breaks
-from ..forms import formulas as profiles
 from ..forms.embedding import Embedding
-from ..forms.separation import ONE, separate
+from ..forms.profiles import fit_profile, with_switches
+from ..forms.separation import ONE, profiles_within, separate
 from ..parallel.blocks import extend
 from ..parallel.ranks import largest, raise_on_all_ranks, same_on_all_ranks, total
 from ..releases import interpolation_points
 from ..statement.clocked import clocked
+from ..statement.compiler import compiled_expression
 from ..statement.regions import owned_cells
 from ..statement.statement import Statement
 
@@ -96,7 +97,7 @@ class _Side:
             return None
 
         def in_time(profile: Any) -> Approximation:
-            return approximate_profile(profiles.sampler(self.name, profile, moving.clock), breaks)
+            return fit_profile(self.name, profile, moving.clock, breaks)
 
         fits = same_on_all_ranks(comm, lambda: [in_time(profile) for profile, _ in parts.terms])
         return fits, [shape for _, shape in parts.terms]
@@ -137,11 +138,16 @@ class _Side:
             is_number = not isinstance(datum, list | TimeSeries) and not extract_domains(datum)
         if is_number:
             return lambda _, sign: checked(np.full(owned, float(datum)), sign)
+        if not space.element.interpolation_ident:
+            raise ValueError(
+                f"{self.name} must be a number or a Function of V, because the dofs of V are not "
+                "values at points. For a formula, use a Lagrange variant other than Bernstein's."
+            )
         moving = clocked(problem, datum)
         cells, nodes = owned_cells(space.mesh), interpolation_points(space)
         points = np.vstack([nodes, nodes + _INWARDS * (nodes.mean(axis=0) - nodes)])
         options = self.embedding.jit_options
-        expression = fem.Expression(moving.item, points, problem.comm, jit_options=options)
+        expression = compiled_expression(moving.item, space.mesh, points, options)
         strictest = self.embedding.lift.copy().x
 
         def at(t: float, sign: int) -> np.ndarray:
@@ -161,6 +167,9 @@ class _Side:
         """In a basis of its values at some times. What that misses later counts as deviation."""
         comm, breaks, at = self.problem.comm, self.problem.breaks, self._at_dofs(datum)
         is_series = isinstance(datum, TimeSeries)
+        if isinstance(datum, ufl.classes.Expr):
+            for profile in profiles_within(datum * ufl.dx(self.problem.V.mesh), self.problem.time):
+                breaks = comm.bcast(with_switches(breaks, profile, self.problem.time))
         times = merge(breaks, np.linspace(0, breaks[-1], _SCAN))[:-1]
         times = series_breaks(self.name, datum, breaks) if is_series else times
         basis, size, missed = np.zeros((0, self.embedding.owned)), 0.0, [0.0]

@@ -13,13 +13,12 @@ from ..._dense.time.approximate import (
     DEGREE,
     Approximation,
     approximate,
-    approximate_profile,
     interpolate,
     scan_times,
 )
 from ..._dense.time.piecewise import Piecewise, containing, merge
-from ..forms import formulas as profiles
 from ..forms.assembler import NotFinite, not_finite
+from ..forms.profiles import fit_profile
 from ..forms.separation import profiles_within
 from ..parallel.ranks import largest, same_on_all_ranks, total
 from .footprint import Footprint
@@ -121,9 +120,9 @@ class Scan:
 
         def fit_each() -> np.ndarray:
             for part in profiles_within(form.form, form.datum.clock):
-                sample = profiles.sampler(form.name, part, form.datum.clock)
                 with suppress(NotFinite):  # perhaps only in a branch that is not taken
-                    found.append(approximate_profile(sample, self._breaks, tol).function.breaks)
+                    fit = fit_profile(form.name, part, form.datum.clock, self._breaks, tol)
+                    found.append(fit.function.breaks)
             return merge(*found)
 
         return same_on_all_ranks(self._comm, fit_each)
@@ -152,7 +151,8 @@ class _Likeness:
         for row, t in zip(sums, times):
             form.datum.set_time(t)
             self._work[self._dofs] = 0
-            fem.assemble_vector(self._work, self._compiled)
+            for kernel in self._compiled:
+                fem.assemble_vector(self._work, kernel)
             row[:] = np.bincount(self._buckets, self._factors * self._work[self._dofs], _BUCKETS)
         sums = total(form.assembler.comm, sums)
         if not (finite := np.isfinite(sums).all(axis=1)).all():

@@ -26,7 +26,7 @@ def switch_times(form: MovingForm, end: float, most: int) -> np.ndarray:
         for integral in region.integrals:
             edges = moving_edges(integral.integrand(), form.datum.clock)
             if edges and (points := _quadrature_points(form, region, integral)) is not None:
-                sides = (Enclosure(ufl.conditional(e, 1, 0), form.datum.clock) for e in edges)
+                sides = (Enclosure(edge, form.datum.clock) for edge in edges)
                 found += [_crossings(side, points, end) for side in sides]
     parts = [part for of_rank in form.assembler.comm.allgather(found) for part in of_rank]
     if any(part is None for part in parts):

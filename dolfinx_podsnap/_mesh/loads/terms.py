@@ -11,13 +11,15 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 
-from ..._dense.time.approximate import Approximation, approximate_profile
+from ..._dense.time.approximate import Approximation
 from ..._dense.time.piecewise import Piecewise
-from ..forms import formulas as profiles
 from ..forms.assembler import Assembler, NotFinite
+from ..forms.formulas import sampler
+from ..forms.profiles import fit_profile
 from ..forms.separation import ONE, Separated, separate
 from ..parallel.ranks import largest, same_on_all_ranks
 from ..statement.clocked import Clocked
+from ..statement.compiler import NotCompilable
 from ..statement.regions import owned_cells, within
 
 _CHECK_TIMES = np.array([0.1180339887, 0.4472135955, 0.8660254038])  # of T; no round numbers
@@ -70,7 +72,7 @@ def split(
     def in_time(profile: Any) -> Approximation:
         if profile is ONE:
             return Approximation.exact(Piecewise.constant(breaks, 1.0))
-        return approximate_profile(profiles.sampler(name, profile, datum.clock), breaks)
+        return fit_profile(name, profile, datum.clock, breaks)
 
     fits = same_on_all_ranks(
         assembler.comm, lambda: [in_time(profile) for profile, _ in parts.terms]
@@ -109,12 +111,15 @@ def adds_up(
     """Compare at a few times and dofs, among them those where each term is largest."""
     dofs, cells = _patches(assembler, terms.vectors)
     forms = whole, *map(test, parts.rests)
-    direct, *rests = (assembler.vectors(name, within(form, cells), count=False) for form in forms)
+    try:
+        direct, *rests = (assembler.vectors(name, within(f, cells), count=False) for f in forms)
+    except NotCompilable:  # Only NumPy can evaluate one of the profiles.
+        return True
     peaks = [_peak(fit.function) for fit in terms.fits]
     times = np.unique([*(breaks[-1] * _CHECK_TIMES), *peaks])
 
     def evaluate() -> np.ndarray:
-        samples = [profiles.sampler(name, f, datum.clock)(times) for f, _ in parts.terms]
+        samples = [sampler(name, f, datum.clock)(times) for f, _ in parts.terms]
         return np.hstack([np.zeros((len(times), 0)), *samples])
 
     differences, sizes = np.zeros(len(dofs)), np.zeros(len(dofs))

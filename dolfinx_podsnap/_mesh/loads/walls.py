@@ -13,7 +13,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import ufl
 from dolfinx import fem
 
 from ..._dense.time.approximate import Approximation
@@ -24,6 +23,7 @@ from ..forms.matrices import Matrices
 from ..parallel.ranks import largest, same_on_all_ranks
 from ..parallel.solvers import Solver, mass_solver
 from ..statement.clocked import clocked, interpolated
+from ..statement.lowering import magnitude
 from ..statement.statement import Statement
 
 
@@ -150,8 +150,7 @@ def _initial_level(problem: Statement, assembler: Assembler) -> float:
     if isinstance(initial, fem.Constant) and np.isfinite(initial.value):
         return assembler.comm.bcast(float(initial.value))
     integral = assembler.scalar("initial", assembler.for_data(initial * assembler.dx))
-    magnitude = ufl.max_value(initial, -initial)  # UFL's abs of an abs never returns
-    size = assembler.scalar("initial", assembler.for_data(magnitude * assembler.dx))
+    size = assembler.scalar("initial", assembler.for_data(magnitude(initial) * assembler.dx))
     mean = integral / assembler.scalar("V", 1 * assembler.dx)
     return float(f"{mean:.9g}") if abs(integral) > size / 2 else 0.0
 

@@ -11,17 +11,17 @@ from dolfinx import fem
 from ufl import classes
 from ufl.algorithms.analysis import extract_type
 from ufl.algorithms.map_integrands import map_integrands
-from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import unique_post_traversal
 
 from ..._dense.time.series import TimeSeries
 from ..forms.assembler import Assembler, substitute
-from ..forms.quadrature import by_rule
-from ..statement.lowering import holds, lowered
+from ..statement.lowering import holds, lowered, magnitude, nodes_of, rebuilt, rewritten
+from ..statement.quadrature import by_rule
 from ..statement.statement import Statement
 from .enthalpy import gained
 
 _OFF_ZERO = 1e-100  # added under a root, so that |y|^(1/4) y has a slope at zero
+_OVERFLOWING = 1e150  # a denominator stops growing here, so that its slope stays finite
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ def split(problem: Statement, assembler: Assembler, defaults: dict[str, ufl.Form
     parts: list[Part] = []
 
     def own(form: ufl.Form) -> ufl.Form:
-        form = map_integrands(lambda integrand: _guarded(integrand, state), lowered(form))
+        form = _with_finite_slopes(lowered(form), state)
         return ufl.replace(form, {old: new for old, new in meanings if old is not None})
 
     def add(name: str, form: ufl.Form, alone: bool = False) -> None:
@@ -168,26 +168,6 @@ def _gain(form: ufl.Form, symbols: Symbols) -> ufl.Form | None:
     return gained(form, state, rate)
 
 
-def kernels(form: ufl.Form) -> list[ufl.Form]:
-    """A form whose integrals name their rules, in parts that must be compiled apart.
-
-    FFCx takes what a one-point rule evaluates for constant on the cell, and hands that value to
-    the other rules of the same kernel.
-    """
-    groups: dict[bool, list[ufl.Integral]] = {}
-    for integral in form.integrals():
-        groups.setdefault(_has_one_point(integral), []).append(integral)
-    return [ufl.Form(integrals) for integrals in groups.values()]
-
-
-def _has_one_point(integral: ufl.Integral) -> bool:
-    metadata = integral.metadata()
-    if "quadrature_weights" in metadata:
-        return len(metadata["quadrature_weights"]) == 1
-    is_lobatto = metadata.get("quadrature_rule") in ("vertex", "GLL")
-    return metadata["quadrature_degree"] <= 1 and not is_lobatto
-
-
 def _is_alone(group: ufl.Form, groups: list[ufl.Form]) -> bool:
     own = group.integrals()[0]
     others = [other.integrals()[0] for other in groups if other is not group]
@@ -198,16 +178,33 @@ def _is_alone(group: ufl.Form, groups: list[ufl.Form]) -> bool:
     return own.integral_type() == "cell" and not overlaps
 
 
-def _guarded(integrand: classes.Expr, state: Any) -> classes.Expr:
-    def guard(node: classes.Expr, *operands: classes.Expr) -> classes.Expr:
-        is_root = isinstance(node, classes.Sqrt) or (
-            isinstance(node, classes.Power) and not isinstance(operands[1], classes.IntValue)
-        )
-        if is_root and holds(operands[0], state):
-            operands = (operands[0] + _OFF_ZERO, *operands[1:])
-        return node._ufl_expr_reconstruct_(*operands) if operands else node
+def _with_finite_slopes(form: ufl.Form, state: Any) -> ufl.Form:
+    """Guard the two places where a finite value has a slope of the type 0 × ∞.
 
-    return map_expr_dag(guard, integrand)
+    They are a root at zero, and a denominator that overflows, as in ``1 / (1 + exp(-y))``.
+    """
+
+    def can_overflow(node: classes.Expr) -> bool:
+        growing = classes.Exp, classes.Cosh, classes.Sinh
+        return any(isinstance(each, growing) and holds(each, state) for each in nodes_of(node))
+
+    def capped(node: classes.Expr) -> classes.Expr:
+        if node.ufl_free_indices or not can_overflow(node):
+            return node
+        return ufl.conditional(magnitude(node) > _OVERFLOWING, _OVERFLOWING, node)
+
+    def guard(node: classes.Expr, operands: list[classes.Expr]) -> classes.Expr:
+        is_power = isinstance(node, classes.Power)
+        if isinstance(node, classes.Division) and not can_overflow(operands[0]):
+            operands[1] = capped(operands[1])
+        if is_power and isinstance(operands[1], classes.RealValue) and float(operands[1]) <= -1:
+            operands[0] = capped(operands[0])
+        is_root = is_power and not isinstance(operands[1], classes.IntValue)
+        if (is_root or isinstance(node, classes.Sqrt)) and holds(operands[0], state):
+            operands[0] += _OFF_ZERO
+        return rebuilt(node, operands)
+
+    return rewritten(form, guard)
 
 
 def _separated(form: ufl.Form, state: Any, time: Any) -> tuple[ufl.Form, ufl.Form]:

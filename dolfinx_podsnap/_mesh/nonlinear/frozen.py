@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 import ufl
-from dolfinx import fem
 from petsc4py import PETSc
 from ufl.algorithms.map_integrands import map_integrands
 
@@ -91,7 +90,8 @@ class FrozenJacobian:
 
 def _losses(problem: MeshProblem) -> list[ufl.Integral]:
     assembler, state = problem.assembler, problem.split.symbols.fields[0]
-    one, integrals = fem.Constant(assembler.mesh, 1.0), []
+    one, integrals = assembler.embedding.lift.copy(), []
+    one.x.array[:] = 1  # UFL cannot differentiate a gradient in the direction of a Constant.
     for part in problem.split.parts:
         if part.name not in problem.split.whole:
             slope = lowered(

@@ -8,12 +8,12 @@ from typing import Any
 
 import ufl
 from ufl import classes
-from ufl.algorithms.expand_indices import expand_indices
 from ufl.corealg.traversal import unique_post_traversal
 
-from ..._dense.nonlinear.terms import DRIVE, RATE, STATE, Formula, Integrand, Slope
+from ..._dense.model.formula import Formula
+from ..._dense.nonlinear.terms import DRIVE, RATE, STATE, Integrand, Slope
 from ..forms.formulas import formula, is_uniform
-from ..statement.lowering import lowered
+from ..statement.lowering import in_scalars, lowered, magnitude, rebuilt
 from .forms import Part, Symbols
 
 _FINITE = 1e200
@@ -53,7 +53,7 @@ def pointwise(part: Part, symbols: Symbols, usual: ReferenceState) -> Pointwise:
     domain, (test,) = part.form.ufl_domain(), part.form.arguments()
     functions = (test, *symbols.fields)
     scalars = [
-        expand_indices(sum((each.integrand() for each in form.integrals()), ufl.zero()))
+        in_scalars(sum((each.integrand() for each in form.integrals()), ufl.zero()))
         for form in (part.form, part.adjoint, part.gain or ufl.Form([]))
     ]
     found = (_feature(node, functions) for scalar in scalars for node in _leaves(scalar))
@@ -95,7 +95,7 @@ def pointwise(part: Part, symbols: Symbols, usual: ReferenceState) -> Pointwise:
     typical = []
     for a in range(len(features)):
         slope = slopes.get(Slope(RATE, a, a), slopes.get(Slope(STATE, a, a), usual.other))
-        size = abs(_replaced(slope, values.get))
+        size = magnitude(_replaced(slope, values.get))
         typical.append(ufl.conditional(size < _FINITE, size, usual.other))
     spatial = [*typical, *fields]
     leaves = list(dict.fromkeys(n for field in spatial for n in _leaves(field) if _on_mesh(n)))
@@ -140,7 +140,7 @@ def _replaced(root: classes.Expr, substitute: Callable[[classes.Expr], Any]) -> 
         if node not in known:
             new = substitute(node)
             if new is None and not _is_leaf(node):
-                new = node._ufl_expr_reconstruct_(*map(visit, node.ufl_operands))
+                new = rebuilt(node, [visit(operand) for operand in node.ufl_operands])
             known[node] = node if new is None else new
         return known[node]
 

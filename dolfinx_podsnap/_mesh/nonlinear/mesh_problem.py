@@ -25,7 +25,7 @@ from ..parallel.ranks import same_on_all_ranks, total
 from ..parallel.workspace import Workspace
 from ..statement.clocked import interpolated
 from ..statement.statement import Statement
-from .forms import fixed_statement, kernels, split
+from .forms import fixed_statement, split
 from .integrands import ReferenceState
 from .points import candidates
 from .timing import timing
@@ -54,7 +54,7 @@ class MeshProblem:
             self.candidates = [candidates(part, *parts) for part in self.split.parts]
             self.whole = Assembler(work, Embedding(problem.V))
             self.fixed: dict[str, PETSc.Mat] = {
-                name: self._matrix(name, form)
+                name: self.whole.matrix(name, form)
                 for name, form in self.split.fixed.items()
                 if not form.empty()
             }
@@ -188,24 +188,18 @@ class MeshProblem:
     def _vectors(self, forms: list[tuple[str, ufl.Form]]) -> Callable[[], np.ndarray]:
         """The sum of named forms, which are compiled one by one only to find which to blame."""
         whole = ufl.Form([integral for _, form in forms for integral in form.integrals()])
-        parts = [self.assembler.vectors("the equation", part) for part in kernels(whole)]
+        together = self.assembler.vectors("the equation", whole)
         singles = cache(lambda: [self.assembler.vectors(*named) for named in forms])
 
         def assemble() -> np.ndarray:
             try:
-                return sum((part() for part in parts), np.zeros(self.embedding.owned))
+                return together()
             except NotFinite:
                 for single in singles():
                     single()
                 raise
 
         return assemble
-
-    def _matrix(self, name: str, form: ufl.Form) -> PETSc.Mat:
-        first, *others = (self.whole.matrix(name, part) for part in kernels(form))
-        for other in others:
-            first.axpy(1.0, other)
-        return first
 
     def _usual(self) -> ReferenceState:
         """Any values would do. These are where a slope such as that of y³ is not zero."""

@@ -12,18 +12,30 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from scipy import sparse
+from ufl import classes
 
 from ..._dense.nonlinear.terms import Integrand, Term
 from ..._dense.nonlinear.weights import draw
 from ..forms.assembler import Assembler
 from ..parallel.ranks import total
 from ..releases import evaluate, outer_facets
+from ..statement.compiler import compiled_expression
 from ..statement.regions import entities, tags_of
 from .forms import Part, Symbols
 from .integrands import Pointwise, ReferenceState, pointwise
 
 CANDIDATES = 24_000  # several times the most that are kept, however fine the mesh
 _CHUNK = 10_000  # entities evaluated at once
+_SIZES = (
+    classes.CellVolume,
+    classes.Circumradius,
+    classes.CellDiameter,
+    classes.MinCellEdgeLength,
+    classes.MaxCellEdgeLength,
+    classes.FacetArea,
+    classes.MinFacetEdgeLength,
+    classes.MaxFacetEdgeLength,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +78,8 @@ def candidates(
     def evaluator(
         scalars: list[ufl.core.expr.Expr],
     ) -> Callable[[np.ndarray], Iterator[np.ndarray]]:
-        options = dict(assembler.work.jit_options)
-        expression = fem.Expression(ufl.as_vector(scalars), points, comm=comm, jit_options=options)
+        options = assembler.work.jit_options
+        expression = compiled_expression(ufl.as_vector(scalars), domain, points, options)
         return lambda where: (
             evaluate(expression, domain, where[first : first + _CHUNK])
             for first in range(0, len(where), _CHUNK)
@@ -75,8 +87,15 @@ def candidates(
 
     scale = _scale(integral)
     # The coordinate ties the vector to the mesh, if nothing else does.
-    leaves = evaluator([ufl.SpatialCoordinate(domain)[0], scale, *compiled.leaves])(places)
-    blocks = [_weights_and_fields(compiled, values, rule) for values in leaves]
+    wanted = [ufl.SpatialCoordinate(domain)[0], scale, *compiled.leaves]
+    sizes = [row for row, leaf in enumerate(wanted) if isinstance(leaf, _SIZES)]
+    measured = [_size_of_each(wanted[row], integral, places, assembler) for row in sizes]
+    blocks = []
+    evaluated = evaluator([scale if isinstance(leaf, _SIZES) else leaf for leaf in wanted])
+    for index, values in enumerate(evaluated(places)):
+        for row, size in zip(sizes, measured):
+            values[:, :, row] = size[index * _CHUNK : (index + 1) * _CHUNK, None]
+        blocks.append(_weights_and_fields(compiled, values, rule))
     empty = _weights_and_fields(compiled, np.zeros((0, len(rule), 2 + len(compiled.leaves))), rule)
     data = np.concatenate([empty, *blocks], axis=1)
 
@@ -103,6 +122,32 @@ def candidates(
     products = [size * y * v for size, y, v in zip(compiled.typical, trials, tests)]
     gram = None if complete else ufl.Form([integral.reconstruct(integrand=sum(products))])
     return Candidates(compiled.integrand, data[0], data[1:], features, gram)
+
+
+def _size_of_each(
+    size: classes.Expr, integral: ufl.Integral, places: np.ndarray, assembler: Assembler
+) -> np.ndarray:
+    """Return the value of one of the `_SIZES` on each cell or facet of ``places``. Collective.
+
+    FFCx compiles some of them only in forms, so this takes the mean by an integral. The facets
+    with the same number in their cells are assembled together, since no two share a cell.
+    """
+    domain, values = assembler.mesh, np.zeros(len(places))
+    space = fem.functionspace(domain, ("DG", 0))
+    cells = places if places.ndim == 1 else places[:, 0]
+    groups = [np.ones(len(places), dtype=bool)]
+    if places.ndim == 2:
+        facets = len(basix.topology(domain.basix_cell())[-2])
+        groups = [places[:, 1] == number for number in range(facets)]
+    for group in groups:
+        region = {"subdomain_id": 0, "subdomain_data": [(0, places[group].ravel())]}
+        integrals = []
+        for factor in (size, 1):
+            part = integral.reconstruct(integrand=factor * ufl.TestFunction(space), **region)
+            (kernel,) = assembler.compile(ufl.Form([part]))
+            integrals.append(fem.assemble_vector(kernel).array[space.dofmap.list[cells[group], 0]])
+        values[group] = integrals[0] / integrals[1]
+    return values
 
 
 def _scale(integral: ufl.Integral) -> ufl.core.expr.Expr:

@@ -18,7 +18,6 @@ from ..parallel.matrices import from_local_rows
 from ..parallel.ranks import total
 from ..parallel.solvers import Solver
 from ..statement.lowering import holds, lowered
-from .forms import kernels
 from .mesh_problem import MeshProblem
 
 
@@ -46,10 +45,8 @@ class MeshEquations:
             return whole if whole.empty() else lowered(ufl.derivative(whole, by, assembler.trial))
 
         slopes = slope(forms, state), slope(forms, rate), slope(stored, rate)
-        self._slopes = [[*filter(None, map(assembler.compile, kernels(each)))] for each in slopes]
-        pattern = assembler.compile(sum(slopes, ufl.Form([])))
-        self._matrix = problem.work.own(fem_petsc.assemble_matrix(pattern))
-        self._matrix.assemble()
+        self._slopes = [assembler.compile(each) for each in slopes]
+        self._matrix = problem.work.own(assembler.whole_matrix(sum(slopes, ufl.Form([]))))
         self._pattern = self._matrix.getValuesCSR()[:2]
         self._solver: tuple[object, Solver] | None = None
 

@@ -7,19 +7,17 @@ from contextlib import suppress
 import numpy as np
 import ufl
 from ufl import classes
-from ufl.algorithms.expand_indices import expand_indices
 from ufl.corealg.traversal import unique_post_traversal
 
-from ..._dense.time.approximate import approximate_profile
 from ..._dense.time.piecewise import Piecewise
 from ..forms.assembler import Assembler, NotFinite
-from ..forms.formulas import sampler
+from ..forms.profiles import fit_profile
 from ..forms.separation import profiles_within, separate
 from ..loads.moving import MovingForm
 from ..loads.sampling import Sampler
 from ..parallel.ranks import same_on_all_ranks
 from ..statement.clocked import Clocked
-from ..statement.lowering import holds
+from ..statement.lowering import holds, in_scalars
 from .forms import Split, Symbols
 
 _PROFILE_TOL = 1e-6
@@ -37,7 +35,7 @@ def timing(
 
     def profiles() -> list[Piecewise]:
         return [
-            approximate_profile(sampler(part.name, profile, clock), breaks, _PROFILE_TOL).function
+            fit_profile(part.name, profile, clock, breaks, _PROFILE_TOL).function
             for part in split.parts
             for profile in profiles_within(part.form, clock)
         ]
@@ -67,7 +65,7 @@ def _moving_shapes(integrand: classes.Expr, symbols: Symbols) -> list[classes.Ex
     unknown: set[classes.Expr] = set()  # what holds the state or the test function
     spatial: set[classes.Expr] = set()
     shapes = []
-    for node in unique_post_traversal(expand_indices(integrand)):
+    for node in unique_post_traversal(in_scalars(integrand)):
         operands = node.ufl_operands
         if isinstance(node, classes.Argument) or any(node is field for field in symbols.fields):
             unknown.add(node)

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import expand_derivatives
 
 from ..._dense.time.series import TimeSeries, bracket
 from ..parallel.ranks import raise_on_all_ranks
 from ..parallel.workspace import Options
 from ..releases import interpolation_points
+from .compiler import compiled_expression
+from .lowering import lowered
 from .statement import Statement
 
 
@@ -54,19 +55,17 @@ def clocked(problem: Statement, datum: Any) -> Clocked:
         clock.value = t
 
     if problem.time is not None:
-        datum = ufl.replace(expand_derivatives(datum), {problem.time: clock})
+        datum = ufl.replace(lowered(datum), {problem.time: clock})
     return Clocked(datum, advance, clock)
 
 
 def interpolated(
     problem: Statement, datum: Any, field: fem.Function, name: str, jit_options: Options
 ) -> Callable[[float], fem.Function]:
-    """A collective function that sets ``field`` to the datum's interpolant at a time."""
+    """Return a collective function that sets ``field`` to the datum's interpolant at a time."""
     moving, field.name = clocked(problem, datum), name
     points = interpolation_points(field.function_space)
-    expression = fem.Expression(
-        moving.item, points, comm=problem.comm, jit_options=dict(jit_options)
-    )
+    expression = compiled_expression(moving.item, problem.V.mesh, points, jit_options)
 
     def at(t: float) -> fem.Function:
         with raise_on_all_ranks(problem.comm):

@@ -11,6 +11,7 @@ from ufl import classes
 
 from .inputs import Wall
 from .lowering import holds, lowered, nodes_of
+from .quadrature import MOST_DEGREE, estimated_degree, with_default_degree
 from .sensors import StatedSensor
 from .statement import Statement
 
@@ -80,13 +81,20 @@ def as_linear(problem: Statement) -> Statement | None:
     if not is_affine(source, state):
         return None
     trial, test, dx = ufl.TrialFunction(problem.V), ufl.TestFunction(problem.V), ufl.dx(mesh)
-    form = source if isinstance(source, ufl.Form) else source * test * dx
-    slope = lowered(ufl.derivative(form, state, trial))
+    # The slope and the rest cancel at equilibrium only if they keep the rule of the whole.
+    if isinstance(source, ufl.Form):
+        source = with_default_degree(source)
+    else:
+        source, degree = lowered(source * test * dx), problem.quadrature_degree
+        if degree is None:
+            degree = min(max(map(estimated_degree, source.integrals()), default=0), MOST_DEGREE)
+        source = with_default_degree(source, degree)
+    slope = lowered(ufl.derivative(source, state, trial))
     if holds(slope, problem.time):
         return None
     rest = lowered(ufl.replace(source, {state: fem.Constant(mesh, 0.0)}))
-    forms = problem.forms | {"stiffness": lowered(problem.form("stiffness") - slope)}
-    return replace(problem, forms=forms, source=rest)
+    stiffness = lowered(with_default_degree(problem.form("stiffness")) - slope)
+    return replace(problem, forms=problem.forms | {"stiffness": stiffness}, source=rest)
 
 
 def is_affine(item: Any, state: fem.Function) -> bool:

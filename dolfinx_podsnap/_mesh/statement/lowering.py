@@ -1,17 +1,18 @@
-"""UFL reduced to the few operators that DOLFINx reduces it to, however it was spelled."""
+"""Rewriting of UFL in a small set of operators, so that later steps need not know its spelling."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import ufl
-from dolfinx import fem, mesh
 from ufl import classes
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.expand_indices import IndexExpander
-from ufl.algorithms.map_integrands import map_integrand_dags
-from ufl.corealg.multifunction import MultiFunction
-from ufl.corealg.traversal import unique_post_traversal, unique_pre_traversal
+from ufl.algorithms.map_integrands import map_integrands
+from ufl.corealg.traversal import unique_post_traversal
+
+from .lookup import Tabulated, is_lookup, table_and_argument
 
 _COMPOUND = (
     classes.CompoundTensorOperator,
@@ -19,30 +20,12 @@ _COMPOUND = (
     classes.Variable,
     classes.Conj,
     classes.Real,
+    classes.Imag,
 )
 
 
-def _single_abs(_: Any, node: Any, inside: Any) -> Any:
-    """Given an abs, UFL's abs makes it its own operand, and nothing that meets it returns."""
-    return inside if isinstance(inside, classes.Abs) else abs(inside)
-
-
-class _Expander(IndexExpander):
-    abs = _single_abs
-
-
-class _Unwrapper(MultiFunction):
-    expr = MultiFunction.reuse_if_untouched
-    abs = _single_abs
-
-    def variable(self, node: Any, inside: Any, *label: Any) -> Any:
-        return inside
-
-    conj = real = variable
-
-
 def nodes_of(item: Any) -> list[classes.Expr]:
-    """Those of an expression or form, each after its operands. Anything else has none."""
+    """List the nodes of an expression or form, each after its operands. Anything else has none."""
     roots = [i.integrand() for i in item.integrals()] if isinstance(item, ufl.Form) else [item]
     return [
         n for root in roots if isinstance(root, classes.Expr) for n in unique_post_traversal(root)
@@ -50,7 +33,7 @@ def nodes_of(item: Any) -> list[classes.Expr]:
 
 
 def holds(item: Any, *symbols: Any) -> bool:
-    """Whether any of the symbols stands in ``item``, which need not be UFL."""
+    """Tell whether any of the symbols occurs in ``item``, which need not be UFL."""
     return any(node is symbol for node in nodes_of(item) for symbol in symbols)
 
 
@@ -58,26 +41,102 @@ def is_zero(form: ufl.Form) -> bool:
     return all(isinstance(part.integrand(), classes.Zero) for part in form.integrals())
 
 
-def lowered(item: Any) -> Any:
-    """An expression or form in index notation, with no variables and no complex operators.
+def magnitude(expression: classes.Expr) -> classes.Expr:
+    """Use this for ``abs``: applied to an ``Abs``, UFL's own makes that node its own operand."""
+    return expression if isinstance(expression, classes.Abs) else abs(expression)
 
-    A variable must go because UFL's algorithms take all its components for its first.
+
+def rebuilt(node: classes.Expr, operands: Sequence[classes.Expr]) -> classes.Expr:
+    """Return the same operator with these operands."""
+    if all(new is old for new, old in zip(operands, node.ufl_operands)):
+        return node
+    if isinstance(node, classes.Abs):
+        return magnitude(operands[0])
+    return node._ufl_expr_reconstruct_(*operands)
+
+
+def rewritten(item: Any, rule: Callable[[classes.Expr, list[classes.Expr]], classes.Expr]) -> Any:
+    """Replace each node of an expression or form by ``rule(node, its rewritten operands)``."""
+    new: dict[classes.Expr, classes.Expr] = {}
+
+    def rewrite(root: classes.Expr) -> classes.Expr:
+        for node in unique_post_traversal(root):
+            if node not in new:
+                new[node] = rule(node, [new[operand] for operand in node.ufl_operands])
+        return new[root]
+
+    return map_integrands(rewrite, item)
+
+
+def with_tables(item: Any) -> Any:
+    """Replace each result of `lookup` by one `Tabulated` node."""
+
+    def rule(node: classes.Expr, operands: list[classes.Expr]) -> classes.Expr:
+        node = rebuilt(node, operands)
+        return Tabulated(*table_and_argument(node)) if is_lookup(node) else node
+
+    return rewritten(item, rule) if any(map(is_lookup, nodes_of(item))) else item
+
+
+def lowered(item: Any) -> Any:
+    """Write an expression or form in index notation, with its derivatives carried out.
+
+    Complex operators go. So do variables, because UFL's algorithms mistake every component of
+    one for its first.
     """
-    if not any(isinstance(node, _COMPOUND) for node in nodes_of(item)):
-        return item  # UFL takes milliseconds to find that nothing is to be done
-    return map_integrand_dags(_Unwrapper(), expand_derivatives(item))
+    kinds = set(map(type, nodes_of(item)))
+    if not any(issubclass(kind, _COMPOUND) for kind in kinds):
+        return item  # UFL takes milliseconds to find that nothing is to be done.
+    if classes.Variable in kinds:
+        item = with_tables(item)
+    if classes.Tanh in kinds:
+        item = rewritten(item, _with_stable_tanh)
+    return rewritten(expand_derivatives(item), _unwrapped)
 
 
 def in_scalars(expression: classes.Expr) -> classes.Expr:
-    """A scalar expression with every sum over an index written out."""
-    return _Expander().visit(lowered(expression))
+    """Write out every sum over an index, so that only entries of terminals are indexed."""
+    expression = lowered(expression)
+    return (
+        _Expander().visit(expression)
+        if any(map(_has_indices, nodes_of(expression)))
+        else expression
+    )
 
 
-def without_literals(form: ufl.Form, domain: mesh.Mesh) -> ufl.Form:
-    """Turn floats into Constants, so that shapes that differ only in them share their code."""
-    nodes = [node for part in form.integrals() for node in unique_pre_traversal(part.integrand())]
-    fixed = classes.Power, classes.BesselFunction
-    kept = {operand for node in nodes if isinstance(node, fixed) for operand in node.ufl_operands}
-    floats = [node for node in nodes if isinstance(node, classes.FloatValue) and node not in kept]
-    constants = {node: fem.Constant(domain, float(node)) for node in floats}
-    return ufl.replace(form, constants) if constants else form
+def _has_indices(node: classes.Expr) -> bool:
+    if isinstance(node, classes.Indexed):
+        return bool(node.ufl_free_indices or node.ufl_operands[0].ufl_operands)
+    return False
+
+
+class _Expander(IndexExpander):
+    def abs(self, node: classes.Expr, operand: classes.Expr) -> classes.Expr:
+        return magnitude(operand)
+
+
+class _StableTanh(classes.MathFunction):
+    """Stands for tanh while UFL differentiates. Its own rule gives ∞/∞ for arguments over 355."""
+
+    __slots__ = ()
+
+    def __init__(self, argument: classes.Expr) -> None:
+        classes.MathFunction.__init__(self, "tanh", argument)
+
+    def derivative(self) -> classes.Expr:
+        return 1 - self**2
+
+    def _ufl_expr_reconstruct_(self, argument: classes.Expr) -> _StableTanh:
+        return _StableTanh(argument)
+
+
+def _with_stable_tanh(node: classes.Expr, operands: list[classes.Expr]) -> classes.Expr:
+    return _StableTanh(*operands) if isinstance(node, classes.Tanh) else rebuilt(node, operands)
+
+
+def _unwrapped(node: classes.Expr, operands: list[classes.Expr]) -> classes.Expr:
+    if isinstance(node, classes.Variable | classes.Conj | classes.Real):
+        return operands[0]
+    if isinstance(node, classes.Imag):
+        return 0 * operands[0]
+    return ufl.tanh(*operands) if isinstance(node, _StableTanh) else rebuilt(node, operands)
