@@ -8,10 +8,12 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ._api.objects.control import Control
 from ._api.objects.model import Model, load_model
 from ._api.objects.quantities import Actuator, Region
 from ._api.objects.sensor import Sensor
-from ._api.objects.solution import Solution
+from ._api.objects.solution import Simulation, Solution
+from ._dense.linear.state_space import StateSpace
 from ._dense.specification.objectives import Energy, Peak, Time
 from ._dense.time.series import TimeSeries
 from ._util.errors import ConvergenceError, InfeasibleError, ToleranceError
@@ -25,23 +27,34 @@ if TYPE_CHECKING:
     from ._api.calls.pod import pod
     from ._api.calls.simulate import simulate
     from ._api.calls.solve import solve
-    from ._api.objects.basis import load_basis
+    from ._api.objects.basis import Basis, load_basis
+    from ._api.objects.location import Location
+    from ._api.objects.mesh_error import MeshError
     from ._api.objects.problem import ControlProblem, zero_boundary
     from ._mesh.statement.lookup import lookup
+    from ._paper.analysis import ErrorTerms, Perturbation
 
 __version__ = "0.1.0"
 
 __all__ = [
     "Actuator",
+    "Basis",
+    "Control",
     "ControlProblem",
     "ConvergenceError",
     "Energy",
+    "ErrorTerms",
     "InfeasibleError",
+    "Location",
+    "MeshError",
     "Model",
     "Peak",
+    "Perturbation",
     "Region",
     "Sensor",
+    "Simulation",
     "Solution",
+    "StateSpace",
     "Time",
     "TimeSeries",
     "ToleranceError",
@@ -62,6 +75,11 @@ __all__ = [
 ]
 
 _NEEDS_DOLFINX = {
+    "Basis": "._api.objects.basis",
+    "Location": "._api.objects.location",
+    "MeshError": "._api.objects.mesh_error",
+    "ErrorTerms": "._paper.analysis",
+    "Perturbation": "._paper.analysis",
     "ControlProblem": "._api.objects.problem",
     "zero_boundary": "._api.objects.problem",
     "solve": "._api.calls.solve",

@@ -26,7 +26,7 @@ class Location(OnMesh):
     def __init__(self, record: Located, fields: Fields | None) -> None:
         self.grid, self.indicators = record.grid, record.indicators
         self.control, self.iterations = Control(record.control), record.iterations
-        self._adjoint, self._fields = record.adjoint, fields
+        self._record, self._fields = record, fields
 
     def __repr__(self) -> str:
         return f"<Location of {len(self.grid)} times, with the estimate {self.estimate:.3g}>"
@@ -40,5 +40,10 @@ class Location(OnMesh):
         """The adjoint at time ``t``, as a new ``Function`` with current ghosts. Collective."""
         if self._fields is None:
             raise ValueError("This adjoint was found on a projection, not a mesh; give coarse.")
-        values = self._adjoint(read_times(checks.number("t", t), self.grid))
+        values = self._record.adjoint(read_times(checks.number("t", t), self.grid))
         return self._fields.function(values, "adjoint")
+
+
+def located_of(location: Location | None) -> Located | None:
+    """The record behind a location."""
+    return None if location is None else location._record  # noqa: SLF001

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -33,7 +34,8 @@ class ControlProblem:
     With ``state`` or ``time`` in them, m, a, f and the b_i may vary with y and t.
 
     Collective. Nothing is assembled here: each solve reads the values that the ``Function``s
-    and ``Constant``s have then. None means the default.
+    and ``Constant``s have then. None means the default. Of its attributes, ``alpha`` and
+    ``terminal_weight`` may be set later, and ``V`` and ``T`` may be read.
 
     Args:
         V: A scalar, continuous Lagrange space of any degree.
@@ -96,10 +98,8 @@ class ControlProblem:
         quadrature_degree: int | None = None,
     ) -> None:
         check_state_space(V)
-        self.V = V
         with raise_on_all_ranks(V.mesh.comm):
-            self.T = checks.positive("T", T)
-            breaks = _read_breakpoints(breakpoints, self.T)
+            breaks = _read_breakpoints(breakpoints, checks.positive("T", T))
             read = Reader(V, _read_time(time), breaks)
             if quadrature_degree is not None:
                 quadrature_degree = checks.count("quadrature_degree", quadrature_degree, 0, 60)
@@ -149,6 +149,25 @@ class ControlProblem:
         shared = V.mesh.comm.bcast({n: vars(stated)[n] for n in ("bounds", "breaks", "limits")})
         self._statement = replace(stated, **shared, sensors=placed(V, probes))
 
+    @property
+    def V(self) -> fem.FunctionSpace:
+        """The state's space."""
+        return self._statement.V
+
+    @property
+    def T(self) -> float:
+        """The final time."""
+        return self._statement.T
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        is_argument = name in inspect.signature(ControlProblem).parameters
+        if is_argument and name not in ("alpha", "terminal_weight"):
+            raise AttributeError(
+                f"{name} cannot be set on a problem; only alpha and terminal_weight can. State a "
+                "new ControlProblem, or change the value of a Constant or Function in this one."
+            )
+        super().__setattr__(name, value)
+
 
 def statement_of(
     problem: Any, name: str = "problem", *, to_optimise: bool = True, linear: bool = True
@@ -179,7 +198,6 @@ def statement_of(
 def problem_of(stated: Statement) -> ControlProblem:
     """The face of a record that has passed its checks."""
     problem = ControlProblem.__new__(ControlProblem)
-    problem.V, problem.T = stated.V, stated.T
     problem.alpha, problem.terminal_weight = stated.alpha, stated.terminal_weight
     problem._statement = stated  # noqa: SLF001  the one way back
     return problem
