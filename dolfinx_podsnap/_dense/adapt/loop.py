@@ -83,6 +83,7 @@ class _History(Generic[D, X]):
     best: Pass[D, X] | None = None
     reports: list[ErrorReport] = field(default_factory=list)
     trends: dict[str, _Trend] = field(default_factory=dict)
+    stagnated: set[str] = field(default_factory=set)
     overall: _Trend = field(default_factory=_Trend)
 
     def add(self, this: Pass[D, X]) -> None:
@@ -136,7 +137,7 @@ def adapt(
                     break
                 if reason := progress.on_any_rank(supervisor.reason_to_stop()):
                     raise Stopped(reason)
-                discretisation = _refined(this, refiners, history.trends)
+                discretisation = _refined(this, refiners, history)
     except (Exception, KeyboardInterrupt) as error:
         is_interrupt = isinstance(error, Stopped) and error.args == (INTERRUPT,)
         stop = KeyboardInterrupt() if is_interrupt else error
@@ -147,21 +148,25 @@ def adapt(
 
 
 def _refined(
-    this: Pass[D, X], refiners: Sequence[Refiner[D, X]], trends: dict[str, _Trend]
+    this: Pass[D, X], refiners: Sequence[Refiner[D, X]], history: _History[D, X]
 ) -> D | None:
     """The next discretisation, or None if every cause is within budget or has stagnated."""
     for index, refiner in enumerate(refiners):
         cause, factor = refiner.cause, reduction(this.report, refiner.cause)
         if cause not in this.report.pending:
-            if factor >= 1:
+            if factor >= 1 or cause in history.stagnated:
                 continue
-            trend = trends.setdefault(cause, _Trend())
+            trend = history.trends.setdefault(cause, _Trend())
             trend.add(this.report.ratio(cause))
             if trend.idle >= _PATIENCE:
-                continue
+                # Its last refinements were in vain, so the others go on from the best round.
+                history.stagnated.add(cause)
+                return _refined(history.best or this, refiners, history)
+            if any(this.report.ratio(c) > this.report.ratio(cause) for c in history.stagnated):
+                continue  # No gain here would be seen beside the cause that has stagnated.
         if (finer := refiner.refine(this.discretisation, this.result, factor)) is not None:
-            # The cheaper causes now meet a new problem, so their past says nothing about it.
+            # The cheaper causes now meet a new problem, so their trends start afresh.
             for cheaper in refiners[:index]:
-                trends.pop(cheaper.cause, None)
+                history.trends.pop(cheaper.cause, None)
             return finer
     return None

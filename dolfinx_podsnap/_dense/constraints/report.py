@@ -10,7 +10,7 @@ from ..adapt.budget import SHARES
 from ..time.piecewise import Piecewise
 from .limits import Limit, place
 
-SURE = 0.05
+SURE = 0.015
 """The share to which each cause must be known of a least violation. A verdict needs no more."""
 
 
@@ -111,7 +111,7 @@ def conflict(
     infeasible limit is named instead, since no control can mend it.
     """
     first = excess.starts[0]
-    if seems_infeasible and first.max() >= (1 - SURE) * most:
+    if seems_infeasible and first.max() >= (1 - 3 * SURE) * most:
         return float(first.max()), float(excess.breaks[0]), int(first.argmax())
     piece, row = divmod(int(values.argmax()), excess.size)
     return most, float(times[piece, row]), row

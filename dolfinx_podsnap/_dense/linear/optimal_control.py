@@ -14,6 +14,7 @@ from ..adapt.error_report import ErrorReport, QuantityError
 from ..adapt.goal import Goal
 from ..adapt.loop import Adapted, adapt
 from ..adapt.time_grid import TimeGridRefiner
+from ..constraints.budget import budget_deficit
 from ..constraints.report import ConstraintReport, infeasibility_message
 from ..error.indicators import indicators
 from ..optimise.optimum import Optimum
@@ -64,6 +65,7 @@ def attempt(
     problem: ReducedProblem, goal: Goal, grid: np.ndarray, guess: Guess, progress: Report
 ) -> Attempt:
     """Optimise on ``grid`` from ``guess``. Not collective."""
+    problem = problem.presolved()
     assessed = problem.solve(goal, grid, guess, progress)
     found = assessed.optimum
     allowed = np.inf if found.seems_infeasible else goal.allowed(found, problem.normal_size)
@@ -94,7 +96,16 @@ def solve_on_model(model: ModelRecord, goal: Goal, progress: Report) -> Adapted[
 
 def raise_if_infeasible(adapted: Adapted, found: Optimum, solution: Any) -> None:
     """The loop has then met its tolerance on the least violation, and not on the limits."""
-    if adapted.stop is None and any(each.is_infeasible for each in found.limits):
+    if adapted.stop is not None:
+        return
+    for budget in (each.limit for each in found.limits if each.limit.is_budget):
+        if deficit := budget_deficit(found.control.bounds, budget, found.grid):
+            raise InfeasibleError(
+                "No control keeps the budget. The least excess is {:.3g}, at t = {:.6g}, where the "
+                "lower bounds add up to more.".format(*deficit),
+                solution,
+            )
+    if any(each.is_infeasible for each in found.limits):
         raise InfeasibleError(infeasibility_message(found.limits, found.grid[0]), solution)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from ..._util.report import Report
 from ..adapt.budget import SHARES
 from ..adapt.goal import Goal
+from ..constraints.budget import fixed_where_spent
 from ..error.bound import ErrorBound
 from ..error.certificate import Certificate
 from ..error.indicators import TimeError
@@ -61,6 +62,13 @@ class ReducedProblem:
         # The readings keep their true norms, by which limits say what they need of a basis.
         images["strong"]["outputs"] = self.certificate.riesz_coordinates["strong"]["outputs"]
         return replace(self, certificate=replace(self.certificate, riesz_coordinates=images))
+
+    def presolved(self) -> ReducedProblem:
+        """The same problem, with the controls fixed wherever the budget leaves them no choice."""
+        task = self.task
+        for budget in (limit for limit in task.limits if limit.is_budget):
+            task = replace(task, bounds=fixed_where_spent(task.bounds, budget, task.breaks))
+        return replace(self, task=task)
 
     def optimise(
         self, goal: Goal, grid: np.ndarray, guess: Guess | None, report: Report, rtol: float = 0.0
