@@ -100,7 +100,7 @@ def roots(coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return rows, np.zeros(0)
     scaled = coefficients[rows] / deviation[rows, None]
     # There are no more roots than changes of sign among the Bernstein coefficients.
-    changes = np.count_nonzero(np.diff(scaled @ _to_bernstein(degree) > 0), axis=1)
+    changes = np.count_nonzero(np.diff(scaled @ to_bernstein(degree) > 0), axis=1)
     single, points = np.flatnonzero(changes == 1), np.zeros(0)
     if len(single) * degree**2 > _WORTH_NEWTON:
         points, settled = _single_roots(scaled[single])
@@ -115,7 +115,7 @@ def roots(coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @cache
-def _to_bernstein(degree: int) -> np.ndarray:
+def to_bernstein(degree: int) -> np.ndarray:
     """The matrix that takes a row of Legendre coefficients to Bernstein coefficients."""
     nodes, k = gauss(degree)[0][:, None], np.arange(degree + 1)
     bernstein = special.comb(degree, k) * nodes**k * (1 - nodes) ** (degree - k)
