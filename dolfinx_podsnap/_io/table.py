@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._dense.model.layout import distinct_names
 from .._dense.model.readout import Readout
 from .._dense.time.grids import bisect
 from .._dense.time.piecewise import merge
@@ -31,19 +32,8 @@ def write_table(
     if with_readings:
         names, columns = [*names, *layout.sensors], [*columns, run.sensors(times)]
     with replacing(path) as file:
-        for row in [map(_cell, _distinct(names)), *np.column_stack(columns).tolist()]:
+        for row in [map(_cell, distinct_names(names)), *np.column_stack(columns).tolist()]:
             file.write(f"{','.join(map(str, row))}\n".encode())
-
-
-def _distinct(names: list[str]) -> list[str]:
-    """A sensor may be named after a control, and either after the time."""
-    found: list[str] = []
-    for name in names:
-        if name in found:
-            while name in found or name in names:
-                name += "_"
-        found.append(name)
-    return found
 
 
 def _cell(name: str) -> str:

@@ -1,4 +1,4 @@
-"""Who draws, and on what. Matplotlib is imported only when it is needed."""
+"""Which rank draws, and what all figures share. Matplotlib is imported only when it is needed."""
 
 from __future__ import annotations
 
@@ -8,6 +8,8 @@ from importlib import import_module
 from types import ModuleType
 from typing import TYPE_CHECKING, TypeVar
 
+import numpy as np
+
 from .._api.objects.fields import fields_of
 from .._api.objects.solution import Simulation, Solution, readout_of, run_of
 
@@ -16,6 +18,7 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 MOST_LABELS = 10  # Matplotlib's colours repeat after that
+FINE_DETAIL = 0.1  # of an axis' range: a smaller difference is magnified in a strip below
 
 
 def matplotlib(module: str) -> ModuleType:
@@ -39,6 +42,36 @@ def control_labels(solution: Simulation) -> list[str]:
     task = readout_of(solution).task
     numbered = [f"$u_{{{number}}}$" for number in range(1, task.bounds.size + 1)]
     return [literal(name) for name in task.layout.controls] or numbered
+
+
+def sample_times(breaks: np.ndarray, per_piece: int, evenly: int) -> np.ndarray:
+    """Times that resolve each piece between ``breaks``, and the interval as a whole."""
+    inside = np.linspace(breaks[:-1], breaks[1:], per_piece + 1)
+    return np.union1d(inside, np.linspace(breaks[0], breaks[-1], evenly))
+
+
+def legend_beside(ax: Axes, *, below: bool = False) -> None:
+    """Put the legend outside the axes, where it covers no curve, if the figure will make room."""
+    if (
+        not 0 < (entries := len(ax.get_legend_handles_labels()[0])) <= MOST_LABELS + 1
+    ):  # and "exact"
+        return
+    if ax.figure.get_layout_engine() is None:  # type: ignore[union-attr]
+        ax.legend(fontsize="small", loc="best")
+    elif below:
+        place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 4.5}
+        ax.legend(fontsize="small", frameon=False, ncols=min(entries, 4), **place)
+    else:
+        ax.legend(fontsize="small", frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+
+
+def strip_below(ax: Axes, label: str) -> Axes:
+    """Low axes under ``ax``, which take over its time axis."""
+    strip = ax.inset_axes((0, -0.45, 1, 0.38), sharex=ax)
+    strip.set(xlabel=ax.get_xlabel(), ylabel=label)
+    ax.xaxis.label.set_visible(False)
+    ax.tick_params(labelbottom=False)
+    return strip
 
 
 def all_ranks(solution: Simulation) -> AbstractContextManager[None]:

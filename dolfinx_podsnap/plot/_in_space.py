@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -12,8 +13,7 @@ from .._api.objects.fields import fields_of, required_fields
 from .._api.objects.solution import Simulation, Solution, readout_of, run_of
 from .._dense.time.grids import read_times
 from .._util import checks
-from ._canvas import all_ranks, check_solution, control_labels, draw, matplotlib
-from ._in_time import sample_times
+from ._canvas import all_ranks, check_solution, control_labels, draw, matplotlib, sample_times
 from ._painting import over_space, paint_shapes, projection_for
 
 if TYPE_CHECKING:
@@ -40,7 +40,7 @@ def surface(solution: Simulation, of: Quantity = "state", ax: Axes | None = None
 
     def paint(ax: Any) -> None:
         ax.plot_surface(*np.meshgrid(x, t), values, rcount=len(t), ccount=25, cmap="viridis")
-        ax.set(xlabel="$x$", ylabel="$t$", title=_title(of))
+        ax.set(xlabel="$x$", ylabel="$t$", zlabel=_title(of), title=_title(of))
 
     return draw(solution, ax, paint, projection="3d")
 
@@ -79,51 +79,72 @@ def space_time_grid(solution: Solution, ax: Axes | None = None) -> Axes | None:
 
 
 def field(
-    solution: Simulation, t: float, of: Quantity = "state", ax: Axes | None = None
+    solution: Simulation,
+    t: float,
+    of: Quantity = "state",
+    ax: Axes | None = None,
+    *,
+    face: Any = None,
 ) -> Axes | None:
     """A field at the time ``t``: a curve in 1D, a map in 2D, the part's surface in 3D.
 
-    ``of`` is as for `surface`. In 2D and 3D a function gets x with a row for each coordinate. In
-    3D, ``ax`` must be made with ``projection="3d"``.
+    Args:
+        solution, t: What to draw, and at which time.
+        of: As for `surface`. In 2D and 3D a function gets x with a row for each coordinate.
+        ax: For a 3D part with no ``face``, it must be made with ``projection="3d"``.
+        face: Draws one face of a 3D part as a map, with a colour scale of its own. It is a
+            measure such as ``ds(TOP)``, or the side to look from, such as ``"+x"`` or ``"-z"``.
     """
-    lattice = _lattice_of(solution)
+    lattice = _lattice_of(solution, face=face)
     with all_ranks(solution):
         time = read_times(checks.number("t", t), solution.grid)
     values = _sample(solution, lattice, of, time[None])
-    return _show(solution, ax, lattice, values, f"{_title(of)} at $t = {t:g}$")
+    return _show(solution, ax, lattice, values, f"{_title(of)} at $t = {t:g}$", _title(of))
 
 
-def mode(solution: Simulation, index: int = 0, ax: Axes | None = None) -> Axes | None:
+def mode(
+    solution: Simulation, index: int = 0, ax: Axes | None = None, *, face: Any = None
+) -> Axes | None:
     """``solution.basis.modes[index]``, drawn as by `field`."""
-    lattice, basis = _lattice_of(solution), solution.basis
+    lattice, basis = _lattice_of(solution, face=face), solution.basis
     with all_ranks(solution):
         if basis is None or len(basis) == 0:
             raise ValueError("solution has no modes.")
         index = checks.count("index", index, 0, len(basis) - 1)
     values = lattice.sampler(basis.modes[index])()[None]
-    return _show(solution, ax, lattice, values, f"mode {index + 1}")
+    return _show(solution, ax, lattice, values, f"mode {index + 1}", "mode")
 
 
-def shapes(solution: Solution, ax: Axes | None = None) -> Axes | None:
+def shapes(solution: Solution, ax: Axes | None = None, *, face: Any = None) -> Axes | None:
     """Where the controls act: a curve for each in 1D, and else a map of their sum.
 
     A linear form is drawn by its density. Walls, and forms over facets or points, are marked by
-    dots. In 3D each control is scaled to a peak of one, and only the surface is seen. A control
-    that varies with the state or with time is drawn as it is at T/2.
+    dots. In 3D each control is scaled to a peak of one, and only the surface is seen, or a
+    ``face`` as in `field`. A control that varies with the state or with time is drawn as at T/2.
     """
-    lattice, problem = _lattice_of(solution), _problem(solution, "shapes")
+    lattice, problem = _lattice_of(solution, face=face), _problem(solution, "shapes")
     problem = _on_mesh("footprints").halfway(problem, solution.state)
     prints = _on_mesh("footprints").footprints(problem, fields_of(solution).embedding)
     values = np.array([lattice.sampler(each.shape)() for each in prints])
-    parts = lattice, values, [each.spots for each in prints], control_labels(solution)
-    return draw(solution, ax, lambda ax: paint_shapes(ax, *parts), projection_for(lattice))
+    if len(lattice.points) == 3:
+        whole = lattice if face is None else _lattice_of(solution)
+        peaks = np.array([np.abs(whole.sampler(each.shape)()).max(initial=0) for each in prints])
+        values = values / np.where(peaks > 0, peaks, 1)[:, None]
+    spots, labels = [each.spots for each in prints], control_labels(solution)
+    paint = partial(paint_shapes, lattice=lattice, rows=values, spots=spots, labels=labels)
+    return draw(solution, ax, paint, projection_for(lattice))
 
 
 def _show(
-    solution: Simulation, ax: Axes | None, lattice: Lattice, rows: np.ndarray, title: str
+    solution: Simulation,
+    ax: Axes | None,
+    lattice: Lattice,
+    rows: np.ndarray,
+    title: str,
+    label: str,
 ) -> Axes | None:
-    parts = lattice, rows, title
-    return draw(solution, ax, lambda ax: over_space(ax, *parts), projection_for(lattice))
+    paint = partial(over_space, lattice=lattice, rows=rows, title=title, label=label)
+    return draw(solution, ax, paint, projection_for(lattice))
 
 
 def _embedding(solution: Simulation, only_1d: bool) -> Embedding:
@@ -137,9 +158,8 @@ def _embedding(solution: Simulation, only_1d: bool) -> Embedding:
     return embedding
 
 
-def _lattice_of(solution: Simulation, only_1d: bool = False) -> Lattice:
-    embedding = _embedding(solution, only_1d)
-    return _on_mesh().Lattice(embedding)
+def _lattice_of(solution: Simulation, only_1d: bool = False, face: Any = None) -> Lattice:
+    return _on_mesh().Lattice(_embedding(solution, only_1d), face)
 
 
 def _on_mesh(module: str = "lattice") -> Any:

@@ -13,21 +13,24 @@ import numpy as np
 from .._api.objects.control import Control, read_control
 from .._api.objects.solution import Simulation, Solution, readout_of
 from ._canvas import (
+    FINE_DETAIL,
     MOST_LABELS,
     check_solution,
     control_labels,
     draw,
+    legend_beside,
     literal,
     matplotlib,
     on_first_rank,
+    sample_times,
+    strip_below,
 )
-from ._limits import limit_panel
+from ._limits import LimitTrace, limit_panel, limit_traces, worth_a_panel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_LIMITS = 8  # panels in an overview
 _NEGLIGIBLE_SHARE = 1e-4  # of the smallest bound; a cause below it would only stretch the axis
 
 
@@ -68,10 +71,10 @@ def rounds(solution: Solution, ax: Axes | None = None) -> Axes | None:
 
 
 def overview(solution: Simulation, path: str | os.PathLike[str] | None = None) -> Figure | None:
-    """One figure of `controls`, the sensors, `time_grid`, `eigenvalues` and `rounds`.
+    """One figure of `controls`, the sensors, the limits, `time_grid`, `eigenvalues` and `rounds`.
 
-    Each sensor is drawn against its target, and each limit is shaded where it binds.
-    A panel with no data is left out.
+    Each sensor is drawn against its target. Each limit that binds or is violated has a panel,
+    which is shaded where it binds. A panel with no data is left out.
 
     Args:
         solution: From any solver or simulation, a loaded model's included.
@@ -82,23 +85,17 @@ def overview(solution: Simulation, path: str | os.PathLike[str] | None = None) -
     def act() -> Figure:
         if not isinstance(path, str | os.PathLike | None):
             raise TypeError(f"path must be a file name, not {type(path).__name__}.")
-        task, solved = readout_of(solution).task, isinstance(solution, Solution)
-        names = dict.fromkeys(limit.name for limit in task.limits)
-        limited = sorted(names, key=lambda name: name in task.layout.sensors)[:_MOST_LIMITS]
-        has_data: dict[Callable[[Axes, Any], None], Any] = {
-            _controls: task.bounds.size,
-            _sensors: task.layout.sensors,
-            **{partial(_limit, name=name): True for name in limited},
-            _time_grid: solved,
-            _eigenvalues: solution.basis is not None,
-            _rounds: isinstance(solution, Solution) and solution.rounds,
-        }
-        panels = [paint for paint, present in has_data.items() if present]
+        traces = limit_traces(solution)
+        shown = worth_a_panel(traces)
+        panels = _panels(solution, shown)
         rows = max((len(panels) + 1) // 2, 1)
         new = matplotlib("pyplot").figure if path is None else matplotlib("figure").Figure
-        figure = new(figsize=(10, 3.3 * rows), layout="constrained")
+        figure = new(figsize=(11, 3.5 * rows), layout="constrained")
         for number, paint in enumerate(panels, start=1):
-            paint(figure.add_subplot(rows, 2, number), solution)
+            paint(figure.add_subplot(rows, 2, number))
+        if hidden := len(traces) - len(shown):
+            note = f"Not shown: {hidden} of the {len(traces)} limits, which never bind."
+            figure.supxlabel(note, fontsize="medium")
         if isinstance(path, str | os.PathLike):
             Path(path).parent.mkdir(parents=True, exist_ok=True)
             figure.savefig(path)
@@ -107,10 +104,18 @@ def overview(solution: Simulation, path: str | os.PathLike[str] | None = None) -
     return on_first_rank(solution, act)
 
 
-def sample_times(breaks: np.ndarray, per_piece: int, evenly: int) -> np.ndarray:
-    """Times that resolve each piece between ``breaks``, and the interval as a whole."""
-    inside = np.linspace(breaks[:-1], breaks[1:], per_piece + 1)
-    return np.union1d(inside, np.linspace(breaks[0], breaks[-1], evenly))
+def _panels(solution: Any, traces: list[LimitTrace]) -> list[Callable[[Axes], None]]:
+    """A painter for each panel of the overview that has data."""
+    task, solved = readout_of(solution).task, isinstance(solution, Solution)
+    has_data: dict[Callable[[Axes], None], Any] = {
+        partial(_controls, solution=solution): task.bounds.size,
+        partial(_sensors, solution=solution): task.layout.sensors,
+        **{partial(limit_panel, trace=trace): True for trace in traces},
+        partial(_time_grid, solution=solution): solved,
+        partial(_eigenvalues, solution=solution): solution.basis is not None,
+        partial(_rounds, solution=solution): solved and solution.rounds,
+    }
+    return [paint for paint, present in has_data.items() if present]
 
 
 def _controls(
@@ -138,28 +143,29 @@ def _controls(
             if near.any():
                 colour = "0.4" if shared else line.get_color()
                 ax.plot(times, np.where(near, bound, np.nan), "--", color=colour, linewidth=0.8)
-    ax.set(xlabel="$t$", title=title)
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(fontsize="small", loc="best")
+    ax.set(xlabel="$t$", ylabel="$u$", title=title)
+    legend_beside(ax)
 
 
 def _sensors(ax: Axes, solution: Simulation) -> None:
     run = readout_of(solution)
     times, layout = sample_times(run.sensors.breaks, 4, 400), run.task.layout
-    lines = ax.plot(times, run.sensors(times))
+    readings = run.sensors(times)
+    lines = ax.plot(times, readings)
     _label(lines, [literal(name) for name in layout.sensors])
     targets = run.targets(times)[:, list(layout.tracked)]
     shared = targets.shape[1] > 1 and (targets == targets[:, :1]).all()
     colours = [line.get_color() for line, tracked in zip(lines, layout.tracked) if tracked]
     for colour, target in zip(["k"] if shared else colours, targets.T):
         ax.plot(times, target, ":", color=colour, linewidth=1.2)
-    ax.set(xlabel="$t$", title="sensors: targets dotted" if colours else "sensors")
-    if len(lines) <= MOST_LABELS:
-        ax.legend(fontsize="small", loc="best")
-
-
-def _limit(ax: Axes, solution: Simulation, name: str) -> None:
-    limit_panel(ax, solution, name, sample_times(readout_of(solution).seen.breaks, 2, 400))
+    ax.set(xlabel="$t$", ylabel="reading", title="sensors" + ": targets dotted" * bool(colours))
+    legend_beside(ax)
+    misses = readings[:, list(layout.tracked)] - targets
+    if colours and 0 < np.sqrt(np.mean(misses**2)) < FINE_DETAIL * np.ptp(readings):
+        strip = strip_below(ax, "miss")
+        strip.axhline(0, color="k", linestyle=":", linewidth=1.2)
+        for colour, miss in zip(colours, misses.T):
+            strip.plot(times, miss, color=colour)
 
 
 def _label(lines: list[Any], labels: list[str]) -> None:
@@ -182,7 +188,7 @@ def _eigenvalues(ax: Axes, solution: Solution) -> None:
     numbers = np.arange(1, len(values) + 1)
     ax.plot(numbers[:used], values[:used], "C0o", markersize=4)
     ax.plot(numbers[used:], values[used:], "C0o", markersize=4, fillstyle="none")
-    ax.set(yscale="log" if values.any() else "linear", xlabel="$i$", ylabel=r"$\lambda_i$")
+    ax.set(yscale="log" if values.any() else "linear", xlabel="mode $i$", ylabel=r"$\lambda_i$")
     ax.set_title(f"POD eigenvalues: {used} in use")
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
 
@@ -191,7 +197,7 @@ def _causes(ax: Axes, shares: dict[str, float], title: str) -> None:
     bars = ax.bar(list(shares), list(shares.values()))
     ax.bar_label(bars, fmt="%.1e", fontsize="small")
     ax.margins(y=0.1)
-    ax.set(yscale="log" if any(shares.values()) else "linear")
+    ax.set(yscale="log" if any(shares.values()) else "linear", xlabel="cause", ylabel="share")
     ax.set_title(f"{title}: {sum(shares.values()):.1e}, by cause")
 
 
@@ -212,5 +218,6 @@ def _rounds(ax: Axes, solution: Solution) -> None:
         if (matters := shares > floor).any():
             ax.plot(numbers, np.where(matters, shares, np.nan), f"C{index}.--", label=cause)
     ax.set(yscale="log" if bounds.any() else "linear", xlabel="round", title=title)
+    ax.set_ylabel("error in the control")
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
-    ax.legend(fontsize="small")
+    legend_beside(ax)

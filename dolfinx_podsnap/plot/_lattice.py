@@ -14,10 +14,11 @@ from dolfinx import fem
 from scipy.spatial import Delaunay
 
 from .._mesh.forms.embedding import Embedding
-from .._mesh.releases import outer_facets
+from .._mesh.parallel.ranks import raise_on_all_ranks
 from .._mesh.statement.clocked import clocked
 from .._mesh.statement.compiler import compiled_expression
 from .._mesh.statement.regions import owned_cells
+from ._faces import check_face, surface_facets, visible
 
 __all__ = ["Lattice", "clocked", "gathered", "vertices"]
 
@@ -31,9 +32,11 @@ class Lattice:
     Attributes:
         points: A row for each coordinate. In 1D they increase.
         triangles: Triples of points that tile a mesh of 2D cells, or the surface of a solid.
+        shown: The coordinates that are drawn. A face leaves out the one along which it is seen.
     """
 
-    def __init__(self, embedding: Embedding) -> None:
+    def __init__(self, embedding: Embedding, face: Any = None) -> None:
+        """``face`` is a measure of outer facets, or a side such as ``"+z"``."""
         self._mesh = domain = embedding.space.mesh
         self._jit_options = embedding.jit_options
         topology, degree = domain.topology, embedding.space.ufl_element().degree
@@ -41,8 +44,10 @@ class Lattice:
         self._reference = basix.create_lattice(
             domain.basix_cell(), degree, basix.LatticeType.equispaced, True
         )
+        with raise_on_all_ranks(domain.comm):
+            check_face(face, domain)
         if topology.dim == 3:
-            self._cells, sides = outer_facets(domain).T.copy()
+            self._cells, sides = surface_facets(domain, face).T.copy()
             tiles = _facet_tiles(domain.basix_cell(), self._reference)
         elif topology.dim == 2:
             sides, tiles = np.zeros_like(self._cells), [Delaunay(self._reference).simplices]
@@ -57,7 +62,29 @@ class Lattice:
             firsts = np.arange(0, x.shape[1], len(self._reference))[:, None, None]
             by_side = [(firsts[sides == k] + tile).reshape(-1, 3) for k, tile in enumerate(tiles)]
             self.triangles = np.concatenate(by_side)
-        self.points = x[:, self._order]
+        self.points, self.shown = x[:, self._order], list(range(len(x)))
+        if face is not None:
+            self._keep_face(face)
+
+    def normals(self) -> np.ndarray:
+        """For a solid's whole surface: each triangle's outward normal, of twice its area."""
+        corners, per_cell = self.points.T[self.triangles], len(self._reference)
+        normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+        centres = self.points.T.reshape(-1, per_cell, 3).mean(axis=1)
+        outwards = corners.mean(axis=1) - centres[self.triangles[:, 0] // per_cell]
+        return normals * np.sign(np.sum(normals * outwards, axis=1, keepdims=True))
+
+    def _keep_face(self, face: Any) -> None:
+        """Keep the triangles that face the viewer, the farthest first, and only their points."""
+        with raise_on_all_ranks(self._mesh.comm):
+            axis, kept = 2, np.zeros(0, dtype=int)
+            if self._mesh.comm.rank == 0:
+                axis, kept = visible(
+                    self.points.T[self.triangles].mean(axis=1), self.normals(), face
+                )
+        self._order, numbers = np.unique(self.triangles[kept], return_inverse=True)
+        self.points, self.triangles = self.points[:, self._order], numbers.reshape(-1, 3)
+        self.shown.remove(axis)
 
     def sampler(self, scalar: Any) -> Callable[[], np.ndarray]:
         """A collective function that gives the expression's present values at the points."""

@@ -1,33 +1,115 @@
-"""A limited quantity against its limits."""
+"""Each limited quantity against its limits."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._api.objects.solution import Simulation, Solution, readout_of, run_of
 from .._dense.constraints.limits import BUDGET, STATE
-from ._canvas import literal
+from ._canvas import FINE_DETAIL, literal, sample_times, strip_below
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_MOST_PANELS = 8  # limits that never bind are drawn only until there are this many
+_NEAR = 0.01  # of a panel's range: a margin below this would be lost in the width of the lines
 _TITLES = {BUDGET: "budget: the sum of the controls", STATE: "state_bounds: the nearest dof"}
+_AXES = {BUDGET: "control", STATE: "state"}
 
 
-def limit_panel(ax: Axes, solution: Simulation, name: str, times: np.ndarray) -> None:
-    """Of the dofs that the model holds, the one nearest to the limit at each time is drawn."""
+@dataclass(frozen=True)
+class Side:
+    """Samples in time of one limit, ``sign * (values - levels) <= 0``."""
+
+    sign: int
+    values: np.ndarray
+    levels: np.ndarray
+
+    @property
+    def margins(self) -> np.ndarray:
+        return self.sign * (self.levels - self.values)
+
+
+@dataclass(frozen=True)
+class LimitTrace:
+    """What one panel shows. ``binding`` has a row for each interval on which a side binds."""
+
+    title: str
+    quantity: str
+    times: np.ndarray
+    sides: list[Side]
+    binding: np.ndarray
+
+    @property
+    def extent(self) -> float:
+        """The range of all that is drawn."""
+        return float(np.ptp([(side.values, side.levels) for side in self.sides])) or 1.0
+
+    @property
+    def least_margin(self) -> float:
+        """Relative to `extent`. It is not positive if the limit binds or is violated."""
+        margin = min(side.margins.min() for side in self.sides) / self.extent
+        return min(margin, 0.0) if len(self.binding) else margin
+
+
+def limit_traces(solution: Simulation) -> list[LimitTrace]:
+    """One for each named limit. Of the dofs that the model holds, it follows the nearest."""
     run = readout_of(solution)
-    control, span = run.control.function, run.task.breaks
-    readings, every = run.task.readings(run.seen, control), np.arange(len(times))
-    for limit in run.task.limits:
-        if limit.name == name and limit.size:
-            values, levels = limit.quantity(readings, control)(times), limit.levels(span)(times)
-            nearest = np.argmax(limit.sign * (values - levels), axis=1)
-            ax.plot(times, values[every, nearest], "C0")
-            ax.plot(times, levels[every, nearest], "C3--", linewidth=1)
-    for each in run_of(solution).optimum.limits if isinstance(solution, Solution) else ():
-        for start, end in each.binding if each.limit.name == name else ():
-            ax.axvspan(start, end, color="C3", alpha=0.12, linewidth=0)
-    ax.set(xlabel="$t$", title=f"{_TITLES.get(name, literal(name))}; limits dashed")
+    control, task, times = run.control.function, run.task, sample_times(run.seen.breaks, 2, 400)
+    readings, every = task.readings(run.seen, control), np.arange(len(times))
+    reports = run_of(solution).optimum.limits if isinstance(solution, Solution) else ()
+    sides: dict[str, list[Side]] = {}
+    for limit in (limit for limit in task.limits if limit.size):
+        values, levels = limit.quantity(readings, control)(times), limit.levels(task.breaks)(times)
+        nearest = every, np.argmax(limit.sign * (values - levels), axis=1)
+        sides.setdefault(limit.name, []).append(Side(limit.sign, values[nearest], levels[nearest]))
+    return [
+        LimitTrace(
+            title=_TITLES.get(name, literal(name)),
+            quantity=_AXES.get(name, "reading"),
+            times=times,
+            sides=own,
+            binding=np.vstack(
+                [np.zeros((0, 2)), *(each.binding for each in reports if each.limit.name == name)]
+            ),
+        )
+        for name, own in sides.items()
+    ]
+
+
+def worth_a_panel(traces: list[LimitTrace]) -> list[LimitTrace]:
+    """All that bind or are violated, and then the nearest others while there is room."""
+    margins = np.array([trace.least_margin for trace in traces])
+    count = max(_MOST_PANELS, int(np.count_nonzero(margins <= 0)))
+    return [traces[index] for index in np.sort(np.argsort(margins, kind="stable")[:count])]
+
+
+def limit_panel(ax: Axes, trace: LimitTrace) -> None:
+    """If two limits lie close together, or one is reached, a strip below magnifies that."""
+    for side in trace.sides:
+        ax.plot(trace.times, side.values, "C0")
+        ax.plot(trace.times, side.levels, "C3--", linewidth=1)
+    for start, end in trace.binding:
+        ax.axvspan(start, end, color="C3", alpha=0.12, linewidth=0)
+    ax.set(xlabel="$t$", ylabel=trace.quantity, title=f"{trace.title}; limits dashed")
+
+    first, last = trace.sides[0], trace.sides[-1]
+    if 0 < (band := np.abs(last.levels - first.levels).min()) < FINE_DETAIL * trace.extent:
+        strip, origin, height = (
+            strip_below(ax, "off centre"),
+            (first.levels + last.levels) / 2,
+            band,
+        )
+    elif trace.least_margin < _NEAR:
+        first = min(trace.sides, key=lambda side: side.margins.min())
+        strip, origin, height = strip_below(ax, "off limit"), first.levels, _NEAR * trace.extent
+    else:
+        return
+    for side in trace.sides:
+        strip.plot(trace.times, side.values - origin, "C0")
+        strip.plot(trace.times, side.levels - origin, "C3--", linewidth=1)
+    height = max(height, height / 2 - 1.1 * trace.least_margin * trace.extent)  # shows a violation
+    strip.set_ylim(-height, height)

@@ -151,3 +151,20 @@ def test_names_in_the_table_are_quoted_and_are_no_formulas(tmp_path):
     guarded = ["plain", 'a, "b"', "'=1+1", "' -x", "'@a;'+b", "two\nlines", "Kühlung", "'+rim"]
     assert header == ["t", *guarded]
     assert list(map(float, row)) == [0.5, *solution.control(0.5), *solution.readings(0.5)]
+
+
+def test_the_inputs_of_a_state_space_have_distinct_names():
+    V = rod.space(MPI.COMM_SELF)
+    stated = rod.statement(V)
+    stated["controls"] = dict(zip(["one", "source_1"], stated["controls"]))
+    model = ps.solve(ps.ControlProblem(V, **stated), tol=1e-2).model
+    assert model.state_space().inputs == ["one", "source_1", "source_1_", "one_"]
+
+
+def test_lsim_as_documented_follows_a_model_that_starts_later():
+    first = oven.solved()
+    later = first.model.solve(start=0.5, initial=first.reduced_state(0.5), tol=1e-2)
+    system, t = later.model.state_space(), np.linspace(0.5, 1, 21)
+    inputs = np.c_[np.ones((len(t), 2)), system.data(t)]
+    readings = signal.lsim(system, inputs, t - t[0], system.initial)[1]
+    assert np.allclose(readings, later.model.simulate([1.0, 1.0]).readings(t), atol=1e-3)

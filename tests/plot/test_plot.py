@@ -11,7 +11,7 @@ import ufl
 from dolfinx import fem, mesh
 from launch import mpirun
 from matplotlib.figure import Figure
-from matplotlib.image import imread
+from pictures import has_curves
 from problems import interval_on_last_rank
 
 import dolfinx_podsnap as ps
@@ -55,6 +55,12 @@ def axes(**kind):
     return Figure().add_subplot(**kind)
 
 
+def drawn(ax):
+    """Whether this rank got the axes, as the first must and no other may."""
+    assert (ax is not None) == FIRST
+    return FIRST
+
+
 def curves(ax, style="-"):
     return [line.get_data() for line in ax.lines if line.get_linestyle() == style]
 
@@ -77,7 +83,6 @@ def test_curves_over_space(rod):
         assert np.allclose(np.sort(curves(mode)[0][1]), np.unique(values))
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("of", ["target", lambda x, t: x * t], ids=["target", "function"])
 def test_contours_lie_on_their_levels(rod, of):
     ax = ps.plot.contours(rod, of, axes())
@@ -89,28 +94,26 @@ def test_contours_lie_on_their_levels(rod, of):
             assert np.allclose(path.vertices.prod(axis=1), level, atol=0.02)
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("of", ["state", "adjoint"])
 def test_surface_spans_the_field(rod, of):
     ax = ps.plot.surface(rod, of)
     local = [getattr(rod, of)(t).x.array for t in np.linspace(0, 1, 61)]
     values = np.concatenate(COMM.allgather(np.ravel(local)))
-    assert ax is None or np.allclose(ax.zz_dataLim.intervalx, [min(values), max(values)])
+    if drawn(ax):
+        assert np.allclose(ax.zz_dataLim.intervalx, [min(values), max(values)])
 
 
-@pytest.mark.parallel
 def test_space_time_grid_shows_the_coarse_mesh(rod):
-    if ax := ps.plot.space_time_grid(rod):
+    if drawn(ax := ps.plot.space_time_grid(rod)):
         upright, level = (np.array(lines.get_segments())[:, 0] for lines in ax.collections)
         assert np.allclose(upright[:, 0], [0, 1])
         assert np.allclose(level[:, 1], GRID)
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("cell", [mesh.CellType.triangle, mesh.CellType.quadrilateral])
 def test_field_in_2d_tiles_the_mesh(cell):
     solution = ps.solve_full(problem_on(mesh.create_unit_square(COMM, 2, 1, cell)), grid=[0, 1])
-    if ax := ps.plot.field(solution, 0.0):
+    if drawn(ax := ps.plot.field(solution, 0.0)):
         (colours,) = ax.collections
         corners = np.array([path.vertices[:3] for path in colours.get_paths()])
         areas = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / 2
@@ -154,15 +157,14 @@ def with_every_kind_of_control(domain):
     return ps.solve_full(problem, grid=GRID)
 
 
-@pytest.mark.parallel
 def test_shapes_of_walls_and_forms():
-    if ax := ps.plot.shapes(with_every_kind_of_control(mesh.create_unit_interval(COMM, 3))):
+    if drawn(ax := ps.plot.shapes(with_every_kind_of_control(mesh.create_unit_interval(COMM, 3)))):
         assert np.allclose(curves(ax)[0][1], 4)
         wall, skin = curves(ax, "None")
         assert np.allclose(wall, [[0], [2]])
         assert np.allclose(np.sort(skin), [[0, 1], [3, 3]])
         assert [text.get_text() for text in ax.get_legend().texts] == ["bulk", r" _\$wall", "skin"]
-    if ax := ps.plot.shapes(with_every_kind_of_control(mesh.create_unit_square(COMM, 2, 2))):
+    if drawn(ax := ps.plot.shapes(with_every_kind_of_control(mesh.create_unit_square(COMM, 2, 2)))):
         assert np.allclose(ax.collections[0].get_array(), 4)
         wall, skin = curves(ax, "None")
         assert np.allclose(np.sort(wall), [np.zeros(5), np.linspace(0, 1, 5)])
@@ -214,7 +216,7 @@ def test_time_grid_eigenvalues_and_rounds(rod):
 @pytest.mark.parallel
 def test_overview_is_saved_and_a_failure_reaches_every_rank(rod, shared_path):
     figure = ps.plot.overview(rod, shared_path / "new" / "overview.png")
-    assert imread(shared_path / "new" / "overview.png").std() > 0
+    assert has_curves(shared_path / "new" / "overview.png")
     if FIRST:
         assert titles(figure) == ["control", "time grid", "POD eigenvalues", "error bound"]
         assert not plt.get_fignums()
@@ -253,7 +255,7 @@ figure = ps.plot.overview(ps.load_model("model.npz").solve(alpha=1.0), "overview
 print(figure.axes[-1].get_title())
 """
     assert mpirun(1, "-c", script, cwd=tmp_path).startswith("error bound")
-    assert imread(tmp_path / "overview.png").std() > 0
+    assert has_curves(tmp_path / "overview.png")
 
 
 def test_missing_matplotlib_is_named(rod, monkeypatch):

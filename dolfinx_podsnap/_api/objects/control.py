@@ -16,7 +16,11 @@ from ..._util import checks
 
 
 class Control:
-    """The clip of ``-Bᵀp / α`` to the bounds. Its kinks need not lie on any grid."""
+    """A control as a function of time.
+
+    From `solve` it is the projection of ``-Bᵀp / α`` on the bounds, so its kinks need not lie on
+    any grid.
+    """
 
     def __init__(self, record: ProjectedControl, names: tuple[str, ...] = ()) -> None:
         self._record, self._names = record, names
@@ -42,8 +46,7 @@ class Control:
     @property
     def active(self) -> np.ndarray:
         """For each control, the shares of time spent on the lower and on the upper bound."""
-        widths, side = np.diff(self.breaks), self._record.clipped.side
-        return np.stack([widths @ (side < 0), widths @ (side > 0)], axis=1) / widths.sum()
+        return self._record.bounds.time_on(self._record.clipped)
 
     def distance(self, other: Any) -> float:
         """The L² distance to another control: a function of t, a `TimeSeries` or numbers."""
@@ -52,7 +55,7 @@ class Control:
 
 
 def bounded_of(control: Control) -> ProjectedControl:
-    return control._record  # noqa: SLF001  the one way from this face to its record
+    return control._record  # noqa: SLF001  the one way from the public object to its record
 
 
 def unbounded(control: Piecewise, breaks: np.ndarray) -> ProjectedControl:
@@ -62,14 +65,14 @@ def unbounded(control: Piecewise, breaks: np.ndarray) -> ProjectedControl:
 def read_control(
     name: str, control: Any, breaks: np.ndarray, size: int, names: tuple[str, ...]
 ) -> Piecewise:
-    """Any control that the user hands over, on the interval of ``breaks``."""
+    """Read any control that the user hands over, on the interval of ``breaks``."""
     return fit_control(name, control, breaks, size, names).function
 
 
 def fit_control(
     name: str, control: Any, breaks: np.ndarray, size: int, names: tuple[str, ...]
 ) -> Profiles:
-    """`read_control`, with what the fit misses of a function of t."""
+    """Like `read_control`, but also give the error of fitting a function of t."""
     control = checks.in_order(name, control, names)
     if size == 0:
         if not isinstance(control, Control | None) and (callable(control) or np.size(control)):

@@ -20,13 +20,20 @@ def as_table(rows: Iterable[Row]) -> str:
     return "\n".join(f"{label:<14} {text}".rstrip() for label, text in rows)
 
 
+def percent(share: float) -> str:
+    """In whole percent, but never "0%" for a share that is there."""
+    return f"{100 * share:.1g}%" if 1e-6 <= share < 0.0095 else f"{share:.0%}"
+
+
 def by_name(run: Readout) -> list[Row]:
     """A row for each control that has a name, and for each sensor."""
     layout, rows = run.task.layout, []
     if layout.controls:
         has_bounds = bool(run.control.bounds.present.any())
         rows.append(("controls", "range" + has_bounds * "; time on the lower and the upper bound"))
-        shares = [has_bounds * f"; {a:.0%}, {b:.0%}" for a, b in Control(run.control).active]
+        shares = [
+            has_bounds * f"; {percent(a)}, {percent(b)}" for a, b in Control(run.control).active
+        ]
         lines = zip(layout.controls, _ranges(run.control.function), shares)
         rows += [(f"  {name}", span + share) for name, span, share in lines]
     if layout.sensors:
@@ -47,7 +54,7 @@ def by_limit(found: Optimum) -> list[Row]:
         limit, times, text = each.limit, each.binding, "never binds"
         if len(times):
             held, span = np.diff(times).sum(), f"t = {times[0, 0]:.4g} and {times[-1, 1]:.4g}"
-            text = f"binds for {held:.4g} ({held / duration:.0%} of the time), between {span}"
+            text = f"binds for {held:.4g} ({percent(held / duration)} of the time), between {span}"
         side = "" if limit.is_budget else f"{SIDES[limit.sign]}: "
         amount = "about" if found.state_bound is None else "at most"  # as there is a proof or not
         rows.append((f"  {limit.name}", f"{side}{text}; passed by {amount} {each.bound:.2e}"))

@@ -126,6 +126,23 @@ class Bounds:
         np.copyto(clipped[:, : limits.shape[1]], active_bound, where=is_active)
         return Clipped(Piecewise(breaks, clipped), above.astype(int) - below)
 
+    def time_on(self, control: Clipped) -> np.ndarray:
+        """The shares of time on the lower and on the upper bound, of shape (m, 2).
+
+        A control may also rest on a bound that does not hold it back, as a cooler that is not
+        needed does. That counts too, up to round-off in the largest control.
+        """
+        function = control.function
+        breaks = merge(function.breaks[[0, -1]], function.breaks, self.limits.breaks)
+        values, limits, present = self._on(function, breaks)
+        side = control.side[containing(function.breaks, breaks[:-1])]
+        margins = np.abs(_margins(values, limits)).max(axis=1)
+        touches = present & (margins <= 1e-9 * np.abs(values).max(initial=0))
+        below, above = np.split(touches, 2, axis=1)
+        side = np.where(side != 0, side, np.where(below, -1, above))
+        widths = np.diff(breaks)
+        return np.stack([widths @ (side < 0), widths @ (side > 0)], axis=1) / widths.sum()
+
     def recognise(self, control: Piecewise) -> Clipped:
         """Find the active sets of a user's control, or raise a ValueError if it is inadmissible."""
         clipped = self.clip(control).function

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..model.layout import distinct_names
 from ..time.grids import read_times
 from ..time.piecewise import Piecewise
 from .model import ModelRecord
@@ -18,8 +19,10 @@ class StateSpace(tuple):
     x is the reduced state. w holds the controls, and then the data.
 
     Attributes:
-        initial: x at the model's first time.
-        inputs, outputs: The names of the entries of w, and of the sensors.
+        initial: x at the model's first time, t₀. ``scipy.signal.lsim`` takes its initial state
+            to be that at time zero, so give it the times ``t - t₀``.
+        inputs, outputs: The names of the entries of w, and of the sensors. If a control has the
+            name of a datum, such as "one", the datum's gets an underscore.
     """
 
     initial: np.ndarray
@@ -38,11 +41,12 @@ class StateSpace(tuple):
 
 
 def state_space(model: ModelRecord) -> StateSpace:
+    """The model's arrays, in the coordinates of the modes that the user sees."""
     system, task = model.reduced.system, model.reduced.task
     layout, source, sensors = task.layout, task.source, len(task.layout.sensors)
     controls = task.bounds.size
 
-    # A row for each input, with what it adds to x' and then to the readings.
+    # Each input has one row, which holds its column of B and then its column of D.
     direct = np.zeros((controls + source.function.size + 1, sensors))
     if (outputs := task.outputs) is not None:
         steady = outputs.offset.function.starts[:1]
@@ -73,5 +77,5 @@ def state_space(model: ModelRecord) -> StateSpace:
     arrays = dynamics, rows[:, : system.size].T, seen, rows[:, system.size :].T
     result = StateSpace([np.array(array, order="C") for array in arrays], data)
     result.initial = system.initial @ model.to_modes
-    result.inputs, result.outputs = names, list(layout.sensors)
+    result.inputs, result.outputs = distinct_names(names), list(layout.sensors)
     return result

@@ -55,3 +55,14 @@ class Layout:
 
     def control_names(self, size: int) -> list[str]:
         return list(self.controls) or [f"u_{number}" for number in range(1, size + 1)]
+
+
+def distinct_names(names: list[str]) -> list[str]:
+    """The names, with underscores added to each that repeats an earlier one."""
+    found: list[str] = []
+    for name in names:
+        if name in found:
+            while name in found or name in names:
+                name += "_"
+        found.append(name)
+    return found
