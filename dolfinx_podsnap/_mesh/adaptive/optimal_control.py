@@ -29,7 +29,7 @@ from ..basis.error_weights import ROUGH, for_the_bound
 from ..basis.growth import Growth
 from ..basis.reduction import ModelOnMesh
 from ..basis.space import KrylovSpace
-from ..loads.operators import Operators, assemble
+from ..loads.operators import Operators
 from ..parallel.ranks import on_root
 from ..parallel.workspace import Workspace
 from ..statement.statement import Statement
@@ -95,7 +95,7 @@ def solve_linear(
 ) -> Solved:
     """Collective. ``find_start`` gets the operators and their projection on a first few vectors."""
     data = DataAccuracy.for_tolerance(goal.tol)
-    operators = assemble(problem, work, data.tol)
+    operators = data.assemble(problem, work)
     working_set = WorkingSet(operators, goal.limit_tol) if problem.state_bounds else None
     operators = working_set.extended(operators) if working_set else operators
     rtol = float(np.clip(1e-4 * (goal.tol or 1e-6), 1e-12, 1e-7))  # of the sparse solves

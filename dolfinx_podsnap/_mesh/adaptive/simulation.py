@@ -22,7 +22,6 @@ from ..basis.reduction import ModelOnMesh
 from ..basis.space import KrylovSpace
 from ..basis.state_size import StateSize
 from ..basis.targets import ErrorWeights
-from ..loads.operators import assemble
 from ..parallel.ranks import on_root
 from ..parallel.workspace import Workspace
 from ..statement.statement import Statement
@@ -66,7 +65,7 @@ def simulate_linear(
 ) -> tuple[Adapted[_Discretisation, Response], ModelOnMesh]:
     """Collective. ``fit`` has the errors with which ``control`` follows what the user gave."""
     data = DataAccuracy.for_tolerance(goal.tol)
-    operators = assemble(problem, work, data.tol)
+    operators = data.assemble(problem, work)
     if problem.state_bounds:  # The model holds no dof, and must say so if it is to optimise.
         operators = WorkingSet(operators, goal.limit_tol).extended(operators)
     rtol = float(np.clip(1e-3 * (goal.tol or 1e-6), 1e-12, 1e-6))  # of the sparse solves
