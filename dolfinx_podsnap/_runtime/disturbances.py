@@ -1,0 +1,119 @@
+"""The unknown offsets that an estimator adds to a plant. Each is a random walk."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from .._util import checks
+from .arguments import index_of
+from .discrete import DiscreteSystem, lags
+
+# An input whose effect differs by less than this share from those of the chosen ones would explain
+# a small misfit by huge opposite offsets.
+_DISTINCT = 1e-2
+# A default offset needs at least this many steps to show above the noise. A faster filter would
+# pass the noise on, and would be less robust against a wrong model.
+_FEWEST_STEPS = 4
+
+
+@dataclass(frozen=True)
+class Disturbances:
+    """Offsets on inputs and on sensors.
+
+    Attributes:
+        names: The input or the sensor of each offset.
+        places: Its index among the named inputs followed by the sensors.
+        drifts: The standard deviation of its change in one step.
+        inputs: The number of named inputs.
+    """
+
+    names: tuple[str, ...]
+    places: np.ndarray
+    drifts: np.ndarray
+    inputs: int
+
+    def added_to(self, system: DiscreteSystem) -> DiscreteSystem:
+        """The system with the offsets as its last states. Its first outputs are the sensors."""
+        outputs, count = len(system.C), len(self.places)
+        loads = np.pad(system.B[:, : self.inputs], [(0, 0), (0, outputs)])[:, self.places]
+        direct = np.hstack([system.D[:, : self.inputs], np.eye(outputs)])[:, self.places]
+        return DiscreteSystem(
+            A=np.block([[system.A, loads], [np.zeros((count, system.size)), np.eye(count)]]),
+            B=np.pad(system.B, [(0, count), (0, 0)]),
+            C=np.hstack([system.C, direct]),
+            D=system.D,
+            initial=np.pad(system.initial, (0, count)),
+        )
+
+
+def read_drift(drift: Any, inputs: Sequence[str], sensors: Sequence[str]) -> Disturbances:
+    if not isinstance(drift, Mapping):
+        raise TypeError(
+            f"drift must be a dictionary by the names {list(inputs)}, not {type(drift).__name__}."
+        )
+    names = [*inputs, *sensors]
+    places = [index_of("drift", key, names) for key in drift]
+    drifts = [checks.nonnegative(f"drift[{names[i]!r}]", x) for i, x in zip(places, drift.values())]
+    return Disturbances(
+        names=tuple(names[place] for place in places),
+        places=np.array(places, dtype=int),
+        drifts=np.array(drifts),
+        inputs=len(inputs),
+    )
+
+
+def default_drift(
+    system: DiscreteSystem,
+    *,
+    groups: Sequence[Sequence[str]],
+    measured: list[int],
+    noise: np.ndarray,
+    steps: float,
+) -> Disturbances:
+    """One offset for each measured sensor, such that the readings can tell them all apart.
+
+    With that many, a constant misfit leaves no steady error in the measured sensors' estimates
+    (Pannocchia and Rawlings, 2003).
+
+    Args:
+        system: The plant.
+        groups: The names of the controls, of the data and of the sensors. Offsets are taken from
+            each group in turn, by their effects after ``steps`` steps.
+        measured, noise: The sensors that are read, and their standard deviations.
+        steps: The length of the problem's interval.
+    """
+    names = [name for group in groups for name in group]
+    inputs = len(names) - len(groups[-1])
+    times, responses = system.step_responses(max(steps, _FEWEST_STEPS))
+    on_sensors = np.tile(np.eye(len(groups[-1]))[measured], (len(times), 1, 1))
+    responses = np.concatenate([responses[:, measured, :inputs], on_sensors], axis=2)
+    responses /= noise[:, None]
+    # An effect counts relative to the most that the input does to any output, measured or not.
+    reach = np.abs(system.step_responses(steps)[1][:, : len(groups[-1]), :inputs]).max(
+        axis=(0, 1), initial=0
+    )
+    reach = np.append(reach, np.ones(len(groups[-1])))
+    effects = responses[-1] * noise[:, None] / np.where(reach > 0, reach, np.inf)
+    chosen: list[int] = []
+    first = 0
+    for group in groups:
+        if group and len(chosen) < len(measured):
+            basis = np.linalg.qr(effects[:, chosen])[0]
+            rest = effects[:, first : first + len(group)]
+            triangle, order = linalg.qr(rest - basis @ (basis.T @ rest), mode="r", pivoting=True)
+            chosen += sorted(first + order[: np.sum(np.abs(np.diag(triangle)) > _DISTINCT)])
+        first += len(group)
+    responses = responses[..., chosen]
+    delays = np.maximum(lags(times, responses), _FEWEST_STEPS) if chosen else np.zeros(0)
+    seen = np.linalg.norm(responses[times.searchsorted(delays), :, np.arange(len(chosen))], axis=1)
+    return Disturbances(
+        names=tuple(names[place] for place in chosen),
+        places=np.array(chosen, dtype=int),
+        drifts=1 / (seen * np.sqrt(delays)),
+        inputs=inputs,
+    )

@@ -1,0 +1,130 @@
+"""All that the run time reads from a `Model`: its equations, its task and its accuracy."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._api.objects.model import Model
+from .._dense.error.certificate import Certificate
+from .._dense.error.residuals import Residuals
+from .._dense.linear.state_space import StateSpace, state_space
+from .._dense.model.dense import DenseSystem
+from .._dense.model.task import Task
+from .._dense.specification.constraints import Names
+from .._dense.time.piecewise import Piecewise
+from .._util import checks
+
+_FREQUENCIES = 16  # The error of a heat equation's transfer function has no narrow peaks.
+
+
+@dataclass(frozen=True)
+class LinearModel:
+    """A linear model in continuous time.
+
+    Attributes:
+        space: Its arrays, in the coordinates of ``system``.
+        control: The control that the model was made with. It shows what sizes are usual.
+        accuracy: What the model promises for its sensors, if anything.
+        certificate: What bounds its distance from the mesh. A linearisation has none.
+    """
+
+    system: DenseSystem
+    task: Task
+    space: StateSpace
+    control: Piecewise
+    accuracy: float | None
+    certificate: Certificate | None
+
+    @classmethod
+    def of(cls, model: Any, at: Any) -> LinearModel:
+        if not isinstance(model, Model):
+            advice = " Give its .model." * hasattr(model, "model")
+            raise TypeError(f"A Plant takes a Model, not a {type(model).__name__}.{advice}")
+        if at is not None:
+            checks.number("at", at)
+        model.state_space()
+        record = model._record  # noqa: SLF001
+        system, task = record.reduced.system, record.reduced.task
+        return cls(
+            system=system,
+            task=task,
+            space=state_space(replace(record, to_modes=np.eye(system.size))),
+            control=task.bounds.clip(record.guess).function,
+            accuracy=getattr(record, "accuracy", None),
+            certificate=record.reduced.certificate,
+        )
+
+    @property
+    def data(self) -> Piecewise:
+        """The inputs after the controls."""
+        return self.space._data  # noqa: SLF001
+
+    @cached_property
+    def resting_control(self) -> np.ndarray:
+        """The controls before the first step, from which their first change is counted.
+
+        A heater is off. A Dirichlet value is the one that disturbs the initial state least.
+        """
+        (A, B, _, _), task = self.space, self.task
+        control, free = np.zeros(task.bounds.size), list(task.layout.controlled)
+        change = A @ self.space.initial + B[:, len(control) :] @ self.data.starts[0]
+        control[free] = np.linalg.lstsq(B[:, free], -change)[0]
+        return np.clip(control, *task.bounds(task.breaks[0]))
+
+    def rows(self, readings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """These of the task's readings, as ``rows @ [x, w] + constants``."""
+        task, outputs = self.task, self.task.outputs
+        assert outputs is not None
+        direct = np.zeros((len(readings), len(self.space.inputs)))
+        block = task.dirichlet_block(task.source)
+        direct[:, : task.bounds.size] = outputs.feedthrough[readings]
+        direct[:, task.bounds.size :][:, block] = outputs.by_source[block, readings].T
+        rows = np.hstack([self.system.loads.outputs[readings], direct])
+        return rows, outputs.offset.function.starts[0, readings]
+
+    @property
+    def names(self) -> Names:
+        """What a limit may refer to."""
+        controls = tuple(self.task.layout.control_names(self.task.bounds.size))
+        return Names(controls=controls, readings=self.task.layout.sensors)
+
+    def named_rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """The readings of `names`, as for `rows`."""
+        rows = np.hstack(self.space[2:])
+        return rows, np.zeros(len(rows))
+
+    def region_rows(self, region: int) -> tuple[np.ndarray, np.ndarray]:
+        raise NotImplementedError
+
+    def sensor_errors(self, amplitudes: np.ndarray, highest: float) -> np.ndarray | None:
+        """Estimate how far each sensor may be from its reading on the mesh.
+
+        At a frequency, the error of the transfer function from an input to a sensor is at most the
+        product of their two residuals in the dual norm of K. This is sampled up to the frequency
+        ``highest``, for the leading inputs, which swing by ``amplitudes``.
+        """
+        task, sensors = self.task, len(self.task.layout.sensors)
+        if self.accuracy is not None or not sensors:
+            return np.full(sensors, self.accuracy, dtype=float)
+        if self.certificate is None:
+            return None
+        residuals = Residuals(self.system, self.certificate, task.duration)
+        lowest = 1 / task.duration
+        frequencies = np.geomspace(lowest, max(highest, lowest), _FREQUENCIES)
+
+        def lengths(name: str, count: int) -> np.ndarray:
+            total = len(getattr(self.system.loads, name))
+            transfer = residuals.transfer(name, 1.0 * (np.arange(total) < count))
+            if count == 0:
+                return np.zeros((len(frequencies), 0))
+            residual = transfer.states(frequencies) @ transfer.readout + transfer.direct
+            return np.linalg.norm(residual, axis=2)
+
+        named = task.dirichlet_block(task.source).stop
+        primal = np.hstack([lengths("actuators", task.bounds.size), lengths("source", named)])
+        driven = primal @ amplitudes[: primal.shape[1]]
+        return np.max(driven[:, None] * lengths("outputs", sensors), axis=0)
