@@ -26,5 +26,8 @@ dependencies:
   - pip
   - pip:
     - piqp>=0.6
-    - daqp>=0.7
+    - daqp>=0.11
     - clarabel>=0.9 # a reference for the tests
+    - control>=0.10 # these three import what the tests export
+    - fmpy>=0.3.20
+    - libcosimpy>=0.0.6 ; platform_machine == "x86_64" and sys_platform == "linux"

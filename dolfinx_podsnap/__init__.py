@@ -16,6 +16,9 @@ from ._api.objects.solution import Simulation, Solution
 from ._dense.linear.state_space import StateSpace
 from ._dense.specification.objectives import Energy, Peak, Time
 from ._dense.time.series import TimeSeries
+from ._runtime.controller import Controller
+from ._runtime.estimator import Estimator
+from ._runtime.plant import Plant
 from ._util.errors import ConvergenceError, InfeasibleError, ToleranceError
 
 if TYPE_CHECKING:
@@ -41,15 +44,18 @@ __all__ = [
     "Basis",
     "Control",
     "ControlProblem",
+    "Controller",
     "ConvergenceError",
     "Energy",
     "ErrorTerms",
+    "Estimator",
     "InfeasibleError",
     "Location",
     "MeshError",
     "Model",
     "Peak",
     "Perturbation",
+    "Plant",
     "Region",
     "Sensor",
     "Simulation",

@@ -91,7 +91,12 @@ class Controller:
             data: Measured sources or Dirichlet values by name, as for `Plant.step`. They are taken
                 to last over the horizon.
         """
-        kalman, preview, stepper, ahead = self._filter, self._preview, self._filter.stepper, self._ahead
+        kalman, preview, stepper, ahead = (
+            self._filter,
+            self._preview,
+            self._filter.stepper,
+            self._ahead,
+        )
         values, given, wanted = kalman.read(readings), stepper.read_data(data), self._read(targets)
         if self.status is not None:  # At the first call no step has ended yet.
             kalman.update(self._last, self._last_data, values)

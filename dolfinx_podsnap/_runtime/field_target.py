@@ -28,7 +28,10 @@ class FieldTarget:
         """
         system, task, outputs = model.system, model.task, model.task.outputs
         size, controls = system.size, task.bounds.size
-        profiles, is_running = task.target.function, system.observation.any() or any(task.layout.tracked)
+        profiles, is_running = (
+            task.target.function,
+            system.observation.any() or any(task.layout.tracked),
+        )
         matrix, loads = system.observation, system.loads.target
         if not is_running:
             profiles = Piecewise.constant(task.breaks, 1.0)

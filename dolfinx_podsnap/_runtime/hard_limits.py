@@ -39,7 +39,9 @@ class HardLimits:
         is_rate = self.changes.any(axis=1).tolist()
         return list(zip(self.values + self.changes, is_rate, self.only_controls))
 
-    def admissible(self, wish: np.ndarray, last: np.ndarray | None, levels: np.ndarray) -> np.ndarray:
+    def admissible(
+        self, wish: np.ndarray, last: np.ndarray | None, levels: np.ndarray
+    ) -> np.ndarray:
         """A control near ``wish`` that keeps the limits. Rates count if ``last`` is given.
 
         ``levels`` holds the values of the columns.
@@ -78,7 +80,11 @@ class HardLimits:
 
 
 def _project(
-    control: np.ndarray, row: np.ndarray, level: float, low: list | np.ndarray, high: list | np.ndarray
+    control: np.ndarray,
+    row: np.ndarray,
+    level: float,
+    low: list | np.ndarray,
+    high: list | np.ndarray,
 ) -> None:
     """Move ``control`` to the nearest point of the box with ``row @ control <= level``, if any."""
     for _ in control:  # Each pass keeps the row, or takes one more control to its bound.

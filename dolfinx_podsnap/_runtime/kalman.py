@@ -31,7 +31,13 @@ class KalmanFilter:
     """
 
     def __init__(
-        self, system: DiscreteSystem, sampled: SampledModel, *, measured: Any, noise: Any, drift: Any
+        self,
+        system: DiscreteSystem,
+        sampled: SampledModel,
+        *,
+        measured: Any,
+        noise: Any,
+        drift: Any,
     ) -> None:
         inputs, self.sensors = sampled.inputs, sampled.model.task.layout.sensors
         self.measured = read_names("measured", measured, self.sensors)
@@ -66,7 +72,12 @@ class KalmanFilter:
         if not isinstance(noise, Mapping):
             noise = checks.real_array("noise", noise)
         values = read_values("noise", noise, self.measured_names, self.sensors)
-        return np.array([checks.positive(f"The noise of {name!r}", value) for name, value in zip(self.measured_names, values)])
+        return np.array(
+            [
+                checks.positive(f"The noise of {name!r}", value)
+                for name, value in zip(self.measured_names, values)
+            ]
+        )
 
     def reset(self) -> None:
         """Start from the model's initial state, which is taken as known, and no offsets."""

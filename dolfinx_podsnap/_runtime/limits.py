@@ -17,7 +17,15 @@ from .schedule import FAR, Column, components
 
 # A limit on many dofs is kept at no more than this many. Each adds a row for every step ahead.
 _MOST_DOFS = 12
-_TRIALS = (0.0, 0.02, 0.02, 0.1, 0.1, 0.5, 0.5)  # Random changes of the control, as shares of its range.
+_TRIALS = (
+    0.0,
+    0.02,
+    0.02,
+    0.1,
+    0.1,
+    0.5,
+    0.5,
+)  # Random changes of the control, as shares of its range.
 
 
 @dataclass(frozen=True)
@@ -54,7 +62,9 @@ def gather_limits(sampled: SampledModel, given: Any) -> tuple[HardLimits, list[S
             else:
                 steps = np.floor(first), np.floor(last)
             if each.has_state:
-                soft += [replace(x, level=x.level.within(*steps)) for x in _user_limit(sampled, each)]
+                soft += [
+                    replace(x, level=x.level.within(*steps)) for x in _user_limit(sampled, each)
+                ]
             else:
                 level = clock.least(each.level).within(*steps)
                 hard.append((each.controls, each.control_rates / clock.dt, level))

@@ -1,4 +1,4 @@
-"""All that a controller looks ahead on: the outputs it predicts, and the columns of its schedule."""
+"""What a controller looks ahead on: the outputs that it predicts, and its schedule."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from .schedule import Column, Schedule, components
 
 
 class Preview:
-    """A system that is truncated for the cost and the limits too, and the schedule that goes with it.
+    """A system that is truncated for the cost and the limits too, and its schedule.
 
     Attributes:
         system: Its outputs are the slices ``sensors``, ``field``, ``values`` and ``rates``. The

@@ -84,7 +84,10 @@ def condense(preview: Preview, kalman: KalmanFilter, tuning: Tuning, horizon: in
     one_step[stepper.states] = stepper.transition
     vector = pick(size + np.arange(length))
     outputs, cost = stepper.readout @ vector, np.zeros((size, width))
-    is_tracked, gaps = tuning.outputs > 0, np.convolve(np.append(1, tuning.lengths), [0.5, 0.5], "valid")
+    is_tracked, gaps = (
+        tuning.outputs > 0,
+        np.convolve(np.append(1, tuning.lengths), [0.5, 0.5], "valid"),
+    )
     margin = max(preview.accuracy, _NOISES * kalman.noise.max(initial=0))
     uppers, lowers, others, softness, margins = [], [], [], [], []
     for stage, (steps, gap) in enumerate(zip(tuning.lengths, gaps)):
@@ -107,8 +110,12 @@ def condense(preview: Preview, kalman: KalmanFilter, tuning: Tuning, horizon: in
         rates = (outputs - before)[preview.rates] / (steps * preview.sampled.clock.dt)
         uppers.append(sparse.csr_array(control - upper))
         lowers.append(sparse.csr_array(-control - lower))
-        others.append(sparse.csr_array(hard.values @ control + hard.changes @ change / gap - levels))
-        others.append(sparse.csr_array(outputs[preview.values] + rates - ahead[preview.soft_levels]))
+        others.append(
+            sparse.csr_array(hard.values @ control + hard.changes @ change / gap - levels)
+        )
+        others.append(
+            sparse.csr_array(outputs[preview.values] + rates - ahead[preview.soft_levels])
+        )
         softness += [np.zeros(len(levels)), 1 / (steps * tuning.excesses)]
         shown = margin * np.sqrt(tuning.excesses.min(initial=np.inf) / tuning.excesses)
         margins += [np.full(len(levels), np.inf), shown if stage < horizon else shown + np.inf]

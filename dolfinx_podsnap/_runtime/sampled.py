@@ -100,7 +100,9 @@ class SampledModel:
         ``change`` has a row for each of a few equal parts of the interval.
         """
         times, transition, loads = self._coarse
-        inputs = np.hstack([f.project(times, 0).starts for f in (self.model.control, self.model.data)])
+        inputs = np.hstack(
+            [f.project(times, 0).starts for f in (self.model.control, self.model.data)]
+        )
         change = np.atleast_2d(change)
         parts = np.arange(_COARSE_STEPS) * len(change) // _COARSE_STEPS
         inputs[:, : len(self.inputs.controls)] += change[parts]
@@ -114,7 +116,11 @@ class SampledModel:
     def _coarse(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         task, (A, B, _, _) = self.model.task, self.model.space
         transition, changes = exact_step(A, B, task.duration / _COARSE_STEPS, 0)
-        return np.linspace(task.breaks[0], task.breaks[-1], _COARSE_STEPS + 1), transition, changes[0]
+        return (
+            np.linspace(task.breaks[0], task.breaks[-1], _COARSE_STEPS + 1),
+            transition,
+            changes[0],
+        )
 
     @cached_property
     def sweep(self) -> float:
@@ -160,7 +166,9 @@ class SampledModel:
         responses = system.step_responses(self.steps)[1] / np.reshape(sweeps, (-1, 1))
         gains = np.abs(responses).max(axis=(0, 1), initial=0)
         is_free = np.arange(len(gains)) < len(self.inputs.controls + self.inputs.measurable)
-        least = np.divide(_LEAST_EFFECT, gains, out=np.zeros_like(gains), where=is_free & (gains > 0))
+        least = np.divide(
+            _LEAST_EFFECT, gains, out=np.zeros_like(gains), where=is_free & (gains > 0)
+        )
         ranges += np.outer([-1, 1], np.maximum(least - np.ptp(ranges, axis=0) / 2, 0))
         controls = ranges[:, : len(self.inputs.controls)]
         np.copyto(controls, self._bounds, where=np.isfinite(self._bounds))

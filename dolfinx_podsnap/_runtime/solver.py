@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from enum import StrEnum
 
-import daqp
 import numpy as np
 
 from .programme import Programme
@@ -31,6 +30,8 @@ class Solver:
     """
 
     def __init__(self, programme: Programme) -> None:
+        import daqp  # noqa: PLC0415  A model, a plant and an estimator run without it.
+
         self.programme, self.iterations, size = programme, 0, programme.size
         # DAQP has one two-sided row for both bounds of an unknown.
         self._softness, self._margins = programme.softness[size:], programme.margins[size:]
@@ -53,7 +54,11 @@ class Solver:
     def solve(self, gradient: np.ndarray, levels: np.ndarray) -> tuple[np.ndarray, Status]:
         """The minimiser for f and b. It is of no use if the status is worse than a violation."""
         size, upper, lower = len(gradient), self._upper, self._lower
-        upper[:size], lower[:size], upper[size:] = levels[:size], -levels[size : 2 * size], levels[2 * size :]
+        upper[:size], lower[:size], upper[size:] = (
+            levels[:size],
+            -levels[size : 2 * size],
+            levels[2 * size :],
+        )
         if self._daqp.update(f=gradient, bupper=upper, blower=lower) < 0:  # The bounds cross.
             return gradient, Status.INFEASIBLE
         unknowns, _, code, details = self._daqp.solve()

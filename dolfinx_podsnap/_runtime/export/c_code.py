@@ -31,7 +31,9 @@ def identifier(stem: str) -> str:
 
 
 def with_prefix(code: str, prefix: str) -> str:
-    return re.sub(r"\b(unit|UNIT)_", lambda x: f"{prefix.upper() if x[1].isupper() else prefix}_", code)
+    return re.sub(
+        r"\b(unit|UNIT)_", lambda x: f"{prefix.upper() if x[1].isupper() else prefix}_", code
+    )
 
 
 def c_files(unit: Unit, prefix: str, header: str) -> tuple[str, str]:
@@ -67,12 +69,16 @@ def _source(unit: Unit, prefix: str, header: str) -> str:
     for name, value in (counts | unit.constants).items():
         lines.append(f"#define {name} {value if isinstance(value, int) else f'((real){value!r})'}")
     if positions := [array.max(initial=0) for array in unit.arrays.values() if array.dtype == "u4"]:
-        lines.append(f"\ntypedef unsigned {'short' if max(positions) < 2**16 else 'long'} position;")
+        lines.append(
+            f"\ntypedef unsigned {'short' if max(positions) < 2**16 else 'long'} position;"
+        )
     for kind, names in unit.names.items():
         literals = ",\n  ".join([*map(_literal, names), "NULL"])
         lines.append(f"\nconst char *const {prefix}_{kind.lower()}_names[] = {{\n  {literals}}};")
     for name, array in unit.arrays.items():
-        lines.append(f"\nstatic const {_TYPES[array.dtype.name]} {name}[] = {{\n{numbers(array)}}};")
+        lines.append(
+            f"\nstatic const {_TYPES[array.dtype.name]} {name}[] = {{\n{numbers(array)}}};"
+        )
     lines += ["", *(with_prefix(template(f"{part}.c"), prefix) for part in unit.templates)]
     return "\n".join(lines)
 

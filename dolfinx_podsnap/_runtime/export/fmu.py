@@ -71,11 +71,13 @@ def _description(unit: Unit, prefix: str, guid: str, sources: list[str]) -> byte
         fmiVersion="2.0",
         modelName=prefix,
         guid=guid,
-        description=f"This {unit.kind} takes communication steps that are multiples of {unit.dt!r}.",
+        description=f"A communication step must be a multiple of {unit.dt!r}.",
         generationTool="dolfinx_podsnap",
         variableNamingConvention="flat",
     )
-    kind = add(root, "CoSimulation", modelIdentifier=prefix, canNotUseMemoryManagementFunctions="true")
+    kind = add(
+        root, "CoSimulation", modelIdentifier=prefix, canNotUseMemoryManagementFunctions="true"
+    )
     files = add(kind, "SourceFiles")
     for name in sources:
         add(files, "File", name=name)
@@ -133,7 +135,15 @@ def _binary(sources: dict[str, str], compiled: list[str], prefix: str) -> dict[s
         reason = f"FMI 2.0 has no folder for {sys.platform}"
     elif command and shutil.which(command[0]):
         system, suffix = _PLATFORMS[sys.platform]
-        options = ["-std=c99", "-O2", "-shared", "-fPIC", "-fvisibility=hidden", "-o", prefix + suffix]
+        options = [
+            "-std=c99",
+            "-O2",
+            "-shared",
+            "-fPIC",
+            "-fvisibility=hidden",
+            "-o",
+            prefix + suffix,
+        ]
         with tempfile.TemporaryDirectory() as folder:
             for name, text in sources.items():
                 Path(folder, name).write_text(text, encoding="utf-8")

@@ -127,7 +127,9 @@ def controller_unit(
     unit.members |= {"working": ("int", active), "standing": ("unsigned char", rows)}
     unit.members |= dict.fromkeys(("active", "iterations", "has_started"), ("int", None))
     first = preview.schedule.rows(0, 1)[0, targets]
-    unit.inputs.append(Variables("targets", unit.names["TARGETS"], first, "target", ".target", True))
+    unit.inputs.append(
+        Variables("targets", unit.names["TARGETS"], first, "target", ".target", True)
+    )
     unit.outputs = [_controls(kalman.stepper), *unit.outputs]
     unit.step = "self->status = unit_step(&self->state, {readings}, {targets}, {data}, {controls});"
     return unit
@@ -204,7 +206,9 @@ def _first(stepper: Stepper, unit: Unit) -> np.ndarray:
 
 
 def _controls(stepper: Stepper) -> Variables:
-    return Variables("controls", stepper.inputs.controls, stepper.initial[stepper.controls], "control")
+    return Variables(
+        "controls", stepper.inputs.controls, stepper.initial[stepper.controls], "control"
+    )
 
 
 def _data(stepper: Stepper) -> Variables:
