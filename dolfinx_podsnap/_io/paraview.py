@@ -37,7 +37,7 @@ def write_fields(
         frames = np.linspace(0, len(grid) - 1, min(len(grid), _MOST_FRAMES))
         times = grid[frames.round().astype(int)]
     index, times = same_on_all_ranks(
-        comm, lambda: (_index_path(path), read_output_times(times, grid))
+        comm, lambda: (_index_path(path), read_output_times(times, grid)), "times"
     )
     folder = index.with_name(f"{index.stem}_data")
     # Should this call fail, the index must not show old and new steps as one solution.

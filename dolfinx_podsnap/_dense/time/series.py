@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
@@ -108,6 +109,14 @@ def sampler(name: str, profile: Callable[[float], Any], size: int = 1) -> Sample
     return sample
 
 
+def warn_of_zero(name: str) -> None:
+    warnings.warn(
+        f"{name} is zero at every time at which it was sampled. If it has pulses shorter than "
+        "T/2000, put their times in breakpoints. If it is meant to be zero, give the number 0.",
+        stacklevel=2,
+    )
+
+
 def as_piecewise(name: str, profile: Any, breaks: np.ndarray, size: int = 1) -> Approximation:
     """Numbers, a `TimeSeries` or a Python function of t, on the interval of ``breaks``."""
     check_profile(name, profile, breaks, size)
@@ -118,6 +127,9 @@ def as_piecewise(name: str, profile: Any, breaks: np.ndarray, size: int = 1) -> 
             return Approximation.exact(Piecewise.linear(times, values))
         return Approximation.exact(Piecewise(times, values[:-1, None].copy()))
     if callable(profile):
-        return approximate_profile(sampler(name, profile, size), breaks)
+        fit = approximate_profile(sampler(name, profile, size), breaks)
+        if not fit.function.coefficients.any():
+            warn_of_zero(name)
+        return fit
     value = _spread(name, checks.real_array(name, profile)[None], size)[0]
     return Approximation.exact(Piecewise.constant(breaks, value))

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from ufl import classes
 
-from ..._dense.time.approximate import MAX_PIECES, Approximation, approximate_profile
+from ..._dense.time.approximate import MAX_PIECES, SCAN_POINTS, Approximation, approximate_profile
 from ..._dense.time.piecewise import merge
-from ..statement.lowering import holds, nodes_of
+from ..statement.lowering import holds, magnitude, nodes_of
 from .enclosure import Enclosure
 from .formulas import sampler
 from .separation import branch_number
 
+_PULSES = classes.Exp, classes.Tanh, classes.Erf, classes.Cosh  # These act where |argument| < 1.
 _PARTS = 16  # Sixteen rounds of this many parts narrow [0, T] down to neighbouring floats.
 _SAME_TIME = 1e-14  # Times closer than this share of T differ by round-off, and count as one.
 
@@ -32,9 +34,19 @@ def fit_profile(
 def with_switches(
     breaks: np.ndarray, expression: classes.Expr, clock: fem.Constant | None
 ) -> np.ndarray:
-    """Add the times at which a conditional, ``abs``, minimum, maximum or table changes branch."""
-    branches = dict.fromkeys(branch_number(node) for node in nodes_of(expression))
+    """Add the times at which a conditional, ``abs``, minimum, maximum or table changes branch.
+
+    Also add the flanks of each smooth pulse or step that is too brief for the scan to see.
+    """
+    nodes = nodes_of(expression)
+    branches = dict.fromkeys(map(branch_number, nodes))
     found = [_changes(Enclosure(b, clock), breaks) for b in branches if holds(b, clock)]
+    for node in nodes:
+        if isinstance(node, _PULSES) and holds(node, clock):
+            is_near_zero = ufl.conditional(magnitude(node.ufl_operands[0]) < 1, 1, 0)
+            flanks = _changes(Enclosure(is_near_zero, clock), breaks)
+            brief = np.diff(flanks) < 2 * breaks[-1] / SCAN_POINTS
+            found += [flanks[:-1][brief], flanks[1:][brief]]
     times, gap = np.unique(np.concatenate([np.zeros(0), *found])), _SAME_TIME * breaks[-1]
     times = times[np.diff(times, prepend=-np.inf) > gap]
     is_new = breaks.searchsorted(times - gap) == breaks.searchsorted(times + gap)

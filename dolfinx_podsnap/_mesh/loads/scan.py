@@ -17,6 +17,7 @@ from ..._dense.time.approximate import (
     scan_times,
 )
 from ..._dense.time.piecewise import Piecewise, containing, merge
+from ..._dense.time.series import warn_of_zero
 from ..forms.assembler import NotFinite, not_finite
 from ..forms.profiles import fit_profile
 from ..forms.separation import profiles_within
@@ -82,6 +83,8 @@ class Scan:
         breaks = merge(self._profile_breaks(tol), kept)
         if self._switches is None:
             self._switches = switch_times(self._form, breaks[-1], min(10 * most, _MAX_SWITCHES))
+            if self._size == 0 and len(self._switches) == 0:
+                warn_of_zero(f"A term of {self._form.name} that moves through space")
         switches = np.setdiff1d(self._switches, breaks)
         budget = min(len(switches) // 4, _SMOOTH_PIECES) if len(switches) else most
         fit = approximate(self._sample, breaks, _AIM * tol, scan=self._scan, max_pieces=budget)

@@ -13,6 +13,7 @@ import ufl
 
 from ..._dense.time.approximate import Approximation
 from ..._dense.time.piecewise import Piecewise
+from ..._dense.time.series import warn_of_zero
 from ..forms.assembler import Assembler, NotFinite
 from ..forms.formulas import sampler
 from ..forms.profiles import fit_profile
@@ -77,6 +78,9 @@ def split(
     fits = same_on_all_ranks(
         assembler.comm, lambda: [in_time(profile) for profile, _ in parts.terms]
     )
+    in_motion = [fit for fit, (profile, _) in zip(fits, parts.terms) if profile is not ONE]
+    if in_motion and not parts.rests and not any(f.function.coefficients.any() for f in in_motion):
+        warn_of_zero(f"The part of {name} that depends on time")
     try:
         terms = assemble_terms(assembler, name, fits, [shape for _, shape in parts.terms], test)
         is_steady = not parts.rests and all(profile is ONE for profile, _ in parts.terms)

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import pickle
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TypeVar
+from dataclasses import fields, is_dataclass
+from typing import Any, TypeVar
 
 from mpi4py import MPI
 
@@ -56,11 +58,36 @@ def on_root(comm: MPI.Comm, compute: Callable[[], T]) -> T:
     return comm.bcast(result) if comm.size > 1 else result  # type: ignore[return-value]
 
 
-def same_on_all_ranks(comm: MPI.Comm, compute: Callable[[], T]) -> T:
-    """Compute on every rank, so that each checks its own input, and keep the first's result."""
+def same_on_all_ranks(comm: MPI.Comm, compute: Callable[[], T], name: str = "A function of t") -> T:
+    """Compute on every rank, so that each checks its own input, and keep the first's result.
+
+    If the numbers in the results differ, every rank warns that the input ``name`` does.
+    """
     with raise_on_all_ranks(comm):
         result = compute()
-    return comm.bcast(result) if comm.size > 1 else result
+    if comm.size == 1:
+        return result
+    first = comm.bcast(result)
+    if comm.allreduce(_differ(result, first), op=MPI.LOR):
+        warnings.warn(
+            f"{name} differs between the ranks, and the first rank's values are used. Give every "
+            "rank the same data: seed random numbers, and sum local results over the ranks.",
+            stacklevel=2,
+        )
+    return first
+
+
+def _differ(one: Any, other: Any) -> bool:
+    """Compare the arrays in two nested records, up to round-off."""
+    if is_dataclass(one) and type(one) is type(other):
+        names = [field.name for field in fields(one)]
+        return any(_differ(getattr(one, name), getattr(other, name)) for name in names)
+    if isinstance(one, list | tuple):
+        return len(one) != len(other) or any(map(_differ, one, other))
+    if not isinstance(one, np.ndarray):
+        return False
+    slack = 1e-12 * np.abs(one[np.isfinite(one)]).max(initial=0)
+    return one.shape != np.shape(other) or not np.allclose(one, other, 0, slack, equal_nan=True)
 
 
 def total(comm: MPI.Comm, local: np.ndarray) -> np.ndarray:

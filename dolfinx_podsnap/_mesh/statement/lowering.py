@@ -97,11 +97,9 @@ def lowered(item: Any) -> Any:
 def in_scalars(expression: classes.Expr) -> classes.Expr:
     """Write out every sum over an index, so that only entries of terminals are indexed."""
     expression = lowered(expression)
-    return (
-        _Expander().visit(expression)
-        if any(map(_has_indices, nodes_of(expression)))
-        else expression
-    )
+    if any(map(_has_indices, nodes_of(expression))):
+        return _Expander().visit(expression)
+    return expression
 
 
 def _has_indices(node: classes.Expr) -> bool:

@@ -7,9 +7,10 @@ from typing import Any
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem, la, mesh
 
 from ..releases import outer_facets
 
@@ -34,11 +35,45 @@ def owned_cells(domain: mesh.Mesh) -> np.ndarray:
     return np.arange(domain.topology.index_map(domain.topology.dim).size_local, dtype=np.int32)
 
 
+def has_unlike_facets(domain: mesh.Mesh) -> bool:
+    """Prisms and pyramids have both triangles and quadrilaterals, which DOLFINx cannot list."""
+    return domain.basix_cell() in (basix.CellType.prism, basix.CellType.pyramid)
+
+
 def outer_dofs(space: fem.FunctionSpace) -> np.ndarray:
-    """Those on the mesh's boundary, ghosts included."""
+    """Return the dofs on the mesh's boundary, ghosts included."""
+    if has_unlike_facets(space.mesh):
+        return _dofs_on_unshared_facets(space)
     topology, facets = space.mesh.topology, space.mesh.topology.dim - 1
     topology.create_connectivity(facets, topology.dim)
     return fem.locate_dofs_topological(space, facets, mesh.exterior_facet_indices(topology))
+
+
+def _dofs_on_unshared_facets(space: fem.FunctionSpace) -> np.ndarray:
+    """Identify a facet by its global vertices. It is outer if only one cell of any rank has it."""
+    domain, cells = space.mesh, owned_cells(space.mesh)
+    corners = basix.topology(domain.basix_cell())
+    local = domain.topology.connectivity(3, 0).array.reshape(-1, len(corners[0]))[cells]
+    vertices = domain.topology.index_map(0).local_to_global(local.ravel()).reshape(local.shape)
+    keys = np.full((len(corners[2]), len(cells), 4), -1)
+    for key, facet in zip(keys, corners[2]):
+        key[:, : len(facet)] = np.sort(vertices[:, facet])
+
+    def occurs_once(rows: np.ndarray) -> np.ndarray:
+        _, inverse, counts = np.unique(rows, axis=0, return_inverse=True, return_counts=True)
+        return counts[inverse.ravel()] == 1
+
+    is_outer = occurs_once(keys := keys.reshape(-1, 4))
+    by_rank = domain.comm.allgather(keys[is_outer])
+    first = sum(map(len, by_rank[: domain.comm.rank]))
+    is_outer[is_outer] = occurs_once(np.concatenate(by_rank))[first : first + is_outer.sum()]
+    marks = la.vector(space.dofmap.index_map)
+    for facet, outer in enumerate(is_outer.reshape(len(corners[2]), len(cells))):
+        on_facet = space.dofmap.dof_layout.entity_closure_dofs(2, facet)
+        marks.array[space.dofmap.list[cells[outer]][:, on_facet]] = 1
+    marks.scatter_reverse(la.InsertMode.add)
+    marks.scatter_forward()
+    return np.flatnonzero(marks.array).astype(np.int32)
 
 
 def by_cell(integral: ufl.Integral, domain: mesh.Mesh) -> np.ndarray:
@@ -86,6 +121,11 @@ def check_regions(name: str, form: ufl.Form, domain: mesh.Mesh) -> None:
     """Refuse a form whose tags select nothing, and warn if only some of them do."""
     has_effect, complaints = False, []
     for integral in form.integrals():
+        if "facet" in integral.integral_type() and has_unlike_facets(domain):
+            raise ValueError(
+                f"{name} has an integral over facets, which DOLFINx cannot assemble on a mesh of "
+                f"{domain.basix_cell().name}s. Mesh the part with tetrahedra or hexahedra."
+            )
         if integral.integral_type() == "interior_facet":
             _check_ghosts(name, domain)
         has_effect |= not tags_of(integral)
