@@ -12,6 +12,7 @@ from scipy import optimize
 from ufl import dot, ds, dx, grad
 
 import dolfinx_podsnap as ps
+from dolfinx_podsnap._dense.model.table import Table
 from dolfinx_podsnap._mesh.nonlinear.enthalpy import gained
 from dolfinx_podsnap._mesh.statement.compiler import for_ffcx
 from dolfinx_podsnap._mesh.statement.lowering import nodes_of
@@ -23,6 +24,13 @@ def table(argument, values, rows):
     """The same function for any number of rows."""
     points = np.union1d(CORNERS, np.linspace(1, 3, rows))
     return ps.lookup(argument, points, np.interp(points, CORNERS, values))
+
+
+@pytest.mark.parametrize("grading", [1, 1.1, 4])
+def test_each_argument_finds_its_piece(grading):
+    knots = np.linspace(0, 3, 500) ** grading
+    x = np.concatenate([knots, np.nextafter(knots, -1), [-np.inf, -1, 99, np.inf]])
+    assert Table.linear(knots, knots).piece(x).tolist() == knots.searchsorted(x, "right").tolist()
 
 
 def test_the_code_of_an_enthalpy_grows_with_the_logarithm_of_the_rows():

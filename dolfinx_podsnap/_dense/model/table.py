@@ -43,7 +43,29 @@ class Table:
         return np.append(self.knots[0], self.knots)
 
     def piece(self, x: Any) -> Any:
-        return self.knots.searchsorted(x, side="right")
+        """Return the number of the piece that holds each x."""
+        first, knots, crowd = self._bins
+        if crowd > np.log2(len(self.knots)) - 2:
+            return self.knots.searchsorted(x, side="right")
+        piece = first.take(self._bin(x))
+        for _ in range(crowd):
+            piece = piece + (x >= knots.take(piece))
+        return piece
+
+    def _bin(self, x: Any) -> Any:
+        """Number equal bins over the knots' range. The number never falls as x rises."""
+        start, count = self.knots[0], 2 * len(self.knots)
+        position = (np.fmin(np.fmax(x, start), self.knots[-1]) - start) * count
+        return (position / (self.knots[-1] - start or 1.0)).astype(np.intp)
+
+    @cached_property
+    def _bins(self) -> tuple[np.ndarray, np.ndarray, int]:
+        """The first piece in each bin, the knots with an end mark, and the most knots in a bin.
+
+        If no bin holds many knots, a few comparisons replace a bisection, which is slower.
+        """
+        counts = np.bincount(self._bin(self.knots))
+        return np.cumsum(counts) - counts, np.append(self.knots, np.nan), int(counts.max())
 
     def __call__(self, x: Any) -> Any:
         return self.on_piece(self.piece(x), x)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from operator import attrgetter
 from typing import Any
 
 import ufl
@@ -10,7 +11,7 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.expand_indices import IndexExpander
 from ufl.algorithms.map_integrands import map_integrands
-from ufl.corealg.traversal import unique_post_traversal
+from ufl.corealg.traversal import unique_post_traversal, unique_pre_traversal
 
 from .lookup import Tabulated, is_lookup, table_and_argument
 
@@ -26,10 +27,13 @@ _COMPOUND = (
 
 def nodes_of(item: Any) -> list[classes.Expr]:
     """List the nodes of an expression or form, each after its operands. Anything else has none."""
-    roots = [i.integrand() for i in item.integrals()] if isinstance(item, ufl.Form) else [item]
-    return [
-        n for root in roots if isinstance(root, classes.Expr) for n in unique_post_traversal(root)
-    ]
+    return [node for root in _roots(item) for node in unique_post_traversal(root)]
+
+
+def _roots(item: Any) -> list[classes.Expr]:
+    if isinstance(item, ufl.Form):
+        return [integral.integrand() for integral in item.integrals()]
+    return [item] if isinstance(item, classes.Expr) else []
 
 
 def holds(item: Any, *symbols: Any) -> bool:
@@ -55,27 +59,40 @@ def rebuilt(node: classes.Expr, operands: Sequence[classes.Expr]) -> classes.Exp
     return node._ufl_expr_reconstruct_(*operands)
 
 
-def rewritten(item: Any, rule: Callable[[classes.Expr, list[classes.Expr]], classes.Expr]) -> Any:
+def rewritten(
+    item: Any,
+    rule: Callable[[classes.Expr, list[classes.Expr]], classes.Expr],
+    operands_of: Callable[[classes.Expr], Sequence[classes.Expr]] = attrgetter("ufl_operands"),
+) -> Any:
     """Replace each node of an expression or form by ``rule(node, its rewritten operands)``."""
     new: dict[classes.Expr, classes.Expr] = {}
 
     def rewrite(root: classes.Expr) -> classes.Expr:
-        for node in unique_post_traversal(root):
-            if node not in new:
-                new[node] = rule(node, [new[operand] for operand in node.ufl_operands])
+        pending = [root]
+        while pending:
+            operands = operands_of(node := pending[-1])
+            if missing := [operand for operand in operands if operand not in new]:
+                pending += reversed(missing)
+            elif pending.pop() not in new:
+                new[node] = rule(node, [new[operand] for operand in operands])
         return new[root]
 
     return map_integrands(rewrite, item)
 
 
 def with_tables(item: Any) -> Any:
-    """Replace each result of `lookup` by one `Tabulated` node."""
+    """Replace each result of `lookup` by one `Tabulated` node, without a visit to its tree."""
+
+    def operands_of(node: classes.Expr) -> Sequence[classes.Expr]:
+        return [table_and_argument(node)[1]] if is_lookup(node) else node.ufl_operands
 
     def rule(node: classes.Expr, operands: list[classes.Expr]) -> classes.Expr:
-        node = rebuilt(node, operands)
-        return Tabulated(*table_and_argument(node)) if is_lookup(node) else node
+        if is_lookup(node):
+            return Tabulated(table_and_argument(node)[0], *operands)
+        return rebuilt(node, operands)
 
-    return rewritten(item, rule) if any(map(is_lookup, nodes_of(item))) else item
+    nodes = (node for root in _roots(item) for node in unique_pre_traversal(root))
+    return rewritten(item, rule, operands_of) if any(map(is_lookup, nodes)) else item
 
 
 def lowered(item: Any) -> Any:
