@@ -19,9 +19,8 @@ from dolfinx_podsnap._dense.nonlinear.linearised import Linearised
 from dolfinx_podsnap._dense.nonlinear.problem import cost_and_noise
 from dolfinx_podsnap._dense.time.schemes import Galerkin
 from dolfinx_podsnap._mesh.nonlinear import points
-from dolfinx_podsnap._mesh.nonlinear.growth import GrowingBasis
 from dolfinx_podsnap._mesh.nonlinear.mesh_problem import MeshProblem
-from dolfinx_podsnap._mesh.nonlinear.projection import project, project_cost
+from dolfinx_podsnap._mesh.nonlinear.reduction import Reduction
 from dolfinx_podsnap._mesh.parallel.workspace import workspace
 
 BILLET_NORM = 1.69286e6  # of the control from solve_full on 30 equal steps
@@ -169,8 +168,8 @@ def test_gradient_passes_a_taylor_test(monkeypatch):
     problem = rod.problem(bcs=[(np.cos, rod.wall(0, 0.5))], **changes)
     with workspace(MPI.COMM_SELF) as work:
         on_mesh = MeshProblem(statement_of(problem, linear=False), work, 1e-8)
-        (space := GrowingBasis(on_mesh)).seed()
-        equations, system = project(space, None, []).equations, project_cost(space)
+        reduction = Reduction.seeded(on_mesh, on_mesh.operators)
+        equations, system = reduction.equations(), reduction.system
     assert sum(len(term.weights) for term in equations.terms) < 1200
     steps, rng = Steps(on_mesh.forcing, Galerkin(2), np.linspace(0, 1, 5)), np.random.default_rng(0)
     control, direction = (steps.function(rng.uniform(0.5, 1, (4, 3, 3))) for _ in range(2))

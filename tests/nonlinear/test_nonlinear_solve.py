@@ -145,7 +145,8 @@ def test_walls_and_sensors_agree_with_the_whole_mesh(rod):
     )
     solution = ps.solve(problem, tol=1e-2)
     full = ps.solve_full(problem, grid=solution.grid)
-    assert solution.control.distance(full.control) < 0.2 * solution.error_estimate
+    of_the_reduction = solution.error_estimate - solution.error_by_cause["time"]
+    assert solution.control.distance(full.control) < of_the_reduction
     assert full.state(0.5).x.array == pytest.approx(solution.state(0.5).x.array, abs=1e-2)
 
 

@@ -8,44 +8,31 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
-import numpy as np
-
+from ..._dense.adapt.advice import conclude
+from ..._dense.adapt.error_report import Round
 from ..._dense.adapt.goal import Goal
+from ..._dense.adapt.loop import Adapted
 from ..._dense.constraints.bounds import ProjectedControl
+from ..._dense.constraints.report import infeasibility_message
 from ..._dense.linear.response import Trajectory
 from ..._dense.model.readout import Readout
-from ..._dense.nonlinear.collocation import Steps
-from ..._dense.nonlinear.verdict import Verdict
-from ..._dense.optimise.optimum import Optimum
-from ..._dense.time.schemes import Galerkin
-from ..._mesh.adaptive.working_set import WorkingSet
-from ..._mesh.basis.pod import Modes, Truncation, decompose, new_identifier
-from ..._mesh.loads.operators import Operators
-from ..._mesh.nonlinear.growth import GrowingBasis
+from ..._dense.nonlinear.estimate import CONTROL, STATE
+from ..._mesh.adaptive.data_accuracy import DataAccuracy
+from ..._mesh.nonlinear.adaptive import Checked, Start, adapt_nonlinear
 from ..._mesh.nonlinear.mesh_problem import MeshProblem
-from ..._mesh.nonlinear.search import Search
-from ..._mesh.nonlinear.unreduced import Unreduced
-from ..._mesh.parallel.workspace import Options, Workspace, workspace
+from ..._mesh.nonlinear.results import rotation, warn_of_doubts
+from ..._mesh.parallel.workspace import Options, workspace
 from ..._mesh.statement.linearity import as_linear
 from ..._mesh.statement.statement import Statement
-from ..._util.errors import Indefinite, InfeasibleError, ToleranceError
+from ..._util.errors import Indefinite, InfeasibleError
 from ..objects.basis import Basis
 from ..objects.mesh_fields import MeshFields
-from ..objects.nonlinear_model import NonlinearModel, Start
+from ..objects.nonlinear_model import NonlinearModel
 from ..objects.solution import Run, Simulation, Solution
 
 T = TypeVar("T")
 
-_DATA_SHARE = 1e-2  # of tol, for the loads that are sampled in time
-_FULL_RTOL, _GUESS_TOL = 1e-8, 1e-2  # of the control on the mesh, and of its reduced first guess
-_KEPT_SHARE = 0.5  # of a model's modes start its next solve, which grows the others anew
-_ADVICE = {
-    "time": "the time grid, at {points} points; raise max_points, or use the scheme 'dg2'",
-    "basis": "the basis of {modes} modes or its quadrature, which have stopped improving; "
-    "raise tol or atol",
-    "optimiser": "the optimiser, which kinks in the forms or round-off have stopped; raise tol, "
-    "atol or alpha, or widen any narrow peak or step in a table",
-}
+LOCAL = " As the problem is nonlinear, that was shown only near this error's .solution."
 
 
 def linear_if_possible(
@@ -68,67 +55,39 @@ def run_nonlinear(
 ) -> Any:
     """The `Solution` or, for a given ``control``, the `Simulation`. Collective."""
     with workspace(stated.comm, *options, progress) as work:
-        accuracy = float(np.clip(_DATA_SHARE * (goal.tol or 1e-6), 1e-13, 1e-5))
-        problem = MeshProblem(stated, work, accuracy)
-        with work.report.stage("snapshots"):
-            space = GrowingBasis(problem)
-            if start is not None:
-                space.add(start.rows[: int(_KEPT_SHARE * len(start.rows))])
-        is_watched = stated.state_bounds and control is None
-        watch = WorkingSet(problem.operators, goal.limit_tol) if is_watched else None
-        search = Search(space, goal, control, None if start is None else start.control, watch)
-        verdict = search.run()
-        with work.report.stage("pod"):
-            result = _result(space, search, verdict, partial(run_nonlinear, options))
-    if verdict.obstacle == "limits":
-        worst = max(verdict.shown.limits, key=lambda each: (each.least_violation > 0, each.ratio))
-        local = " As the problem is nonlinear, that was shown only near this error's .solution."
-        raise InfeasibleError(worst.refusal(0.0) + local * (worst.time > 0), result)
-    if verdict.obstacle:
-        sizes = {"points": len(result.grid), "modes": result.model.size}
-        raise ToleranceError(
-            f"The error estimate is {verdict.excess:.2g} times what the tolerances allow. The "
-            f"cause is {_ADVICE[verdict.obstacle].format(**sizes)}. This error's .solution is "
-            "the best found.",
-            result,
-        )
-    return result
+        problem = MeshProblem(stated, work, DataAccuracy.for_tolerance(goal.tol).tol)
+        adapted = adapt_nonlinear(problem, goal, control, start)
+        result = _result(adapted, partial(run_nonlinear, options))
+    assessed = adapted.best.result.assessed
+    if adapted.stop is None and adapted.best.report.is_met:
+        if assessed.shown.seems_infeasible:
+            message = infeasibility_message(assessed.shown.limits, 0.0)
+            raise InfeasibleError(message + LOCAL * message.startswith("No control"), result)
+        warn_of_doubts(assessed)
+    remedies = {"tables"} | ({"alpha", *goal.remedies(len(result.grid))} if not control else set())
+    return conclude(adapted, result, remedies)
 
 
-def optimum_on_mesh(
-    stated: Statement, work: Workspace, scheme: Galerkin, grid: np.ndarray, rtol: float = _FULL_RTOL
-) -> tuple[Operators, Optimum]:
-    """For `solve_full`. A reduced solve gives the first guess and the Hessian. Collective."""
-    problem = MeshProblem(stated, work, 1e-3 * rtol)
-    space = GrowingBasis(problem)
-    search = Search(space, Goal.read(_GUESS_TOL, 0, None, None))
-    near, steps = search.run().found, Steps(problem.forcing, scheme, grid)
-    with work.report.stage("optimise"):
-        return problem.operators, Unreduced(space, search.projection, near, steps, rtol).optimum()
-
-
-def _result(space: GrowingBasis, search: Search, verdict: Verdict, again: Any) -> Simulation:
-    """In the modes of the POD of the state and the adjoint."""
-    problem, optimum = space.problem, verdict.shown
-    work, comm, task = problem.work, problem.comm, problem.operators.task
-    own = slice(len(problem.embedding.walls), None)
-    state, adjoint = optimum.state.part(own), optimum.adjoint.part(own)
-    scale = (state.norm() or 1.0) / (adjoint.norm() or 1.0)
-    snapshots = np.concatenate([state.rows(), scale * adjoint.rows()])
-    floor = 1e-14 * float(np.linalg.norm(snapshots))
-    directions, eigenvalues = decompose(work, comm, snapshots, floor, Truncation())
-    rows = directions @ space.rows[: state.size]
-    modes = Modes(problem.embedding, rows, eigenvalues, "L2", new_identifier(comm))
-
-    seen = state @ search.system.loads.outputs[:, own][:, : state.size].T
-    readout = Readout(task, optimum.control, seen)
-    fields = MeshFields(problem.embedding, modes, problem.problem)
-    start = Start(rows, optimum.control.unprojected)
-    model = NonlinearModel(problem.problem, task, start, again, Basis(modes), fields)
-    state, adjoint, shares = state @ directions.T, adjoint @ directions.T, verdict.by_cause
-    if verdict.found.duals is None:
+def _result(adapted: Adapted[Any, Checked], again: Any) -> Simulation:
+    reduction, assessed = adapted.best.result.reduction, adapted.best.result.assessed
+    problem, optimum, task = reduction.space.problem, assessed.shown, reduction.space.operators.task
+    pod = rotation(reduction, optimum.state, optimum.adjoint)
+    readout = Readout(task, optimum.control, optimum.state @ reduction.system.loads.outputs.T)
+    fields = MeshFields(problem.embedding, pod.modes, problem.problem)
+    start = Start(pod.modes.rows, optimum.control.unprojected)
+    model = NonlinearModel(problem.problem, task, start, again, Basis(pod.modes), fields)
+    state, adjoint = optimum.state @ pod.to_modes, optimum.adjoint @ pod.to_modes
+    if assessed.found.duals is None:
         path = Trajectory(state, optimum.tracking, optimum.cost)
-        return Simulation(path, readout, None, fields, model, work.report, sum(shares.values()))
-    optimum = replace(optimum, state=state, adjoint=adjoint, shares=shares)
-    run = Run(optimum, work.report, None, search.rounds, search.snapshot_times, True, readout)
-    return Solution(replace(run, proven=False), fields, model)
+        error = sum(assessed.by_cause(STATE).values())
+        return Simulation(path, readout, None, fields, model, problem.work.report, error)
+    run = Run(
+        optimum=replace(optimum, state=state, adjoint=adjoint, shares=assessed.by_cause(CONTROL)),
+        report=problem.work.report,
+        rounds=[Round.of(report) for report in adapted.reports],
+        snapshot_grid=reduction.snapshot_times,
+        as_stated=True,
+        readout=readout,
+        proven=False,
+    )
+    return Solution(run, fields, model)

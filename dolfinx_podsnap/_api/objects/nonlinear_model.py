@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NoReturn
-
-import numpy as np
 
 from ..._dense.adapt.goal import Goal
 from ..._dense.constraints.bounds import read_bounds
@@ -14,7 +12,7 @@ from ..._dense.linear.changes import Changes
 from ..._dense.linear.limits import with_limits
 from ..._dense.linear.profiles import read_pairs, read_sensors
 from ..._dense.model.task import Task
-from ..._dense.time.piecewise import Piecewise
+from ..._mesh.nonlinear.adaptive import Start
 from ..._mesh.parallel.ranks import raise_on_all_ranks, same_on_all_ranks
 from ..._mesh.statement.inputs import Reader
 from ..._mesh.statement.limits import read_state_bounds
@@ -24,14 +22,6 @@ from .control import read_control, unbounded
 from .fields import Fields
 from .model import Model, check_solvable
 from .solution import Simulation, Solution
-
-
-@dataclass(frozen=True)
-class Start:
-    """The modes and the unclipped control from which the next solve begins."""
-
-    rows: np.ndarray
-    control: Piecewise
 
 
 class NonlinearModel(Model):

@@ -9,17 +9,25 @@ from typing import Any
 import numpy as np
 
 from ..time import legendre
+from ..time.grids import bisect
 from ..time.piecewise import Piecewise
 from ..time.schemes import Galerkin, Path
-from .equations import Equations, Forcing, StepMatrix
-from .terms import StageData
+from .equations import Equations, Forcing, StepMatrix, negative_material
+from .terms import StageData, Term
 
 _MAX_ITERATIONS = 60
+# Newton's matrix is renewed once an iteration shrinks the update by less than this factor.
+_SLOW = 0.2
+# An update that stalls below this share of the whole state is round-off.
+_NOISE = 1e-10
+# A state that grew by this factor in the last tenth of the time has blown up.
+_RUNAWAY = 30
+# The last stage lies this share of a step before its end, to see the near side of a jump.
+_BEFORE_THE_END = 1e-9
+# A breakdown is blamed on the equations once the step is shorter than this share of the horizon,
+# or once so many steps have been split.
+_SHORTEST_STEP, _MAX_SPLITS = 1e-6, 200
 _LEAST_DAMPING = 1e-4
-_SLOW = 0.2  # a contraction beyond this calls for a new matrix
-_NOISE = 1e-10  # of the whole state; a stall below this is round-off
-_RUNAWAY = 30  # growth in the last tenth of the time
-_BEFORE_THE_END = 1e-9  # of a step, so that its last stage sees the near side of a jump
 
 
 @dataclass(frozen=True)
@@ -98,7 +106,11 @@ class Steps:
 
 @dataclass(frozen=True, eq=False)
 class StageTrajectory:
-    """The response to a control, on the first steps of a grid or on all of them."""
+    """The response to a control, on the first steps of a grid or on all of them.
+
+    Attributes:
+        stages: The coordinates of the state, of shape (steps, stages, size).
+    """
 
     steps: Steps
     control: Piecewise
@@ -106,8 +118,23 @@ class StageTrajectory:
     stages: np.ndarray
 
     @property
+    def walls(self) -> int:
+        return self.steps.forcing.walls
+
+    @property
     def path(self) -> Path:
         return Path(self.steps.function(self.stages), self.initial)
+
+    @property
+    def state(self) -> Piecewise:
+        """The collocation polynomials or, if a Dirichlet value can make the state jump, dG's."""
+        return self.path.steps if self.walls else self.path.continuous()
+
+    def padded(self, size: int) -> StageTrajectory:
+        """The same trajectory in a basis that has grown."""
+        more = (0, size - len(self.initial))
+        stages = np.pad(self.stages, [(0, 0), (0, 0), more])
+        return replace(self, initial=np.pad(self.initial, more), stages=stages)
 
     @cached_property
     def instants(self) -> StageData:
@@ -213,6 +240,7 @@ def march(
     """
     drives, amounts = steps.driven_by(control)
     stages = np.empty((*steps.times.shape, len(equations.initial)))
+    whole = StageTrajectory(steps, control, equations.initial, stages)
     incoming, scale = equations.initial, 0.0
     with np.errstate(all="ignore"):  # a trial may leave the range of a formula
         for j, width in enumerate(steps.widths):
@@ -231,13 +259,52 @@ def march(
                 found = step.solve(still, None, rtol, scale)
                 error = equations.negative(step.at(still if found is None else found))
                 if found is None or error is not None:
-                    before = StageTrajectory(steps, control, equations.initial, stages[:j])
+                    before = replace(whole, stages=stages[:j])
                     if error is None or _has_run_away(equations, before):
                         error = equations.diverged(step.at(still))
                     raise Breakdown(error, before)
             stages[j], incoming = found, found[-1]
             scale = max(scale, equations.norm(found))
-    return StageTrajectory(steps, control, equations.initial, stages)
+    return whole
+
+
+def march_splitting(
+    equations: Equations,
+    steps: Steps,
+    control: Piecewise,
+    rtol: float,
+    guess: np.ndarray | None = None,
+) -> StageTrajectory:
+    """As `march`, but on a finer grid wherever a step is too long to be taken."""
+    try:
+        return march(equations, steps, control, rtol, guess=guess)
+    except Breakdown as breakdown:
+        return carried_on(equations, breakdown, rtol)
+
+
+def carried_on(equations: Equations, breakdown: Breakdown, rtol: float) -> StageTrajectory:
+    """Quarter each step that fails, and go on. Raises the breakdown that outlasts this."""
+    for _ in range(_MAX_SPLITS):
+        motion = breakdown.motion
+        failed, grid = len(motion.stages), motion.steps.grid
+        if motion.steps.widths[failed] < _SHORTEST_STEP * np.ptp(grid):
+            break
+        grid = bisect(bisect(grid, np.array([failed])), np.array([failed, failed + 1]))
+        steps = replace(motion.steps, grid=grid)
+        try:
+            return march(equations, steps, motion.control, rtol, done=motion.stages)
+        except Breakdown as later:
+            breakdown = later
+    raise breakdown
+
+
+def check_ends(terms: list[Term], motion: StageTrajectory) -> None:
+    """Raise if a capacity or a conductivity in the terms is negative at the end of a step."""
+    stages = motion.stages.shape[1]
+    ends = motion.instants[stages - 1 :: stages]
+    for first in range(0, len(ends.times), 16):  # A few at a time keep the arrays small.
+        if error := negative_material(terms, ends[first : first + 16]):
+            raise error
 
 
 def _has_run_away(equations: Equations, motion: StageTrajectory) -> bool:

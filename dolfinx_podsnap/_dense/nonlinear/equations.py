@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 from scipy.linalg import lapack
 
+from ..._util.checkpoints import checkpoint
 from ..._util.errors import ConvergenceError
 from ..time.piecewise import Piecewise
 from .terms import StageData, Term
@@ -24,12 +25,14 @@ class Forcing:
         owners: The control that multiplies each load, or -1 for none.
         drives: The profiles that stand inside the terms.
         timing: Functions that change in time as the terms' own formulas do.
+        walls: The number of Dirichlet values that vary. They are the state's first coordinates.
     """
 
     profiles: list[Piecewise]
     owners: np.ndarray
     drives: Piecewise
     timing: list[Piecewise]
+    walls: int
 
     @property
     def shapes(self) -> list[Piecewise]:
@@ -143,6 +146,7 @@ class ReducedEquations:
         return total
 
     def step_matrix(self, at: StageData, derivative: np.ndarray) -> DenseStep:
+        checkpoint()
         stages, size = len(at.times), self.size
         parts = [np.zeros((stages, size, n)) for n in (size, size, at.drives.shape[1])]
         stored = np.zeros((stages + 1, size, size))
@@ -165,6 +169,16 @@ class ReducedEquations:
 
     def diverged(self, at: StageData) -> Exception:
         return divergence(self.terms, at)
+
+
+def with_load(
+    equations: ReducedEquations, forcing: Forcing, load: Piecewise
+) -> tuple[ReducedEquations, Forcing]:
+    """Add ``load(t)``, which has a component for each equation, to the right-hand side."""
+    loads = np.vstack([equations.loads, np.eye(equations.size)])
+    owners = np.append(forcing.owners, np.full(equations.size, -1))
+    forcing = replace(forcing, profiles=[*forcing.profiles, load], owners=owners)
+    return replace(equations, loads=loads), forcing
 
 
 def negative_material(terms: list[Term], at: StageData) -> ValueError | None:

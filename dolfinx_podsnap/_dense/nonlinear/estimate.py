@@ -1,181 +1,231 @@
-"""Estimates of the error, as the change under a finer grid, and the refinement that follows them.
+"""Error estimates, as the distance from a solution to a better one.
 
-The state is held to the tolerance as well as the control, since a control that lies on its bounds
-would otherwise pass with any state.
+For the error in time, the better one has every step halved. For that of the basis and the
+quadrature, it has a basis enriched by the true residuals, and it is driven by those residuals.
+
+The control is compared with the better optimum. The state, the readings and the cost are compared
+with the better response to the same control, since that is what the user will see happen.
 """
 
 from __future__ import annotations
 
-from dataclasses import astuple, dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..adapt.goal import Goal
-from ..model.task import Task
+from ..adapt.error_report import QuantityError
 from ..optimise.optimum import Optimum
 from ..optimise.stage import SOFT_SHARE
-from ..time.grids import bisect, divisible, first_grid, refine_towards
-from ..time.piecewise import Piecewise, merge, sum_by_step
-from .equations import Forcing, jumps
-from .keeping import passed_by_step
-from .problem import PENALTY_SHARE, NonlinearProblem, NonlinearSolution, padded
+from ..time.extremes import peaks
+from ..time.grids import bisect, divisible
+from ..time.piecewise import Piecewise, sum_by_step
+from .collocation import StageTrajectory
+from .limits import shifts, violation_by_step, with_constraint_reports
+from .problem import PENALTY_SHARE, NonlinearProblem, NonlinearSolution
 
-FIRST_STEPS = 10
-_MOST_KINKS = 64  # a datum with more pieces is left to the estimate, but for its jumps
-_SLIVER = 0.2  # of an equal step: a point nearer than this to a break is left out
-_TIMING_MISFIT, _TIMING_PASSES = 0.01, 20  # what a step may miss of a term's function of time
-_TIMING_NOISE = 1e-6  # such a function is known no better
-_FEW_EVENTS = 16  # more steps than this with an event in them are met by some stage
-_UPSTREAM = 0.2  # the share of a step's excess that is blamed on the step before
-_REDUCTION = 0.05  # of the error at one refinement, at most
-_FINER_SHARE = 0.15  # of the change, which the optimiser may leave on the finer grid
+CONTROL, STATE, READINGS, COST = "the control", "the state", "the readings", "the cost"
+LEAST_VIOLATION = "the least violation"
+
+# The better solution has an error too. At a kink or in a layer it is still half as large.
+SAFETY = 2.0
+# The optimiser may leave this share of the distance to the better solution.
+BETTER_SHARE = 0.2
+# However loose the control's tolerance, a state that is further off would mislead the optimiser.
 _LOOSEST_STATE = 1e-2
-_WATCHED = 0.85  # of a limit's allowance; dofs that are not watched may take the rest
 
 
 @dataclass(frozen=True)
-class Change:
-    """A distance between two solutions, in L²(0, T): of their controls, and of their states.
+class Estimate:
+    """One cause's part of the error.
 
     Attributes:
-        limits: By how much a limit may be passed because of it, in allowances.
+        sizes: By the quantity's name, or a limit's label.
+        noise: The distance from the optimum at which the optimiser stalled, if it did.
     """
 
-    control: float
-    state: float
-    limits: float = 0.0
+    sizes: dict[str, float] = field(default_factory=dict)
+    noise: float = 0.0
 
-    def __add__(self, other: Change) -> Change:
-        return Change(*(a + b for a, b in zip(astuple(self), astuple(other))))
+    def scaled(self, factor: float) -> Estimate:
+        return replace(self, sizes={name: factor * size for name, size in self.sizes.items()})
 
-    def over(self, allowed: Change) -> float:
-        """The largest ratio."""
-        return max(map(_ratio, astuple(self), astuple(allowed)))
+
+def tolerances(problem: NonlinearProblem, found: NonlinearSolution) -> dict[str, float]:
+    """The largest acceptable error of each quantity.
+
+    In a simulation, the state's is relative to its change since the start if that is less. The
+    readings are weighted so that they have the state's units and can share its tolerance.
+    """
+    goal, optimum, equations = problem.goal, found.optimum, problem.equations
+    state = optimum.state * equations.lengths
+    whole = state.norm() + equations.level * np.sqrt(problem.task.duration)
+    size = state.norm()
+    if found.duals is None:
+        size = min(size, (state - Piecewise.constant(state.breaks, state.starts[0])).norm())
+        allowed = {STATE: goal.atol + goal.tol * size + 1e-11 * whole}
+    else:
+        relative = goal.tol + _ratio(goal.atol, optimum.control.norm)
+        allowed = {
+            CONTROL: _control_tolerance(problem, found),
+            STATE: min(relative, _LOOSEST_STATE) * size + 1e-11 * whole,
+        }
+    if problem.task.layout.sensors:
+        allowed[READINGS] = allowed[STATE]
+    # A cost that nearly vanishes is of second order in the state's error.
+    relative, at_rest = min(_ratio(allowed[STATE], size), 1.0), problem.cost_at_rest(found.motion)
+    allowed[COST] = relative * (optimum.cost + relative * at_rest) + 1e-12 * at_rest
+    return allowed
+
+
+def _control_tolerance(problem: NonlinearProblem, found: NonlinearSolution) -> float:
+    def normal_size(optimum: Optimum) -> float:
+        data = np.sqrt(2 * optimum.tracking + problem.task.total_energy())
+        return float(data * found.gain / (problem.task.alpha + found.gain**2))
+
+    # With these shares, a control below 1e-8 of the normal one counts as zero, whatever its error.
+    shares = {"basis": found.optimum.control.norm, "rounding": 0.0}
+    return problem.goal.allowed(replace(found.optimum, shares=shares), normal_size)
+
+
+def better_response(found: NonlinearSolution, better: NonlinearSolution) -> StageTrajectory:
+    """The response to the control of ``found`` in the discretisation of ``better``.
+
+    An unstable part would magnify any error of the control, so there the optima are compared.
+    """
+    return better.motion if found.is_unstable else better.start
+
+
+def compare(
+    problem: NonlinearProblem, found: NonlinearSolution, better: NonlinearSolution
+) -> Estimate:
+    """The distances between the two. ``problem`` is that of ``better``."""
+    motions = found.motion.padded(problem.equations.size), better_response(found, better)
+    own, other = (problem.response(motion) for motion in motions)
+    sizes = {
+        CONTROL: (found.optimum.control.function - better.optimum.control.function).norm(),
+        STATE: _state_gap(problem, *motions).norm(),
+        READINGS: _reading_size(problem, _reading_gap(problem, *motions)),
+        COST: abs(own.cost - other.cost),
+    }
+    if found.duals is not None:
+        pair = (replace(found.optimum, state=each.state) for each in (own, other))
+        sizes |= shifts(problem, *pair)
+        sizes[COST] += abs(other.cost - problem.response(better.motion).cost)  # The cost's excess.
+        sizes[LEAST_VIOLATION] = abs(found.least_violation - better.least_violation) / SAFETY
+    return Estimate(sizes, problem.noise(better)).scaled(SAFETY)
+
+
+def _state_gap(
+    problem: NonlinearProblem, one: StageTrajectory, other: StageTrajectory
+) -> Piecewise:
+    """The Dirichlet values are left out, since they are known exactly."""
+    gap = one.path.continuous() - other.path.continuous()
+    return gap.part(slice(problem.equations.walls, None))
+
+
+def _reading_gap(
+    problem: NonlinearProblem, one: StageTrajectory, other: StageTrajectory
+) -> Piecewise:
+    """Each sensor's difference, times the L² norm of a uniform field that changes it by one."""
+    sensors = problem.system.loads.outputs[problem.task.layout.sensor_rows]
+    return (one.state - other.state) @ (sensors.T * problem.per_reading)
+
+
+def _reading_size(problem: NonlinearProblem, gap: Piecewise) -> float:
+    """The worst sensor's norm in L²(0, T). A simulation counts its worst instant throughout."""
+    if problem.given is None or not gap.size:
+        return float(np.linalg.norm(gap.rows(), axis=0).max(initial=0))
+    return float(greatest_by_piece(gap).max() * np.sqrt(problem.task.duration))
+
+
+def greatest_by_piece(function: Piecewise) -> np.ndarray:
+    """The greatest absolute value of any component on each piece."""
+    return np.maximum(peaks(function)[0], peaks(function * -1.0)[0]).max(axis=1, initial=0)
+
+
+@dataclass(frozen=True)
+class TimeEstimate:
+    """What a solve with every step halved shows.
+
+    Attributes:
+        blame: By quantity, each step's share of the squared error.
+        shown: The optimum, with the finer response to its control in place of its own.
+        violations: Each step's squared violation of the limits, in units of their tolerances.
+        drift: In an unstable part, the distance from that response to the one with no feedback.
+    """
+
+    estimate: Estimate
+    blame: dict[str, np.ndarray]
+    shown: Optimum
+    violations: np.ndarray | float = 0.0
+    drift: float = 0.0
+
+    def indicators(self, errors: Mapping[str, QuantityError]) -> np.ndarray:
+        """The squared error that each step causes, in units of the tolerances."""
+        ratios = {name: min(errors[name].ratio("time"), 1e9) for name in self.blame}
+        return (
+            np.sum([ratios[name] ** 2 * self.blame[name] for name in ratios], 0) + self.violations
+        )
+
+
+def halved(grid: np.ndarray) -> np.ndarray:
+    return bisect(grid, np.flatnonzero(divisible(grid)))
+
+
+def time_estimate(problem: NonlinearProblem, found: NonlinearSolution) -> TimeEstimate:
+    """Richardson's estimate, with no use of the order, which kinks and layers would spoil."""
+    grid = found.optimum.grid
+    finer = problem.solve(halved(grid), found, BETTER_SHARE)
+    estimate, response = compare(problem, found, finer), better_response(found, finer)
+
+    # A difference shows where an error ends up, and the jumps of the steps show where it is made.
+    made = jump_indicators(found.motion)
+    state = _by_step(grid, _state_gap(problem, found.motion, response))
+    blame = dict.fromkeys((STATE, COST), (state + 2 * made) / 3)
+    if problem.task.layout.sensors:
+        gap = _reading_gap(problem, found.motion, response)
+        blame[READINGS] = (2 * _by_step(grid, gap, by_peak=found.duals is None) + made) / 3
+    if found.duals is None:
+        return TimeEstimate(estimate, blame, found.optimum)
+
+    adjoint = found.motion.steps.function(found.duals.adjoint)
+    gaps = adjoint.ends - np.vstack([adjoint.starts[1:], adjoint.ends[-1:]])
+    backward = unit_sum(np.diff(grid) * np.sum(gaps[:, problem.equations.walls :] ** 2, axis=1))
+    control = _by_step(grid, found.optimum.control.function - finer.optimum.control.function)
+    blame[CONTROL] = (4 * control + made + backward) / 6
+
+    answer = problem.response(response)
+    cost = answer.tracking + problem.task.control_cost(found.optimum.control.function)
+    shown = replace(found.optimum, state=answer.state, tracking=answer.tracking, cost=cost)
+    violations = violation_by_step(problem, shown, grid)
+    beyond_penalty = np.maximum(violations - SOFT_SHARE * PENALTY_SHARE, 0) ** 2
+    beyond_penalty[:-1] += beyond_penalty[1:] / 5  # The step before brings the state there.
+    return TimeEstimate(
+        estimate=estimate,
+        blame=blame,
+        shown=with_constraint_reports(problem, shown),
+        violations=min(violations.max(), 1e9) ** 2 * unit_sum(beyond_penalty),
+        drift=_state_gap(problem, response, finer.start).norm(),
+    )
+
+
+def jump_indicators(motion: StageTrajectory) -> np.ndarray:
+    """Each step's share of ``Σ h |jump|²``, over the jumps of the dG polynomials."""
+    path = motion.path
+    jumps = (path.steps.starts - path.incoming())[:, motion.walls :]
+    return unit_sum(motion.steps.widths * np.sum(jumps**2, axis=1))
+
+
+def _by_step(grid: np.ndarray, gap: Piecewise, by_peak: bool = False) -> np.ndarray:
+    """Each step's share of the squared L² norm, or of the squared peaks."""
+    squares = greatest_by_piece(gap) ** 2 if by_peak else gap.squares()
+    return unit_sum(sum_by_step(grid, gap.breaks, squares))
+
+
+def unit_sum(squares: np.ndarray) -> np.ndarray:
+    return squares / (squares.sum() or 1.0)
 
 
 def _ratio(size: float, allowed: float) -> float:
     return size / allowed if allowed else np.inf if size else 0.0
-
-
-def starting_grid(task: Task, forcing: Forcing, control: list[Piecewise], goal: Goal) -> np.ndarray:
-    """Equal steps, cut where the data jump or bend, so that no pulse falls between the stages."""
-    data = [
-        *task.data,
-        *forcing.profiles,
-        forcing.drives,
-        *forcing.timing,
-        task.bounds.limits,
-        *control,
-    ]
-    data += [limit.profiles.function for limit in task.limits]
-    pieces = [f.breaks for f in data if f.degree <= 1 and len(f.breaks) <= _MOST_KINKS]
-    breaks = merge(task.breaks, jumps(data), *pieces)
-    equal = np.linspace(breaks[0], breaks[-1], FIRST_STEPS + 1)
-    apart = np.abs(equal[:, None] - breaks).min(axis=1) > _SLIVER * task.duration / FIRST_STEPS
-    grid = merge(breaks, equal[apart])
-    # The terms see their own functions of time only at the stages.
-    for _ in range(_TIMING_PASSES):
-        rough = [step for f in forcing.timing for step in _unresolved(f, grid, goal.tol)]
-        if not rough or len(finer := bisect(grid, np.unique(rough))) > goal.max_points:
-            break
-        grid = finer
-    return grid if len(grid) <= goal.max_points else first_grid(task.breaks, goal.max_points)
-
-
-def _unresolved(function: Piecewise, grid: np.ndarray, tol: float) -> np.ndarray:
-    """The steps that miss much of the function, and the few that hide a small event of it.
-
-    The estimate halves the steps, so it is blind to what the halves miss as well.
-    """
-
-    def missed(steps: np.ndarray) -> np.ndarray:
-        misfit = function - function.project(steps, 2)
-        return np.sqrt(sum_by_step(grid, misfit.breaks, misfit.squares()))
-
-    own, halved = missed(grid), missed(bisect(grid, np.flatnonzero(divisible(grid))))
-    size, swing = function.norm(), (function - function.project(grid[[0, -1]], 0)).norm()
-    hides = halved > np.maximum(own / 2, max(tol * swing, _TIMING_NOISE * size))
-    return np.flatnonzero((own > _TIMING_MISFIT * size) | hides & (hides.sum() <= _FEW_EVENTS))
-
-
-def allowed(problem: NonlinearProblem, found: NonlinearSolution) -> Change:
-    goal, optimum, equations = problem.goal, found.optimum, problem.equations
-    size = (optimum.state * equations.lengths).norm()
-    noise = 1e-12 * equations.level * np.sqrt(problem.task.duration)
-    if found.duals is None:
-        return Change(0.0, goal.atol + goal.tol * size + noise)
-
-    def normal_size(_: object) -> float:
-        data = np.sqrt(2 * optimum.tracking + problem.task.total_energy())
-        return float(data * found.gain / (problem.task.alpha + found.gain**2))
-
-    # A control below 1e-8 of the normal one counts as zero, whatever its error.
-    shares = {"basis": optimum.control.norm, "rounding": 0.0}
-    control = goal.allowed(replace(optimum, shares=shares), normal_size)
-    relative = goal.tol + _ratio(goal.atol, optimum.control.norm)
-    return Change(control, min(relative, _LOOSEST_STATE) * size + noise, _WATCHED)
-
-
-def differences(
-    problem: NonlinearProblem, one: NonlinearSolution, other: NonlinearSolution
-) -> tuple[Piecewise, Piecewise]:
-    """Of the controls, and of the states less their walls."""
-    size, walls = problem.equations.size, problem.equations.walls
-    states = padded(one.optimum.state, size) - padded(other.optimum.state, size)
-    return one.optimum.control.function - other.optimum.control.function, states.part(
-        slice(walls, None)
-    )
-
-
-def change(problem: NonlinearProblem, one: NonlinearSolution, other: NonlinearSolution) -> Change:
-    return Change(*(difference.norm() for difference in differences(problem, one, other)))
-
-
-def time_error(
-    problem: NonlinearProblem, found: NonlinearSolution
-) -> tuple[Change, np.ndarray, Optimum]:
-    """From a solve with every step halved: the error, how much each step is to blame, and the
-    optimum with that grid's response to its control.
-    """
-    grid = found.optimum.grid
-    finer = problem.solve(bisect(grid, np.flatnonzero(divisible(grid))), found, _FINER_SHARE)
-    # The finer solution has an error too. At a kink or in a layer it is still half as large.
-    control, state = (each * 2.0 for each in differences(problem, found, finer))
-    error, most = Change(control.norm(), state.norm()), allowed(problem, found)
-
-    # A difference shows where an error ends up. The jumps of the steps show where it is made.
-    def spread(difference: Piecewise) -> np.ndarray:
-        return _unit(sum_by_step(grid, difference.breaks, difference.squares()))
-
-    def made(gaps: np.ndarray) -> np.ndarray:
-        return _unit(np.diff(grid) * np.sum(gaps[:, problem.equations.walls :] ** 2, axis=1))
-
-    path = found.motion.path
-    forward = made(path.steps.starts - path.incoming())
-    squares = min(_ratio(error.state, most.state), 1e9) ** 2 * (spread(state) + 2 * forward) / 3
-    if found.duals is not None:
-        adjoint = found.motion.steps.function(found.duals.adjoint)
-        backward = made(adjoint.ends - np.vstack([adjoint.starts[1:], adjoint.ends[-1:]]))
-        blame = (4 * spread(control) + forward + backward) / 6
-        squares += min(_ratio(error.control, most.control), 1e9) ** 2 * blame
-        answer = problem.simulated(finer.start, found.optimum.control).optimum
-        response = replace(
-            found.optimum, state=answer.state, tracking=answer.tracking, cost=answer.cost
-        )
-        passed = passed_by_step(problem, response, grid)
-        error = replace(error, limits=float(passed.max()))
-        own = np.maximum(passed - SOFT_SHARE * PENALTY_SHARE, 0) ** 2
-        own[:-1] += _UPSTREAM * own[1:]
-        return error, squares + (error.limits / most.limits) ** 2 * _unit(own), response
-    return error, squares, found.optimum
-
-
-def refined(
-    problem: NonlinearProblem, grid: np.ndarray, squares: np.ndarray, by: float
-) -> np.ndarray:
-    order = min(problem.goal.scheme.order, 3)
-    return refine_towards(grid, squares, max(by, _REDUCTION), order, problem.goal.max_points)
-
-
-def _unit(squares: np.ndarray) -> np.ndarray:
-    return squares / (squares.sum() or 1.0)

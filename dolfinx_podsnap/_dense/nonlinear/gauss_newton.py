@@ -20,14 +20,18 @@ from .collocation import Breakdown, StageTrajectory
 from .linearised import Linearised
 
 _MAX_STEPS = 150
+# Anderson's method combines this many earlier steps.
 _MEMORY = 5
-_AHEAD = 2.0  # stands for the length of the extrapolated step
-_LENGTHS = (1, 0.5, 0.2, 0.07, 0.02, 0.004)  # if none will do, the cost has noise or a kink
-_SHORT = 0.2  # a step that must be cut further has met the kinks of a table
-_TRIFLE = 10  # a gain of this many times the noise is no progress
-_NEAR = 3e-3  # of the control; steps that shrink below this are surer than the cost's last digits
-_PATIENCE = 8  # steps that bring no progress, or that end short of a breakdown
-_LEAST_REMAINDER = 0.2  # of the last step is taken to be left, whatever extrapolation says
+# The lengths of the trial steps. The first stands for the extrapolated step. If none lowers the
+# cost, then the cost has noise or a kink.
+_AHEAD, *_LENGTHS = 2.0, 1, 0.5, 0.2, 0.07, 0.02, 0.004
+# Steps that shrink below this share of the control are taken unchecked, since they say more than
+# the cost's last digits do.
+_NEAR = 3e-3
+# The descent ends after this many steps that bring no progress, or that end short of a breakdown.
+_PATIENCE = 5
+# At least this share of the last step is taken to be left, whatever extrapolation says.
+_LEAST_REMAINDER = 0.2
 
 
 @dataclass(frozen=True)
@@ -103,7 +107,7 @@ def gauss_newton(
             if gain >= -noise or size <= min(_NEAR * control.norm, 0.8 * best):
                 break
             history = history[-1 if length < 1 else -2 :]
-            if stop_on_short_step and length <= _SHORT and obstacle is None:
+            if stop_on_short_step and length < 0.5 and obstacle is None:
                 return Converged(proposed, max(slowness, 1) * size, slowness)
         else:
             if obstacle is not None:
@@ -112,7 +116,7 @@ def gauss_newton(
         blocked = 0 if obstacle is None else blocked + 1
         if obstacle is not None and blocked >= _PATIENCE:
             raise obstacle
-        idle = idle + 1 if size > 0.7 * best and gain <= _TRIFLE * noise else 0
+        idle = idle + 1 if size > 0.7 * best and gain <= 10 * noise else 0
         # A step that is too long costs the most to try, so the next may only be somewhat longer.
         motion, best, longest = moved, min(best, size), 5 * length
     raise ConvergenceError(

@@ -114,6 +114,12 @@ class Linearised(DiscreteProblem):
         stages = self.motion.steps.rule.values @ self.state(moments).steps.coefficients
         return replace(self.motion, control=moments, stages=stages)
 
+    def growth(self) -> float:
+        """The greatest factor by which a change of all the initial coordinates is magnified."""
+        steps, start = self.motion.steps, np.ones_like(self.motion.initial)
+        path = self.tangent.march(steps.function(np.zeros_like(self.motion.stages)), start)
+        return float(np.linalg.norm(path.steps.ends, axis=1).max() / np.linalg.norm(start))
+
     def sweep(self, system: DenseSystem) -> Riccati:
         """For reduced equations, and the system that has their cost."""
         steps = steps_of(self._response(), self.motion.steps.widths, system, self.task.outputs)

@@ -7,9 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._util.report import Report
+from ..adapt.budget import SHARES
 from ..adapt.goal import Goal
 from ..constraints.bounds import ProjectedControl
 from ..constraints.report import SURE
+from ..linear.response import Trajectory
 from ..model.dense import DenseSystem
 from ..model.task import Task
 from ..optimise import limited
@@ -17,21 +19,24 @@ from ..optimise.discrete import DiscreteProblem
 from ..optimise.optimum import Optimum
 from ..optimise.penalised import Guess
 from ..time.extremes import greatest
-from ..time.grids import bisect
 from ..time.piecewise import Piecewise
 from ..time.schemes import Galerkin
-from .collocation import Breakdown, StageTrajectory, Steps, march
+from .collocation import Breakdown, StageTrajectory, Steps, carried_on, march, march_splitting
 from .equations import Forcing, ReducedEquations
 from .gauss_newton import Proposed, gauss_newton
 from .linearised import Linearised
+from .weights import offsets
 
-_SHORTEST_STEP = 1e-6  # of T; what breaks down on a shorter one is no fault of the grid
-_MAX_SPLITS = 200
-_MAX_REGRIDS = 4
-_OPTIMISER_SHARE = 0.05  # of the tolerance
-PENALTY_SHARE = 0.6  # of limit_tol, for the optimiser; the estimates need more room than a proof
-_ROUGHLY = 1e-2  # of a control that cannot keep the limits, whose excess is all that matters
-_TRUSTED = 0.4  # of its predicted change, by which a state may miss the prediction
+# The optimiser's share of limit_tol. Estimates need more of the rest than a proof does.
+PENALTY_SHARE = 0.6
+# A control that cannot keep the limits is found to this relative accuracy. Only its violation
+# matters, and away from the conflict the control is not determined.
+_ROUGHLY = 1e-2
+# Under limits, a step is taken if the state misses its prediction by at most this share of the
+# predicted change. A stiff penalty would refuse good steps, for a violation of second order.
+_TRUSTED = 0.4
+# A part that magnifies a disturbance by more than this factor counts as unstable.
+_UNSTABLE = 100
 
 
 @dataclass(frozen=True)
@@ -51,6 +56,7 @@ class NonlinearSolution:
         start: The response to the control from which the solve began.
         remainder, slowness, stalled: See `Converged`.
         gain: An estimate of the norm of the map from control to state.
+        growth: The factor by which the linearised equations magnify a change of the initial state.
     """
 
     start: StageTrajectory
@@ -61,6 +67,29 @@ class NonlinearSolution:
     slowness: float = 1.0
     stalled: bool = False
     gain: float = 0.0
+    growth: float = 1.0
+
+    @property
+    def is_unstable(self) -> bool:
+        return self.growth > _UNSTABLE
+
+    def without_symmetry(self) -> NonlinearSolution:
+        """As a start, with each control changed by its own factor, of up to a fifth.
+
+        Descent keeps the symmetry of its start, and with equal heaters may then end in a saddle.
+        """
+        control = self.optimum.discrete_control
+        if control.bounds.size == 1:
+            return self
+        factors = 1 + 0.4 * (offsets(control.bounds.size, 1) - 0.5)
+        control = replace(control, unprojected=control.function * factors)
+        return replace(self, optimum=replace(self.optimum, discrete_control=control))
+
+    @property
+    def least_violation(self) -> float:
+        """The most by which the optimiser had to move a limit that it could not keep."""
+        multipliers = self.optimum.multipliers.values()
+        return max((each.penalty.least_violation for each in multipliers), default=0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,9 +97,11 @@ class NonlinearProblem:
     """The equations, the cost of ``system``, and what the user asked.
 
     Attributes:
+        per_reading: For each sensor, the L² norm of a uniform field that changes it by at most one.
         given: The control of a simulation. Without one, the optimum is wanted.
         guess: An unclipped control from which to look for that, if no solution is nearer.
         stop_on_short_step: As for `gauss_newton`.
+        floor: A distance from the optimum at which the optimiser is known to stall.
     """
 
     equations: ReducedEquations
@@ -79,9 +110,11 @@ class NonlinearProblem:
     forcing: Forcing
     goal: Goal
     report: Report
+    per_reading: np.ndarray
     given: ProjectedControl | None = None
     guess: Piecewise | None = None
     stop_on_short_step: bool = False
+    floor: float = 0.0
 
     @property
     def rtol(self) -> float:
@@ -96,15 +129,16 @@ class NonlinearProblem:
 
         The optimiser may leave this share of the distance from ``near``.
         """
-        for _ in range(_MAX_REGRIDS):
-            motion = self._first_motion(grid, near)
-            if self.given is not None:
-                return self.simulated(motion, self.given)
+        motion = self._first_motion(grid, near)
+        if self.given is not None:
+            return self._simulated(motion, self.given)
+        for _ in range(3):
             try:
                 return self._optimised(motion, near, share)
             except Breakdown as breakdown:
-                last, grid = breakdown, self._carried_on(breakdown).steps.grid
-        raise last
+                grid = carried_on(self.equations, breakdown, self.rtol).steps.grid
+                motion = self._first_motion(grid, near)
+        return self._optimised(motion, near, share)
 
     def _first_motion(self, grid: np.ndarray, near: NonlinearSolution | None) -> StageTrajectory:
         """If the state runs away without a control, one on its bounds may hold it."""
@@ -114,10 +148,7 @@ class NonlinearProblem:
         )
         for control in self._first_controls(grid, near):
             try:
-                try:
-                    return march(self.equations, steps, control, self.rtol, guess=guess)
-                except Breakdown as breakdown:
-                    return self._carried_on(breakdown)
+                return march_splitting(self.equations, steps, control, self.rtol, guess)
             except Breakdown as breakdown:
                 failures.append(breakdown)
         raise max(failures, key=lambda failure: failure.time)
@@ -135,30 +166,39 @@ class NonlinearProblem:
         guesses += [zero, *(bounds.limits.like(side) for side in sides if side.any())]
         return [bounds.clip(guess).function for guess in guesses]
 
-    def _carried_on(self, breakdown: Breakdown) -> StageTrajectory:
-        """Quarter each step that fails. Raises the breakdown that outlasts this."""
-        for _ in range(_MAX_SPLITS):
-            motion = breakdown.motion
-            failed, grid = len(motion.stages), motion.steps.grid
-            if motion.steps.widths[failed] < _SHORTEST_STEP * self.task.duration:
-                break
-            grid = bisect(bisect(grid, np.array([failed])), np.array([failed, failed + 1]))
-            steps = replace(motion.steps, grid=grid)
-            try:
-                return march(self.equations, steps, motion.control, self.rtol, done=motion.stages)
-            except Breakdown as later:
-                breakdown = later
-        raise breakdown
+    def noise(self, found: NonlinearSolution) -> float:
+        """The distance from the optimum at which the optimiser stalled, or zero if it did not."""
+        return found.remainder if found.stalled and not self.stop_on_short_step else 0.0
 
-    def simulated(self, motion: StageTrajectory, control: ProjectedControl) -> NonlinearSolution:
-        steps, state = motion.steps, motion.path.continuous()
-        accurate = DiscreteProblem(self.system, self.task, Galerkin(state.degree), steps.grid)
-        tracking = accurate.tracking(replace(motion.path, steps=state), control.function)
-        cost = tracking + self.task.control_cost(control.function)
-        paths = control, control, state, state * 0.0
-        return NonlinearSolution(
-            motion, motion, Optimum(steps.grid, steps.scheme, *paths, tracking, cost)
+    def readings(self, state: Piecewise, control: Piecewise) -> Piecewise:
+        seen = padded(state, self.equations.size) @ self.system.loads.outputs.T
+        return self.task.readings(seen, control)
+
+    def response(self, motion: StageTrajectory) -> Trajectory:
+        """The continuous state of a trajectory, and its cost."""
+        state = motion.path.continuous()
+        accurate = DiscreteProblem(self.system, self.task, Galerkin(state.degree), state.breaks)
+        tracking = accurate.tracking(replace(motion.path, steps=state), motion.control)
+        return Trajectory(state, tracking, tracking + self.task.control_cost(motion.control))
+
+    def cost_at_rest(self, motion: StageTrajectory) -> float:
+        """The tracking cost of a state that keeps its initial value, which gives costs a scale."""
+        stages = np.broadcast_to(motion.initial, motion.stages.shape)
+        return self.response(replace(motion, stages=stages)).tracking
+
+    def _simulated(self, motion: StageTrajectory, control: ProjectedControl) -> NonlinearSolution:
+        response = self.response(motion)
+        optimum = Optimum(
+            grid=motion.steps.grid,
+            scheme=motion.steps.scheme,
+            control=control,
+            discrete_control=control,
+            state=response.state,
+            adjoint=response.state * 0.0,
+            tracking=response.tracking,
+            cost=response.cost,
         )
+        return NonlinearSolution(start=motion, motion=motion, optimum=optimum)
 
     def _optimised(
         self, motion: StageTrajectory, near: NonlinearSolution | None, share: float
@@ -171,7 +211,8 @@ class NonlinearProblem:
                 return np.inf
             if descent.seems_infeasible:
                 return _ROUGHLY * control.norm
-            return max(_OPTIMISER_SHARE * (goal.atol + goal.tol * control.norm), share * moved)
+            allowed = goal.atol + goal.tol * control.norm
+            return max(SHARES["optimiser"] * allowed, share * moved, self.floor)
 
         descent = Descent(self, motion.steps, near)
         ended = gauss_newton(
@@ -185,9 +226,17 @@ class NonlinearProblem:
             output_load = output_load + (push := linear.moments(multiplier_terms[0]))
         paths = linear.adjoint(moved.path, moments, push).steps, linear.target, output_load
         duals = Duals(*(motion.steps.rule.values @ path.coefficients for path in paths))
-        optimum = replace(optimum, scheme=goal.scheme)
-        progress = ended.remainder, ended.slowness, ended.stalled
-        return NonlinearSolution(motion, moved, optimum, duals, *progress, descent.response)
+        return NonlinearSolution(
+            start=motion,
+            motion=moved,
+            optimum=replace(optimum, scheme=goal.scheme),
+            duals=duals,
+            remainder=ended.remainder,
+            slowness=ended.slowness,
+            stalled=ended.stalled,
+            gain=descent.response,
+            growth=linear.growth(),
+        )
 
 
 class Descent:
@@ -218,8 +267,6 @@ class Descent:
     def gain(self, moved: StageTrajectory, proposed: Proposed) -> tuple[float, float]:
         linear, rtol = proposed.problem, self._problem.rtol
         if proposed.optimum().multipliers:
-            # A stiff penalty would refuse good steps, for an excess of second order. So a step is
-            # taken if the linearisation foretold it.
             equations, foretold = (
                 self._problem.equations,
                 linear.moved(linear.moments(moved.control)),
@@ -272,7 +319,7 @@ def cost_and_noise(linear: Linearised, motion: StageTrajectory, rtol: float) -> 
 
 def _gain(linear: Linearised) -> float:
     """From two steps of the power method."""
-    amounts = np.random.default_rng(0).uniform(0.5, 1.5, linear.bounds.size)
+    amounts = 0.5 + offsets(linear.bounds.size, 1)
     probe = linear.moments(Piecewise.constant(linear.grid, amounts))
     for _ in range(2):
         probe = linear.sensitivity(probe * (1 / (probe.norm() or 1)), data=False).steps

@@ -10,6 +10,7 @@ from ..time.schemes import Path
 from .collocation import StageTrajectory
 from .problem import Duals
 from .terms import StageData
+from .weights import offsets
 
 
 @dataclass(frozen=True)
@@ -36,22 +37,22 @@ class Snapshots:
         return [False] if self.target is None else [False, True]
 
 
-def located(weights: np.ndarray, count: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+def located(weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """One stage from each of ``count`` runs of equally many, and the time that each run covers.
 
-    The grid is fine where things happen, so these times are located as its own are. Each call
-    draws anew, so that the next residuals test times that the last did not fit.
+    The grid is fine where things happen, so these times are located as its own are. The place in
+    a run depends on ``count``, so that a grown basis is tested at times that it was not fitted to.
     """
     edges = np.unique(np.linspace(0, len(weights), count + 1).astype(int))
-    return rng.integers(edges[:-1], edges[1:]), np.add.reduceat(weights, edges[:-1])
+    inside = (np.diff(edges) * offsets(len(edges) - 1, count**2)).astype(int)
+    return edges[:-1] + inside, np.add.reduceat(weights, edges[:-1])
 
 
-def take(
-    motion: StageTrajectory, duals: Duals | None, count: int, rng: np.random.Generator
-) -> Snapshots:
+def take(motion: StageTrajectory, duals: Duals | None, count: int) -> Snapshots:
+    """About ``count`` snapshots of the state and, if there are ``duals``, of the adjoint."""
     steps, at = motion.steps, motion.instants
     weights = steps.weights.ravel()[: len(at.times)]
-    chosen, spans = located(weights, count, rng)
+    chosen, spans = located(weights, count)
     if duals is not None and chosen[-1] != len(weights) - 1:
         chosen, spans = np.append(chosen, len(weights) - 1), np.append(spans, weights[-1])
     widths = steps.widths[chosen // len(steps.rule.nodes)]

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-Formula = Callable[[Sequence[Any]], list[Any]]
-"""From the values of its symbols, which broadcast against each other, to its results."""
+from ..model.formula import Formula
 
 STATE, RATE, DRIVE = range(3)
 

@@ -1,6 +1,6 @@
 """Empirical quadrature: a few points, whose positive weights reproduce known integrals.
 
-Points are drawn in proportion to what they add to the Jacobian. On them the flux is fitted by the
+Points are chosen in proportion to what they add to the Jacobian. On them the flux is fitted by the
 basis, and the fit is integrated exactly, so that a coefficient that is the same everywhere has no
 error at all. Non-negative least squares then moves the weights as little as it must to match the
 mesh's integrals along the present state and adjoint.
@@ -17,11 +17,16 @@ from scipy import linalg
 
 from .terms import DRIVE, StageData, Term
 
-_EVEN_SHARE = 0.15  # of the points ignore the present state, since the next may differ
-_SURVEYED = 12  # instants at which all candidates are looked at
-_RIDGES = (1e-1, 3e-3, 1e-4)
-_SEEN = 1e-8  # a combination of the basis with less than this on the points is left alone
-_MOST_DROPPED = 0.05  # of the points
+_GOLDEN = (5**0.5 - 1) / 2
+# This share of the points follows the volume alone, since the next solution may differ from this.
+_EVEN_SHARE = 0.15
+# The density of the points is taken at this many instants, which bounds its cost.
+_SURVEYED = 12
+# A combination of the basis with less than this share of its energy on the points is not fitted.
+_SEEN = 1e-8
+# The fit of the weights lowers its penalty through these values, until more than this share of the
+# points would drop out. Beyond that it would match the snapshots at the cost of the Jacobian.
+_RIDGES, _MOST_DROPPED = (1e-1, 3e-3, 1e-4), 0.05
 
 
 @dataclass(frozen=True)
@@ -39,8 +44,20 @@ class Integrals:
     importance: np.ndarray
 
 
-def draw(density: np.ndarray, count: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
-    """About ``count`` indices, spread evenly in ``density``, and the chance that each had."""
+def offsets(count: int, first: int) -> np.ndarray:
+    """Terms of the Weyl sequence ``k² φ mod 1``, from ``k = first`` on.
+
+    They are equidistributed in [0, 1) and have no period, so they cannot resonate with a mesh.
+    """
+    return np.arange(first, first + count) ** 2 * _GOLDEN % 1
+
+
+def stratified(density: np.ndarray, count: int, first: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """About ``count`` indices, spread evenly in ``density``, and the share of a point in each.
+
+    A weight divided by that share stands for all the indices that were passed over. Another
+    ``first`` gives another choice.
+    """
     if np.count_nonzero(density) <= count:
         return np.flatnonzero(density), np.ones(np.count_nonzero(density))
     falling = np.sort(density)[::-1][:count]
@@ -48,9 +65,9 @@ def draw(density: np.ndarray, count: int, rng: np.random.Generator) -> tuple[np.
     scales = (count - np.arange(count)) / np.maximum(rest, falling)
     certain = np.argmax(np.append(scales[:-1] * falling[:-1] <= 1, True))
     chances = np.minimum(scales[certain] * density, 1)
-    # One index from each stretch of unit chance. A fixed stride could resonate with the mesh.
+    # The other indices are taken one from each stretch over which the shares add up to 1.
     ends = np.cumsum(np.where(chances < 1, chances, 0))
-    marks = np.arange(round(ends[-1])) + rng.uniform(size=round(ends[-1]))
+    marks = np.arange(round(ends[-1])) + offsets(round(ends[-1]), first)
     drawn = np.searchsorted(ends, marks[marks < ends[-1]])
     chosen, repeats = np.unique(np.append(drawn, np.flatnonzero(chances == 1)), return_counts=True)
     return chosen, chances[chosen] / repeats
@@ -89,13 +106,8 @@ class SampledQuadrature:
         return SampledQuadrature(term, self.gram)
 
 
-def thinned(
-    term: Term, at: StageData, whiten: np.ndarray, count: int, rng: np.random.Generator
-) -> Term:
-    """The term on about ``count`` of its points.
-
-    ``whiten`` takes the basis to one of unit energy, or to random combinations of that.
-    """
+def thinned(term: Term, at: StageData, whiten: np.ndarray, count: int) -> Term:
+    """The term on about ``count`` of its points. ``whiten`` takes the basis to unit energy."""
     at = at[np.unique(np.linspace(0, len(at.times) - 1, _SURVEYED).astype(int))]
     at = replace(at, path=None)
     reach = np.linalg.norm(term.basis @ whiten, axis=2)
@@ -110,7 +122,7 @@ def thinned(
     shares = [part / part.sum() for part in parts if part.any()]
     even = weights / weights.sum()
     density = _EVEN_SHARE * even + (1 - _EVEN_SHARE) * np.mean(shares or [even], axis=0)
-    points, chances = draw(density, count, rng)
+    points, chances = stratified(density, count, first=len(whiten) * count)
     # A rule with negative weights loses those points, but not its total.
     return term.on(points, weights[points] / chances * term.weights.sum() / weights.sum())
 
@@ -157,11 +169,7 @@ def calibrated(
 
 
 def _nonnegative(lower: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Factors ``1 + x ≥ 0`` from the normal equations of x, given by their lower triangle.
-
-    The penalty on x is lowered for as long as few points drop out. Past that, the weights would
-    fit these snapshots at the cost of the Jacobian.
-    """
+    """Factors ``1 + x ≥ 0`` from the normal equations of x, given by their lower triangle."""
     diagonal, best = np.diag(lower), np.zeros(len(right))
     if not diagonal.any() or not np.isfinite(diagonal).all():
         return 1 + best

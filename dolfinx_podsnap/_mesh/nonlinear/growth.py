@@ -2,21 +2,30 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+from mpi4py import MPI
 
 import numpy as np
 
 from ..._dense.nonlinear.snapshots import Snapshots
+from ..basis.krylov import GRAM_FLOOR, OrthonormalBasis, main_directions
 from ..basis.pod import Truncation, decompose
-from ..parallel.blocks import eigenpairs, extend, lengths, multiply
+from ..loads.operators import Operators
+from ..parallel.blocks import diagonal, eigenpairs, lengths, multiply
 from ..parallel.ranks import total
 from .frozen import FrozenJacobian
 from .mesh_problem import MeshProblem
 
-_SOLVE_RTOL = 1e-4  # a correction only has to point the right way
-_NEGLIGIBLE = 1e-12  # a correction, relative to what it corrects
-_FAIR = 0.3  # a power: the two errors act on the control in ways that differ, so neither is starved
-_SEEDS = 6  # directions from each datum
+# A correction only has to point the right way, so an iterative solver may stop early.
+_SOLVE_RTOL = 1e-4
+# A correction below this share of what it corrects is round-off.
+_NEGLIGIBLE = 1e-12
+# The state's and the adjoint's corrections are weighted by this power of their relative sizes. The
+# control feels the two differently, so the smaller one must not be starved of modes.
+_FAIR = 0.3
+# A datum with many shapes, such as a moving source, gives the first basis only this many.
+_SEEDS = 6
 
 
 @dataclass(frozen=True)
@@ -34,18 +43,57 @@ class Residuals:
     size: float
 
 
-class GrowingBasis:
-    """Every method is collective.
+@dataclass(frozen=True)
+class Corrections:
+    """The main directions of ``(A + σM)⁻¹ r`` for the parts r of residuals outside a basis.
 
     Attributes:
+        rows: The directions, orthonormal in L² among themselves and to the basis.
+        errors: For the state (False) and the adjoint (True), the corrections' relative size.
+        captured: The share of the corrections' norm that ``rows`` span.
+    """
+
+    rows: np.ndarray
+    errors: dict[bool, float]
+    captured: float = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class GrowingBasis:
+    """A basis on the mesh. Every method is collective.
+
+    Attributes:
+        operators: Those of ``problem``, with a reading for each dof of the working set.
         rows: The modes on the free dofs, orthonormal in L².
         frozen: The linear equation through which a residual becomes a correction.
     """
 
-    def __init__(self, problem: MeshProblem) -> None:
-        self.problem, self._comm, self._free = problem, problem.comm, problem.embedding.free
-        self.rows = np.zeros((0, len(self._free)))
-        self.frozen = FrozenJacobian(problem, problem.at_rest(), None)
+    problem: MeshProblem
+    operators: Operators
+    rows: np.ndarray
+    frozen: FrozenJacobian
+
+    @classmethod
+    def seeded(
+        cls, problem: MeshProblem, operators: Operators, known: np.ndarray | None = None
+    ) -> GrowingBasis:
+        """The ``known`` modes, the start, and the slow responses to the controls and the data."""
+        loads, free = operators.loads, problem.embedding.free
+        frozen = FrozenJacobian(problem, problem.at_rest(), None)
+        space = cls(problem, operators, np.zeros((0, len(free))), frozen)
+        owners, task = problem.forcing.owners, operators.task
+        groups = [problem.loads[owners == owner][:, free] for owner in np.unique(owners)]
+        groups += [loads.target, loads.terminal_target, space.product(np.ones((1, len(free))))]
+        if task.outputs is not None:
+            groups += [row[None] for row in loads.outputs[task.outputs.weights > 0]]
+        groups += [row[None] for row in problem.nudges()[:, free]]
+        main = np.concatenate([space._main_directions(group, _SEEDS) for group in groups])
+        space = space if known is None else space.extended(known)
+        return space.extended(operators.initial[None]).extended(frozen.solve(0, main, _SOLVE_RTOL))
+
+    @property
+    def _comm(self) -> MPI.Comm:
+        return self.problem.comm
 
     @property
     def whole(self) -> np.ndarray:
@@ -53,29 +101,29 @@ class GrowingBasis:
         return np.concatenate([self.problem.embedding.walls, self.problem.spread(self.rows)])
 
     def product(self, rows: np.ndarray) -> np.ndarray:
-        return multiply(self.problem.operators.matrices.plain, rows)
+        return multiply(self.operators.matrices.plain, rows)
 
-    def add(self, fields: np.ndarray) -> None:
+    def extended(self, fields: np.ndarray) -> GrowingBasis:
         sizes = np.sqrt(total(self._comm, np.sum(fields * self.product(fields), axis=1)))
-        if sizes.any():
-            unit = fields[sizes > 0] / sizes[sizes > 0, None]
-            self.rows = extend(self._comm, self.rows, unit, self.product, 1e-10)[0]
+        if not sizes.any():
+            return self
+        unit = fields[sizes > 0] / sizes[sizes > 0, None]
+        return replace(self, rows=self._longer(unit, 1e-10)[0])
 
-    def seed(self) -> None:
-        """The start, and the slow responses to each control and to the data."""
-        problem, loads, free = self.problem, self.problem.operators.loads, self._free
-        owners, task = problem.forcing.owners, problem.operators.task
-        groups = [problem.loads[owners == owner][:, free] for owner in np.unique(owners)]
-        groups += [loads.target, loads.terminal_target, self.product(np.ones((1, len(free))))]
-        if task.outputs is not None:
-            groups += [row[None] for row in loads.outputs[task.outputs.weights > 0]]
-        groups += [row[None] for row in problem.nudges()[:, free]]
-        main = np.concatenate([self._main_directions(group, _SEEDS) for group in groups])
-        self.add(problem.operators.initial[None])
-        self.add(self.frozen.solve(0, main, _SOLVE_RTOL))
+    def _longer(self, fields: np.ndarray, floor: float) -> tuple[np.ndarray, np.ndarray]:
+        """The modes and then what is new in the fields; and the fields' coordinates in these."""
+        basis = OrthonormalBasis(self._comm, self.product, diagonal(self.operators.matrices.plain))
+        basis.rows = self.rows
+        coordinates = basis.add(fields, floor)
+        return basis.rows, coordinates
 
     def residuals(self, snapshots: Snapshots) -> list[Residuals]:
-        problem, at, basis, free = self.problem, snapshots.at, self.whole, self._free
+        problem, at, basis, free = (
+            self.problem,
+            snapshots.at,
+            self.whole,
+            self.problem.embedding.free,
+        )
         assert at.path is not None and at.factors is not None
         terms = np.empty((len(snapshots.kinds), len(at.times), len(free)))
         for index in range(len(at.times)):
@@ -109,7 +157,7 @@ class GrowingBasis:
 
     def _pull(self, snapshots: Snapshots) -> np.ndarray:
         """The adjoint's load."""
-        matrices, loads = self.problem.operators.matrices, self.problem.operators.loads
+        matrices, loads = self.operators.matrices, self.operators.loads
         state = snapshots.at.fields[0, :, -len(self.rows) :] @ self.rows
         assert snapshots.impulse is not None and snapshots.output_load is not None
         load = multiply(matrices.observation, state) - snapshots.target @ loads.target
@@ -119,8 +167,8 @@ class GrowingBasis:
 
     def corrections(
         self, snapshots: Snapshots, residuals: list[Residuals], count: int
-    ) -> tuple[np.ndarray, dict[bool, float]]:
-        """Their main directions outside the basis, and for each equation their relative size."""
+    ) -> Corrections:
+        """At most ``count`` directions."""
         rungs, loaded = self.frozen.rungs(snapshots.widths), self.product(self.rows)
         blocks, errors = [], {}
         for each in residuals:
@@ -137,16 +185,16 @@ class GrowingBasis:
             if error > _NEGLIGIBLE:
                 blocks.append(fields * (energies / energy * error**_FAIR)[:, None])
         if not blocks:
-            return self.rows[:0], errors
-        floor = 1e-7 * max(errors.values()) ** _FAIR
-        longer, coordinates = extend(
-            self._comm, self.rows, np.concatenate(blocks), self.product, floor
-        )
+            return Corrections(self.rows[:0], errors)
+        floor = GRAM_FLOOR * max(errors.values()) ** _FAIR
+        longer, coordinates = self._longer(np.concatenate(blocks), floor)
         new, coordinates = longer[len(self.rows) :], coordinates[:, len(self.rows) :]
+        if not len(new):
+            return Corrections(new, errors)
         keep = Truncation(modes=min(count, len(new)))
-        if len(new):
-            new = decompose(self.problem.work, self._comm, coordinates, -1.0, keep)[0] @ new
-        return new, errors
+        main = decompose(self.problem.work, self._comm, coordinates, -1.0, keep)[0]
+        captured = np.linalg.norm(coordinates @ main.T) / np.linalg.norm(coordinates)
+        return Corrections(main @ new, errors, float(captured))
 
     def _solved(
         self, rung: int, residuals: np.ndarray, adjoint: bool, count: int
@@ -157,16 +205,13 @@ class GrowingBasis:
         gram = total(self._comm, fields @ loads.T)
         energies, mixtures = eigenpairs(self._comm, (gram + gram.T) / 2)
         fields = mixtures.T @ fields
-        before = lengths(self._comm, fields, 1 / self.problem.operators.matrices.weights)
+        before = lengths(self._comm, fields, 1 / self.operators.matrices.weights)
         fields -= total(self._comm, self.product(fields) @ self.rows.T) @ self.rows
-        after = lengths(self._comm, fields, 1 / self.problem.operators.matrices.weights)
+        after = lengths(self._comm, fields, 1 / self.operators.matrices.weights)
         new = after > 1e-8 * before
         sizes = np.sqrt(total(self._comm, np.sum(fields * self.product(fields), axis=1)))
         return fields[new] / sizes[new, None], np.sqrt(np.abs(energies[new]))
 
     def _main_directions(self, loads: np.ndarray, count: int) -> np.ndarray:
         """Combinations that hold most of ``loads``, each with its own size."""
-        gram = total(self._comm, loads * self.frozen.weights @ loads.T)
-        values, vectors = eigenpairs(self._comm, gram)
-        kept = np.flatnonzero(values > 1e-14 * values.max(initial=0))[-count:]
-        return vectors[:, kept].T @ loads
+        return main_directions(self._comm, loads, self.frozen.weights, most=count)[1]

@@ -245,5 +245,11 @@ class MeshProblem:
         counts = [profile.size for profile in profiles]
         weights, state = self.spread(operators.matrices.weights[None])[0], self._usual().state
         changes = timing(self.split, self.assembler, weights, problem.breaks, float(state.value))
-        forcing = Forcing(list(profiles), np.repeat(owners, counts), drives, changes)
+        forcing = Forcing(
+            profiles=list(profiles),
+            owners=np.repeat(owners, counts),
+            drives=drives,
+            timing=changes,
+            walls=len(walls),
+        )
         return np.concatenate(rows), np.concatenate(wall_rows), forcing

@@ -15,7 +15,7 @@ from scipy import sparse
 from ufl import classes
 
 from ..._dense.nonlinear.terms import Integrand, Term
-from ..._dense.nonlinear.weights import draw
+from ..._dense.nonlinear.weights import stratified
 from ..forms.assembler import Assembler
 from ..parallel.ranks import total
 from ..releases import evaluate, outer_facets
@@ -182,7 +182,7 @@ def _sample(comm: MPI.Comm, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     shares[2:] /= max(shares[2:].sum(), 1)
     density = (shares / shares.sum() / np.where(shares, sums[:-1], 1)) @ parts
     count = int(np.ceil(CANDIDATES * density.sum()))
-    chosen, chances = draw(density, count, np.random.default_rng(comm.rank))
+    chosen, chances = stratified(density, count)
     return chosen, weights[chosen] / chances * sums[-1] / sums[1]
 
 

@@ -13,6 +13,7 @@ from ..._dense.nonlinear.equations import ReducedEquations
 from ..._dense.nonlinear.snapshots import Snapshots
 from ..._dense.nonlinear.terms import StageData, Term
 from ..._dense.nonlinear.weights import Integrals, SampledQuadrature, calibrated, misfit, thinned
+from ..._dense.time.piecewise import Piecewise
 from ..parallel.blocks import multiply
 from ..parallel.ranks import total
 from .growth import GrowingBasis, Residuals
@@ -21,7 +22,6 @@ _POINTS_PER_MODE = 25
 _FEWEST_POINTS, _MOST_POINTS = 1000, 16_000
 _MOST_CALIBRATED = 3500  # points; the weights cost the cube of their number, and gain little
 _PILOTED = 8  # instants at which the terms' errors are compared
-_PROBES = 8  # random combinations, which tell where the basis is large
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +34,7 @@ class Projection:
         energy: The frozen equation's matrix.
         at, known: Where the quadrature has to be good, and what it has to give.
         points: About how many to keep.
+        span: The first and the last time.
     """
 
     untrimmed: ReducedEquations
@@ -42,6 +43,7 @@ class Projection:
     at: StageData
     known: list[Integrals]
     points: int
+    span: np.ndarray
 
     @cached_property
     def _whiten(self) -> np.ndarray:
@@ -52,12 +54,10 @@ class Projection:
     @cached_property
     def equations(self) -> ReducedEquations:
         terms, modes, budget = self.untrimmed.terms, len(self.energy), self.points
-        rng = np.random.default_rng([modes, budget])
-        probes = self._whiten @ rng.normal(size=(modes, _PROBES))
 
         def draw(index: int, count: int) -> SampledQuadrature:
             term, gram = terms[index], self.grams[index]
-            kept = thinned(term, self.at, probes, count, rng)
+            kept = thinned(term, self.at, self._whiten, count)
             return SampledQuadrature(kept, term.gram() if gram is None else gram)
 
         # Points beyond the usual ones go where they are missed, as to a capacity with a peak.
@@ -95,6 +95,16 @@ class Projection:
             own = Integrals(at, adjoint, values, known.importance[some])
             gaps.append(np.linalg.norm(misfit([kept], own, self._whiten)))
         return float(np.linalg.norm(gaps))
+
+    def defect(self) -> Piecewise:
+        """What the quadrature lacks of the true residual, linear between the known instants."""
+        if not (known := next((each for each in self.known if not each.adjoint), None)):
+            return Piecewise.constant(self.span, np.zeros(self.untrimmed.size))
+        unweighted = replace(known, importance=np.ones(len(known.importance)))
+        values = misfit(self.equations.terms, unweighted, np.eye(self.untrimmed.size))
+        values[:, : self.untrimmed.walls] = 0
+        times = np.concatenate([[self.span[0]], known.at.times, [self.span[1]]])
+        return Piecewise.linear(times, np.pad(values, [(1, 1), (0, 0)], mode="edge"))
 
     def errors(self, known: list[Integrals]) -> dict[bool, float]:
         """The quadrature's in each equation, relative and in the energy norm."""
@@ -151,12 +161,20 @@ def project(
         fields = np.array([[initial], [0 * initial]])
         at = replace(problem.at_rest(), fields=fields)
     points = min(max(points, _usual_points(len(rows))), _MOST_POINTS)
-    return Projection(equations, grams, energy, at.padded(len(basis)), known, points)
+    return Projection(
+        untrimmed=equations,
+        grams=grams,
+        energy=energy,
+        at=at.padded(len(basis)),
+        known=known,
+        points=points,
+        span=space.operators.task.breaks[[0, -1]],
+    )
 
 
 def project_cost(space: GrowingBasis, known: DenseSystem | None = None) -> DenseSystem:
     """With no stiffness. Of a system that is ``known``, only the loads are renewed. Collective."""
-    operators, walls = space.problem.operators, len(space.problem.embedding.walls)
+    operators, walls = space.operators, len(space.problem.embedding.walls)
     loads = Loads(*(_tested(space, rows) for rows in vars(operators.loads).values()))
     if known is not None:
         return replace(known, loads=loads)

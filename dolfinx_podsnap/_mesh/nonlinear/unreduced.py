@@ -22,8 +22,7 @@ from ..._dense.time.piecewise import Piecewise
 from ..._dense.time.schemes import Galerkin, Path
 from ..parallel.ranks import on_root
 from ..solvers.stepping import FullSystem
-from .growth import GrowingBasis
-from .projection import Projection, project_cost
+from .reduction import Reduction
 from .stepping import MeshEquations
 
 
@@ -69,15 +68,15 @@ class Unreduced:
 
     def __init__(
         self,
-        space: GrowingBasis,
-        projection: Projection,
+        reduction: Reduction,
         near: NonlinearSolution,
         steps: Steps,
         rtol: float,
     ) -> None:
+        space, projection = reduction.space, reduction.projection
         self._problem, self._projection, self._near = space.problem, projection, near
         self._steps, self._rtol, self._task = steps, rtol, space.problem.operators.task
-        self._reduced_cost, self._control = project_cost(space), near.optimum.control
+        self._reduced_cost, self._control = reduction.system, near.optimum.control
         self._equations = MeshEquations(space.problem)
         self._system = _WithWalls(self._equations)
         self._stages = padded(near.optimum.state, projection.untrimmed.size)(steps.times)
