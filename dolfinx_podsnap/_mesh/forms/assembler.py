@@ -1,4 +1,4 @@
-"""Compiling forms once, choosing their quadrature, and assembling them on the free dofs."""
+"""Choice of quadrature for the data, compilation of forms, and assembly on one space."""
 
 from __future__ import annotations
 
@@ -32,19 +32,21 @@ from ..statement.quadrature import (
 from ..statement.regions import Listed, with_listed_regions
 from .embedding import Embedding
 
-_POINT_BUDGET = 2_000_000  # quadrature points in the mesh, past which the degree is lowered
-_SAME_MATRIX = 1e-12  # the relative difference between two rules that round-off explains
+# A shape's degree is lowered until the mesh has at most this many quadrature points.
+_POINT_BUDGET = 2_000_000
+# Two rules give the same matrix if the relative difference is below this round-off level.
+_SAME_MATRIX = 1e-12
 
 
 def substitute(form: ufl.Form, *values: Any) -> ufl.Form:
-    """The form with its last arguments replaced by ``values``."""
+    """Replace the form's last arguments by ``values``: the trial function comes last."""
     if form.empty():
         return form
     return ufl.replace(form, dict(zip(form.arguments()[-len(values) :], values)))
 
 
 class NotFinite(ValueError):
-    """Raised on every rank."""
+    """A NaN or an infinity was assembled or sampled. It is raised on every rank."""
 
 
 def not_finite(name: str) -> NotFinite:
@@ -52,7 +54,11 @@ def not_finite(name: str) -> NotFinite:
 
 
 class Assembler:
-    """Assembles on one space. Every method is collective."""
+    """Compiles and assembles forms on one space. Every method is collective.
+
+    Each ``name`` is the user's argument that an error message is to blame. ``degree`` is the
+    problem's ``quadrature_degree``, for data that are not given as forms.
+    """
 
     def __init__(self, work: Workspace, embedding: Embedding, degree: int | None = None) -> None:
         self.work, self.embedding, self.comm = work, embedding, embedding.comm
@@ -64,14 +70,15 @@ class Assembler:
         self.cells: int = self.mesh.topology.index_map(self.mesh.topology.dim).size_global
 
     def pinned(self, form: ufl.Form) -> ufl.Form:
-        """One of the user's forms, with its own degrees written into it."""
+        """Write its quadrature rule into each integral, so that later algebra cannot change it."""
         return with_forced_degree(form, self.work.form_compiler_options.get("quadrature_degree"))
 
     def data_degree(self, form: ufl.Form) -> int:
+        """Return the degree for a form that the library has made from a user's expression."""
         return self._affordable(max(map(estimated_degree, form.integrals()), default=0))
 
     def _affordable(self, estimate: int) -> int:
-        """UFL's estimate, within what the mesh can afford but never lowered below 2k + 2."""
+        """Lower UFL's estimate to fit the mesh, but not below 2k + 2 for elements of degree k."""
         if self._degree is not None:
             return int(self._degree)
         degree = min(estimate, MOST_DEGREE)
@@ -81,10 +88,11 @@ class Assembler:
         return degree
 
     def for_data(self, form: ufl.Form) -> ufl.Form:
+        """Write the `data_degree` into each integral that names no rule."""
         return with_degree(form, self.data_degree(form))
 
     def terms_of_a_sum(self, items: Sequence[Any]) -> list[ufl.Form]:
-        """Shapes and linear forms as linear forms, each with the rule that their sum has."""
+        """Turn expressions and linear forms into linear forms, each with the rule of their sum."""
         forms = [i if isinstance(i, ufl.Form) else i * self.test * self.dx for i in items]
         if "quadrature_degree" in self.work.form_compiler_options:
             return [self.pinned(form) for form in forms]
@@ -96,9 +104,10 @@ class Assembler:
         return shared
 
     def product_for(self, name: str, form: ufl.Form, *fields: Any) -> ufl.Form:
-        """A bilinear form with one rule for its matrix, the fields' loads and their squares.
+        """Choose one rule for a bilinear form c, for the loads c(f, v) and for the squares c(f, f).
 
-        The rule is the matrix's own, or the fields' if that is finer and gives the same matrix.
+        With one rule, c(y - f, y - f) is a true square. The rule is the form's own, unless the
+        ``fields`` f need a finer one and that gives the same matrix.
         """
         integrals = []
         for part in by_rule(form):
@@ -113,7 +122,7 @@ class Assembler:
         return ufl.Form(integrals)
 
     def plain_product(self, *fields: Any) -> ufl.Form:
-        """`product_for` the L² product."""
+        """Apply `product_for` to the L² inner product."""
         return self.product_for("V", self.trial * self.test * self.dx, *fields)
 
     def _field_degree(self, form: ufl.Form, field: Any) -> int:
@@ -122,6 +131,7 @@ class Assembler:
         return self.data_degree(substitute(form, *[self.anchored(field)] * (1 + twice)))
 
     def _same_matrix(self, name: str, one: ufl.Form, other: ufl.Form) -> bool:
+        """Tell whether two bilinear forms agree to round-off on one random vector."""
         noise, pick = self.embedding.lift.copy(), fem.Constant(self.mesh, np.zeros(2))
         noise.x.array[:] = np.random.default_rng(self.comm.rank).uniform(-1, 1, len(noise.x.array))
         noise.x.scatter_forward()
@@ -132,13 +142,13 @@ class Assembler:
         return sizes[1] <= _SAME_MATRIX * sizes[0]
 
     def anchored(self, shape: Any) -> Any:
-        """A literal belongs to no mesh, so UFL cannot take its gradient."""
+        """Turn a literal into a ``Constant``. UFL cannot take the gradient of what has no mesh."""
         if isinstance(shape, ufl.classes.ConstantValue):
             return fem.Constant(self.mesh, float(shape))
         return shape
 
     def points(self, degree: int) -> int:
-        """How many quadrature points a cell has."""
+        """Return the number of quadrature points in one cell."""
         return len(basix.make_quadrature(self.mesh.basix_cell(), degree)[1])
 
     def compile(self, form: ufl.Form) -> list[fem.Form]:
@@ -179,14 +189,14 @@ class Assembler:
         return [for_ffcx(part, self.mesh) for part in kernels(self.pinned(form))]
 
     def _compiler_options(self) -> dict[str, Any]:
-        """Copies, since DOLFINx writes into them."""
+        """Return copies of the options, since DOLFINx writes into them."""
         return {
             "form_compiler_options": {**self.work.form_compiler_options, "scalar_type": np.float64},
             "jit_options": dict(self.work.jit_options),
         }
 
     def assembled(self, name: str, compiled: list[fem.Form], count: bool = True) -> np.ndarray:
-        """A compiled linear form, on all the dofs that this rank owns."""
+        """Assemble a compiled linear form on all the dofs that this rank owns."""
         work = self._work_vector
         work.array[:] = 0
         for kernel in compiled:
@@ -200,14 +210,15 @@ class Assembler:
         return values
 
     def vectors(self, name: str, form: ufl.Form, count: bool = True) -> Callable[[], np.ndarray]:
-        """A function that assembles the form afresh, on all the dofs that this rank owns."""
+        """Compile a linear form, and return a function that assembles it on the owned dofs."""
         return partial(self.assembled, name, self.compile(form), count)
 
     def vector(self, name: str, form: ufl.Form) -> np.ndarray:
+        """Assemble a linear form on the free dofs."""
         return self.vectors(name, form)()[self.embedding.free]
 
     def applied(self, name: str, form: ufl.Form) -> Callable[[fem.Function], np.ndarray]:
-        """A function that multiplies by the form's matrix on all the dofs that this rank owns."""
+        """Return a function that multiplies a field by the form's matrix, on the owned dofs."""
         operand = self.embedding.lift.copy()
         assemble = self.vectors(name, substitute(self.pinned(form), operand))
 
@@ -218,7 +229,10 @@ class Assembler:
         return apply
 
     def scalars(self, name: str, form: ufl.Form) -> Callable[..., np.ndarray]:
-        """A function that assembles the form once for each setting, after applying it."""
+        """Compile a functional, and return ``assemble(apply, settings)``.
+
+        That function calls ``apply(setting)`` and assembles, once for each of the settings.
+        """
         compiled = self.compile(form)
 
         def assemble(apply: Callable[[Any], Any], settings: Any) -> np.ndarray:
@@ -239,7 +253,7 @@ class Assembler:
         return float(self.scalars(name, form)(lambda _: None, [None])[0])
 
     def matrix(self, name: str, form: ufl.Form) -> PETSc.Mat:
-        """The matrix on the free dofs, owned by the workspace."""
+        """Assemble the matrix on the free dofs. The workspace owns it."""
         whole = self.whole_matrix(form)
         try:
             self.work.report.counts["assemblies"] += 1

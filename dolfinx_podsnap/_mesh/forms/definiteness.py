@@ -1,8 +1,8 @@
 """Inequalities between the matrices, each one verified rather than estimated.
 
-A candidate constant is accepted only if the matrix it implies is shown to be positive: by a
-dominant diagonal or a Cholesky factorisation of every cell's matrix, which are sufficient, or by a
-factorisation of the whole, which decides.
+An inequality such as ``c M ≥ A`` is accepted only if ``c M - A`` is shown to be positive. Diagonal
+dominance suffices for that, and so does a Cholesky factorisation of every cell's matrix. If neither
+works, a factorisation of the whole matrix decides.
 """
 
 from __future__ import annotations
@@ -23,9 +23,12 @@ from ..parallel.ranks import largest
 from ..parallel.solvers import DIRECT_LIMIT, is_positive_definite
 from .assembler import Assembler, substitute
 
+# Assembly may change a row by this share of its diagonal entry.
 _ROUND_OFF = 1e-13
-_CHEAP_DOFS = 2000  # up to here, factorising for a sharper constant costs nothing
-_LOOSE = 8  # by how much a constant may be too large before a factorisation is worth its time
+# Up to this size, a factorisation costs so little that the sharper constant is always sought.
+_CHEAP_DOFS = 2000
+# On larger meshes, Gershgorin's bound is accepted if it is at most this factor too large.
+_LOOSE = 8
 
 
 class Definiteness:
@@ -47,12 +50,12 @@ class Definiteness:
         self._multiples: dict[int, float | None] = {}
 
     def diagonal_ratio(self, name: str) -> float:
-        """At most the largest eigenvalue of (this matrix, M), and of its order."""
+        """Return max |X_ii| / M_ii, a lower bound on the largest |λ| of ``X v = λ M v``."""
         ratio = np.abs(diagonal(self._matrices[name])) / diagonal(self._matrices["mass"])
         return largest(self._assembler.comm, ratio)
 
     def is_semidefinite(self, name: str, negligible: float) -> bool:
-        """Up to round-off in each row, and to eigenvalues of (it, M) of size ``negligible``."""
+        """Tell whether ``X + negligible · M`` is semidefinite, up to round-off in each row."""
         if self._matrices[name].norm(PETSc.NormType.FROBENIUS) == 0:
             return True
         own = np.abs(diagonal(self._matrices[name]))
@@ -63,7 +66,7 @@ class Definiteness:
         return (self._by_cells(weights) and self._holds_by_cells(weights)) or self._holds(weights)
 
     def ceiling(self, name: str) -> float:
-        """At least the largest eigenvalue of (this matrix, M)."""
+        """Return an upper bound on the largest λ of ``X v = λ M v``, for the named matrix X."""
         if self._matrices[name] is self._matrices["mass"]:
             return 1.0
         if (ratio := self.diagonal_ratio(name)) == 0:
@@ -79,7 +82,7 @@ class Definiteness:
         return self._first(candidates)["mass"]
 
     def decay(self, estimate: float) -> float:
-        """At most the smallest eigenvalue of (A, M), given an estimate of it from above."""
+        """Return a lower bound on the least λ of ``A v = λ M v``, from an ``estimate`` above it."""
         for fraction in (0.7, 0.1) if self.can_factorise else ():
             if self._holds({"stiffness": 1.0, "mass": -fraction * estimate}):
                 return fraction * estimate
@@ -87,7 +90,11 @@ class Definiteness:
 
     @cached_property
     def mass_floor(self) -> float:
-        """A μ with ``M ≥ μ diag(M)``."""
+        """A μ > 0 with ``M ≥ μ diag(M)``. Raises ``ValueError`` if M is not positive definite.
+
+        If every cell's matrix is a multiple of the exact one on the reference cell, μ is that
+        cell's. Otherwise smaller and smaller values are tried until one is verified.
+        """
         plain = self.multiple("plain") is not None
         mesh, element = self._assembler.mesh, self._assembler.space.ufl_element()
         points, weights = basix.make_quadrature(mesh.basix_cell(), 2 * element.degree)
@@ -102,7 +109,7 @@ class Definiteness:
         return -self._first(candidates)["diagonal"]
 
     def multiple(self, name: str) -> float | None:
-        """The c for which this matrix is ``c M``, to round-off in each row, if there is one."""
+        """Return c if the named matrix is ``c M`` up to round-off in each row, and else None."""
         matrix, mass, comm = self._matrices[name], self._matrices["mass"], self._assembler.comm
         if matrix is mass:
             return 1.0
@@ -122,6 +129,7 @@ class Definiteness:
         return abs(local_rows(matrix)).sum(axis=1)
 
     def _first(self, candidates: list[dict[str, float]]) -> dict[str, float]:
+        """Return the first of the combinations of matrices that is shown to be positive."""
         for weights in candidates[:6] if self._by_cells(candidates[0]) else ():
             if self._holds_by_cells(weights):
                 return weights
@@ -131,7 +139,10 @@ class Definiteness:
         raise ValueError("mass must be positive definite on the free dofs, but is not.")
 
     def _holds(self, weights: dict[str, float]) -> bool:
-        """Whether the combination is positive. Its "diagonal" is that of the first matrix."""
+        """Tell, by factorising it, whether ``Σ weights[name] X_name`` is positive definite.
+
+        The name "diagonal" stands for the diagonal of the first matrix.
+        """
         terms = [(w, self._matrices[name]) for name, w in weights.items() if name != "diagonal"]
         matrix = combination(*terms)
         shift = weights.get("diagonal", 0.0) * diagonal(terms[0][1])
@@ -140,7 +151,7 @@ class Definiteness:
         return is_positive_definite(self._assembler.work, matrix, self._dimension)
 
     def _by_cells(self, weights: dict[str, float]) -> bool:
-        """Whether to try cells first: where factorising is dear and no integral joins two."""
+        """Tell whether to test cell by cell: the mesh is large, and no integral joins two cells."""
         forms = [self._forms[name] for name in weights if name != "diagonal"]
         kinds = {integral.integral_type() for form in forms for integral in form.integrals()}
         return not self.can_factorise and kinds <= {"cell", "exterior_facet"}
@@ -156,7 +167,10 @@ class Definiteness:
         return self._assembler.comm.allreduce(holds, op=MPI.LAND)
 
     def _cells(self, name: str) -> np.ndarray:
-        """Each owned cell's matrix, from assembly on the space broken at every facet."""
+        """Return the symmetric parts of the cells' matrices, of shape (owned cells, dofs, dofs).
+
+        They are the diagonal blocks of the form's matrix on the discontinuous space.
+        """
         if name not in self._cell_matrices:
             space, topology = self._broken_space, self._assembler.mesh.topology
             test, trial = ufl.TestFunction(space), ufl.TrialFunction(space)

@@ -1,4 +1,4 @@
-"""Between arrays on the free dofs and DOLFINx ``Function``s."""
+"""Conversion between arrays on the free dofs and DOLFINx ``Function``s."""
 
 from __future__ import annotations
 
@@ -13,19 +13,22 @@ from dolfinx import fem
 from ..parallel.ranks import largest
 from ..statement.inputs import Wall
 
-_ORTHOGONAL = 1e-13  # the share of a wall's load that round-off leaves on the free dofs
+# A load on the Dirichlet dofs leaves at most this share of round-off on the free ones.
+_ORTHOGONAL = 1e-13
 
 
 class Embedding:
-    """A function space, its free dofs, and the lift that the state adds to the unknowns.
+    """A function space, its free dofs, and the Dirichlet lifts.
+
+    The state is ``z + lift + Σ θ_j(t) G_j``, where the unknown z is zero on the Dirichlet dofs.
 
     Attributes:
-        free, fixed: The dofs that this rank owns, off the walls and on them.
-        moving: Those of ``fixed`` whose values may change in time.
-        lift: A ``Function`` that takes the values of the walls that stand still.
-        walls: A field for each wall that moves, as a row on all the owned dofs: first those with
-            a profile, then those that are controls. The state adds a multiple of each.
-        jit_options: Those of the call that assembled on it, for what its result compiles later.
+        free, fixed: The dofs that this rank owns, without and with a Dirichlet condition.
+        moving: The dofs in ``fixed`` whose values may change in time.
+        lift: A ``Function`` that takes the Dirichlet values that are constant in time.
+        walls: The G_j, of shape (conditions, owned dofs): first those of the (profile, bc) pairs,
+            then those of the controls.
+        jit_options: The options of the call that made it, for what its result compiles later.
     """
 
     def __init__(
@@ -51,27 +54,28 @@ class Embedding:
             raise ValueError(f"The wall value of {wall.label} is not finite (NaN or infinity).")
 
     def wall_range(self) -> tuple[float, float]:
-        """The least and the greatest value on the still walls; in the wrong order without any."""
+        """Return the least and the greatest constant Dirichlet value, or (∞, -∞) if none."""
         values = self.lift.x.array[np.setdiff1d(self.fixed, self.moving)]
         low = self.comm.allreduce(values.min(initial=np.inf), op=MPI.MIN)
         return float(low), largest(self.comm, values, -np.inf)
 
     def is_on_walls(self, load: np.ndarray) -> bool:
-        """Whether a load on all the owned dofs has only round-off on the free ones. Collective."""
+        """Tell whether a load on the owned dofs acts on Dirichlet dofs alone. Collective."""
         free, whole = (largest(self.comm, np.abs(part)) for part in (load[self.free], load))
         return free <= _ORTHOGONAL * whole
 
     def set_level(self, level: float) -> None:
-        """Set the lift's free dofs, so that the unknowns do not see an offset such as 273 K."""
+        """Set the lift's free dofs, so that the unknowns do not carry an offset such as 273 K."""
         self.lift.x.array[self.free] = level
         self.lift.x.scatter_forward()
 
     def function(
         self, values: np.ndarray, name: str, walls: np.ndarray | None = None
     ) -> fem.Function:
-        """A new ``Function`` with these values on the free dofs. Collective.
+        """Return a new ``Function`` with these values on the free dofs. Collective.
 
-        With ``walls``, a factor for each that moves, it is a state: it has them and the lift added.
+        With ``walls``, the factors θ_j of the rows of `walls`, the result is a whole state: the
+        lift and ``Σ θ_j G_j`` are added.
         """
         whole = np.zeros(self.owned)
         if walls is not None:
@@ -80,7 +84,7 @@ class Embedding:
         return self.field(whole, name)
 
     def field(self, values: np.ndarray, name: str = "field") -> fem.Function:
-        """A new ``Function`` with these values on all the owned dofs. Collective."""
+        """Return a new ``Function`` with these values on all the owned dofs. Collective."""
         # A copy shares its original's communicators; each new Function would use up two.
         function = self.lift.copy()
         function.name = name
@@ -89,14 +93,14 @@ class Embedding:
         return function
 
     def wall_factors(self, state: np.ndarray) -> np.ndarray:
-        """The factors that come nearest to a state's values on the walls. Collective."""
+        """Fit the factors θ_j to a state's Dirichlet values by least squares. Collective."""
         rows = np.vstack([self.walls, state[: self.owned] - self.lift.x.array[: self.owned]])
         on_walls = np.hstack(self.comm.allgather(rows[:, self.fixed]))
         return np.linalg.lstsq(on_walls[:-1].T, on_walls[-1])[0]
 
 
 def owned_dofs(walls: Sequence[Wall]) -> np.ndarray:
-    """The dofs of these walls that this rank owns, in order."""
+    """Return the sorted dofs of these Dirichlet conditions that this rank owns."""
     # The count of owned dofs that a DirichletBC gives is right only if its list was sorted.
     lists = [(wall.bc.dof_indices()[0], wall.bc.function_space.dofmap) for wall in walls]
     parts = [dofs[dofs < dofmap.index_map.size_local] for dofs, dofmap in lists]

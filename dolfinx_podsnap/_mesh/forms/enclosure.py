@@ -1,4 +1,4 @@
-"""Interval arithmetic on UFL: what an expression can be, on boxes in space and time."""
+"""Interval arithmetic on UFL: bounds on an expression over boxes in space and time."""
 
 from __future__ import annotations
 
@@ -18,16 +18,17 @@ from ..statement.lookup import Tabulated
 from ..statement.lowering import in_scalars
 
 Interval = tuple[Any, Any]
-"""The least and the greatest value. A condition has (surely true, possibly true)."""
+"""A lower and an upper bound. For a condition they are (surely true, possibly true)."""
 
 _ANYTHING = -np.inf, np.inf
-_LATTICE_SAFETY = 2.0  # for what a polynomial does between the points of a fine lattice
+# A basis function's undershoot is measured on a fine lattice, and doubled for the points between.
+_LATTICE_SAFETY = 2.0
 
 
 class Enclosure:
-    """Encloses one scalar expression. What it has no rule for may have any value.
+    """Bounds one scalar expression. An operator that has no rule here gives (-∞, ∞).
 
-    It is local: a ``Function`` is enclosed by the values that this rank holds of it.
+    It does not communicate: a ``Function`` is bounded by the values that this rank holds.
     """
 
     def __init__(self, expression: classes.Expr, clock: fem.Constant | None) -> None:
@@ -39,7 +40,7 @@ class Enclosure:
         self.axes = sorted({axis for node in self._nodes if (axis := _axis(node)) is not None})
 
     def __call__(self, x: Interval, t: Interval) -> Interval:
-        """``x`` has a row for each coordinate; those rows and ``t`` broadcast together."""
+        """Bound the expression on boxes. Each end of ``x`` has shape (coordinates, boxes)."""
         values: list[Interval] = []
         with np.errstate(all="ignore"):
             for node, inputs in zip(self._nodes, self._operands):
@@ -88,7 +89,7 @@ def _leaf(node: Any) -> Interval:
 
 
 def _interpolant(element: Any, values: np.ndarray) -> Interval:
-    """Encloses a combination of basis functions that add up to one."""
+    """Bound a finite element function by its coefficients, if its basis adds up to one."""
     if element.is_mixed or element.element_family != basix.ElementFamily.P:
         return _ANYTHING
     points = basix.create_lattice(
@@ -145,6 +146,8 @@ def _table(table: Table, a: Interval) -> Interval:
 
 
 def _wave(function: Callable[[Any], Any], crest: float) -> Callable[[Interval], Interval]:
+    """Make the rule of a sine or cosine that has its maximum at the angle ``crest``."""
+
     def rule(a: Interval) -> Interval:
         def passes(angle: float) -> Any:
             return np.ceil((a[0] - angle) / (2 * np.pi)) <= np.floor((a[1] - angle) / (2 * np.pi))
@@ -157,7 +160,7 @@ def _wave(function: Callable[[Any], Any], crest: float) -> Callable[[Interval], 
 
 
 def _rising(function: Callable[..., Any]) -> Callable[..., Interval]:
-    """For a function that rises with each of its arguments."""
+    """Make the rule of a function that increases with each of its arguments."""
     return lambda *a: (function(*(low for low, _ in a)), function(*(high for _, high in a)))
 
 

@@ -22,7 +22,7 @@ INNER_PRODUCTS = ("L2", "H1")
 
 
 def product_form(name: str, assembler: Assembler, field: Any = None) -> ufl.Form:
-    """One of the `INNER_PRODUCTS`: bilinear, or linear if a field takes the trial's place."""
+    """Return one of the `INNER_PRODUCTS` as a bilinear form, or with ``field`` as a linear one."""
     trial, test, dx = assembler.trial if field is None else field, assembler.test, assembler.dx
     plain = ufl.inner(trial, test) * dx
     return plain if name == "L2" else plain + ufl.inner(ufl.grad(trial), ufl.grad(test)) * dx
@@ -30,14 +30,16 @@ def product_form(name: str, assembler: Assembler, field: Any = None) -> ufl.Form
 
 @dataclass(frozen=True, eq=False)
 class Matrices:
-    """M, A, its symmetric part, C, the L² matrix, and the terminal cost's M₀.
-
-    Equal ones are the same object.
+    """The problem's matrices on the free dofs. Matrices that are equal are the same object.
 
     Attributes:
-        forms: By name, defaults included.
-        weights: One over the diagonal of M.
-        coupling: The κ with which the cost is nearest to ``κ/2 ∫ m(y - y_d, y - y_d) dt``.
+        forms: The bilinear forms by name, defaults included.
+        mass, stiffness, observation: M, A and C.
+        symmetric_stiffness: ``(A + Aᵀ) / 2``.
+        plain: The matrix of the L² inner product.
+        terminal, terminal_weight: M₀ and γ, of the terminal cost ``γ/2 ‖y(T) - y_T‖²``.
+        weights: ``1 / M_ii``.
+        coupling: The κ for which ``κ/2 ∫ m(y - y_d, y - y_d) dt`` has the same trace as the cost.
     """
 
     forms: dict[str, ufl.Form]
@@ -57,15 +59,16 @@ class Matrices:
         return self.symmetric_stiffness is self.stiffness
 
     def weigh_final(self, rows: np.ndarray) -> np.ndarray:
-        """Multiply by ``γ M₀``."""
+        """Multiply each row by γ M₀, the matrix of the terminal cost."""
         weight = self.terminal_weight
         return weight * multiply(self.terminal, rows) if weight else np.zeros_like(rows)
 
 
 def assemble_matrices(problem: Statement, assembler: Assembler, sensed: float = 0.0) -> Matrices:
-    """Collective. The matrices live as long as the workspace.
+    """Assemble the matrices, which live as long as the workspace, and check them. Collective.
 
-    ``sensed`` is this rank's share of the trace of the sensors' cost.
+    ``sensed`` is this rank's share of ``Σ_s w_s |l_s|²``, for sensors with weights w_s and rows
+    l_s.
     """
     given, comm, work = problem.forms, assembler.comm, assembler.work
     forms = {n: problem.form(n) for n in ("mass", "observation", "plain", "terminal", "stiffness")}
@@ -88,7 +91,7 @@ def assemble_matrices(problem: Statement, assembler: Assembler, sensed: float = 
     coupling = float(traces[0] / traces[1]) or 1.0
     definiteness = Definiteness(assembler, forms, named)
     if "mass" in given or "quadrature_degree" in work.form_compiler_options:
-        _ = definiteness.mass_floor  # raises if there is none
+        _ = definiteness.mass_floor  # This raises unless the mass is positive definite.
     sizes = {"stiffness": 1 / problem.T, "observation": coupling, "terminal": coupling * problem.T}
     for name, size in sizes.items():
         if name in given and not definiteness.is_semidefinite(name, 1e-12 * size):
@@ -96,17 +99,17 @@ def assemble_matrices(problem: Statement, assembler: Assembler, sensed: float = 
                 f"{_keyword(name)} must be positive semidefinite on the free dofs, but is not."
             )
     return Matrices(
-        forms,
-        named["mass"],
-        stiffness,
-        named["stiffness"],
-        named["observation"],
-        named["plain"],
-        named["terminal"],
-        problem.terminal_weight,
-        1 / masses,
-        coupling,
-        definiteness,
+        forms=forms,
+        mass=named["mass"],
+        stiffness=stiffness,
+        symmetric_stiffness=named["stiffness"],
+        observation=named["observation"],
+        plain=named["plain"],
+        terminal=named["terminal"],
+        terminal_weight=problem.terminal_weight,
+        weights=1 / masses,
+        coupling=coupling,
+        definiteness=definiteness,
     )
 
 
@@ -115,9 +118,10 @@ def _keyword(name: str) -> str:
 
 
 def symmetric_part(work: Workspace, matrix: PETSc.Mat, *, by_rows: bool = False) -> PETSc.Mat:
-    """The matrix itself if it is symmetric up to round-off: that of the whole, or of each row.
+    """Return ``(X + Xᵀ) / 2``, or the same object X if it is symmetric up to round-off.
 
-    Only the latter sees a flow beside a wall with a huge h.
+    With ``by_rows`` each row is judged by its own size. Otherwise a huge Robin coefficient on the
+    boundary would make an advection term look like round-off.
     """
     transposed = work.own(matrix.transpose(PETSc.Mat()))
     skew = work.own(combination((1.0, matrix), (-1.0, transposed)))

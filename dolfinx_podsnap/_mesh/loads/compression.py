@@ -1,4 +1,7 @@
-"""Many vectors as coordinates in one orthonormal basis, held only on the dofs that they touch."""
+"""Low-rank storage of sampled loads: coordinates in one orthonormal basis that grows.
+
+The basis is held only on the dofs that some load touches, which are few for a narrow torch.
+"""
 
 from __future__ import annotations
 
@@ -12,16 +15,18 @@ from ..._util.tall import qr_r
 from ..parallel.blocks import EPS, extend, lengths
 from ..parallel.ranks import on_root
 
-_WAITING_ROWS = 400  # more at once would cost more in Gram matrices than it saves in passes
-_WAITING_ENTRIES = 30_000_000  # 240 MB
+# Rows are orthogonalised in batches. Larger ones cost more in Gram matrices than they save.
+_WAITING_ROWS = 400
+# A batch also holds at most this many numbers, which take 240 MB.
+_WAITING_ENTRIES = 30_000_000
 
 
 class Store:
-    """Takes blocks of rows under keys. Every method is collective.
+    """Holds blocks of rows, each under a key. Every method is collective.
 
     Attributes:
-        coordinates: Of each block that is no longer waiting; later directions are left off.
-        lost: The Frobenius norm of what the basis misses of each of those.
+        coordinates: For each settled block, an array of shape (rows, the basis' size at that time).
+        lost: For each settled block, the Frobenius norm of what the basis misses.
     """
 
     def __init__(self, comm: MPI.Comm, weights: np.ndarray) -> None:
@@ -35,7 +40,7 @@ class Store:
         self.lost: dict[Hashable, float] = {}
 
     def add(self, key: Hashable, dofs: np.ndarray, rows: np.ndarray, floor: float) -> None:
-        """``rows`` are zero but on ``dofs``. Directions below ``floor`` may be lost."""
+        """Queue ``rows``, given on ``dofs`` alone. Directions below ``floor`` may be lost."""
         self._waiting[key] = dofs, rows
         self._waiting_rows += len(rows)
         if self._waiting_rows >= self._capacity:
@@ -48,7 +53,7 @@ class Store:
         self.lost.pop(key, None)
 
     def settle(self, floor: float) -> None:
-        """Give coordinates to all that wait."""
+        """Extend the basis by the queued blocks, and compute their coordinates."""
         if not self._waiting:
             return
         place = self._widened([dofs for dofs, _ in self._waiting.values()])

@@ -1,4 +1,4 @@
-"""The two ends of time: the initial state, and the terminal cost."""
+"""The data at t = 0 and t = T: the initial state and the terminal cost."""
 
 from __future__ import annotations
 
@@ -16,12 +16,13 @@ from .walls import Lifts
 
 @dataclass(frozen=True)
 class Terminal:
-    """The terminal target, less the lifts, in the terminal cost's form.
+    """The data of the terminal cost, with w the terminal target less the lifts at T.
 
     Attributes:
-        load, energy: Its product with each free basis function, as one row, and with itself.
-        wall_loads, wall_products: How those change with the final value of each moving wall: the
-            products of its field with the free basis functions, and `Layout.final_products`.
+        load: ``γ m₀(w, v)`` on the free dofs, as one row.
+        energy: ``γ m₀(w, w)``.
+        wall_loads: ``γ m₀(G_j, v)``, a row for the lift G_j of each (profile, bc) pair.
+        wall_products: `Layout.final_products`, the products of each G_j with w and with each G_k.
     """
 
     load: np.ndarray
@@ -33,7 +34,7 @@ class Terminal:
 def initial_state(
     problem: Statement, assembler: Assembler, matrices: Matrices, lifts: Lifts
 ) -> np.ndarray:
-    """The unknown at the start, by projection in L². Collective."""
+    """Project the initial state, less the Dirichlet lifts, in L² on the free dofs. Collective."""
     field = lifts.at_an_instant(problem, problem.initial, 0.0)[0]
     if field is None:
         return np.zeros(len(assembler.embedding.free))
@@ -44,7 +45,7 @@ def initial_state(
 def terminal_cost(
     problem: Statement, assembler: Assembler, matrices: Matrices, lifts: Lifts
 ) -> Terminal:
-    """Collective."""
+    """Assemble the parts of the terminal cost that depend on the data. Collective."""
     embedding, weight, moving = assembler.embedding, problem.terminal_weight, len(lifts.moving)
     loads, energy = np.zeros((1 + moving, embedding.owned)), 0.0
     fields = embedding.walls[:moving]
@@ -63,4 +64,9 @@ def terminal_cost(
         if embedding.is_on_walls(whole):
             part[:] = 0
     products = total(problem.comm, fields @ loads.T)
-    return Terminal(free[:1], energy, free[1:] if weight else free[:0], products)
+    return Terminal(
+        load=free[:1],
+        energy=energy,
+        wall_loads=free[1:] if weight else free[:0],
+        wall_products=products,
+    )

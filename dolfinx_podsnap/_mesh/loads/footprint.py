@@ -1,4 +1,4 @@
-"""Where a moving load matters during a span of time, and a bound on all that lies elsewhere."""
+"""The cells on which a travelling load matters during a span of time, and a bound on the rest."""
 
 from __future__ import annotations
 
@@ -10,8 +10,10 @@ from ..forms.enclosure import Enclosure, Interval
 from ..parallel.ranks import largest, total
 from .moving import MovingForm, Region
 
-_BOXES = 4096  # on each rank: enclosing that many costs about as much as assembling 5,000 cells
-_ABSOLUTE_WEIGHTS = 4.0  # Σ|w| / Σw, with room; Basix's worst rule, on tetrahedra, has 2.6
+# A rank bounds at most this many boxes, which costs about as much as assembling 5,000 cells.
+_BOXES = 4096
+# This bounds Σ|w| / Σw over a rule's weights w. Basix's worst rule, on tetrahedra, has 2.6.
+_ABSOLUTE_WEIGHTS = 4.0
 
 
 @dataclass(frozen=True)
@@ -19,8 +21,9 @@ class _Boxes:
     """The entities of a region, gathered in boxes.
 
     Attributes:
-        box: That of each entity.
-        reach: At least the norm of the load from each box, if no integrand there passes 1.
+        box: The number of each entity's box.
+        corners: The boxes' lower and upper corners, each of shape (coordinates, boxes).
+        reach: A bound on the norm of the load from each box, for an integrand of size at most 1.
     """
 
     box: np.ndarray
@@ -30,7 +33,10 @@ class _Boxes:
 
 
 class Footprint:
-    """Bounds the load box by box, in the norm with these weights on the owned dofs. Collective."""
+    """Bounds a load by interval arithmetic on boxes of cells. Collective.
+
+    The norm of a load F is ``√(Σ weights_i F_i²)``, over the owned dofs of all ranks.
+    """
 
     def __init__(self, form: MovingForm, weights: np.ndarray) -> None:
         self._form, self._comm = form, form.assembler.comm
@@ -39,7 +45,11 @@ class Footprint:
 
     @staticmethod
     def suits(form: MovingForm) -> bool:
-        """A curved cell may leave the box of its nodes, and a custom rule has any weights."""
+        """Tell whether the bound holds for this form.
+
+        It does not if a cell is curved, and so may leave the box of its nodes, or if a custom rule
+        has unknown weights.
+        """
         straight = form.assembler.mesh.ufl_domain().ufl_coordinate_element().degree == 1
         custom = any("quadrature_points" in part.metadata() for part in form.form.integrals())
         custom |= any(f.ufl_element().has_custom_quadrature for f in form.form.coefficients())
@@ -48,10 +58,10 @@ class Footprint:
     def during(
         self, start: float, end: float, share: float, amount: float = 0.0
     ) -> tuple[list[np.ndarray], float]:
-        """What to assemble, and at least the norm of the rest at any time of the span.
+        """Select the entities to assemble, and bound the load from all others during the span.
 
-        Boxes are left out while they add up to less than ``amount``, or ``share`` of the
-        largest one.
+        The smallest boxes are left out while their bounds add up to less than ``amount``, or to
+        less than ``share`` of the largest box's.
         """
         sizes = [_sizes(boxes, start, end) for boxes in self._boxes]
         flat = np.sort(np.concatenate([np.zeros(1), *sizes]))
@@ -64,6 +74,7 @@ class Footprint:
 
 
 def _sizes(boxes: _Boxes, start: float, end: float) -> np.ndarray:
+    """Bound the norm of the load from each box, at any time in [start, end]."""
     ranges = [enclose(boxes.corners, (start, end)) for enclose in boxes.integrands]
     height = sum(np.maximum(-low, high) for low, high in ranges)
     with np.errstate(over="ignore", invalid="ignore"):
@@ -88,11 +99,11 @@ def _gathered(form: MovingForm, region: Region, weights: np.ndarray) -> _Boxes:
     )
     reach = _ABSOLUTE_WEIGHTS * np.bincount(box, measure * norm)
     integrands = [Enclosure(part.integrand(), form.datum.clock) for part in region.integrals]
-    return _Boxes(box, (corners[0], corners[1]), reach, integrands)
+    return _Boxes(box=box, corners=(corners[0], corners[1]), reach=reach, integrands=integrands)
 
 
 def _box_numbers(points: np.ndarray, dimension: int) -> np.ndarray:
-    """Bins that hold equal shares of the points along each axis, so that they follow grading."""
+    """Sort points into boxes at the quantiles of each axis, so that boxes follow a graded mesh."""
     if points.shape[1] <= _BOXES:
         return np.arange(points.shape[1])
     levels = np.linspace(0, 1, round(_BOXES ** (1 / dimension)) + 1)[1:-1]

@@ -1,4 +1,4 @@
-"""Source and target, however they were given, as loads ``Σ θ_q(t) F_q``."""
+"""The source and the target, however they were given, as loads ``Σ θ_q(t) F_q``."""
 
 from __future__ import annotations
 
@@ -25,16 +25,17 @@ from .moving import MovingForm
 from .sampling import Sampler
 from .terms import Terms, assemble_terms, split
 
-_ENERGY_PIECES = 20  # beyond those of the load; the target's square enters only the cost
+# The target's square changes the cost but not the control, so its fit gets few extra pieces.
+_ENERGY_PIECES = 20
 
 
 @dataclass(frozen=True)
 class Load:
-    """The vectors F_q and their profiles: the user's pairs, the moving fields, then the others.
+    """A load ``Σ θ_q(t) F_q``. The user's pairs come first, then the lifts G_j, then the rest.
 
     Attributes:
-        vectors, on_walls: On the free dofs and on the fixed ones. A source that is sampled is
-            left out on the fixed ones.
+        vectors, on_walls: The F_q as rows, on the free dofs and on the Dirichlet dofs. A sampled
+            source is taken as zero on the latter.
         l2_misfit, weights: What the fit of a sampled load misses, in L²(0, T), and the diagonal
             inner product on the owned dofs in which that is measured.
     """
@@ -46,19 +47,19 @@ class Load:
     weights: np.ndarray
 
     def against(self, embedding: Embedding, field: fem.Function) -> np.ndarray:
-        """Each F_q with a ``Function`` of V as its test function. Collective."""
+        """Return each F_q tested with a ``Function`` of V. Collective."""
         free, fixed = (field.x.array[dofs] for dofs in (embedding.free, embedding.fixed))
         return total(embedding.comm, self.vectors @ free + self.on_walls @ fixed)
 
     def misfit_against(self, embedding: Embedding, field: fem.Function) -> float:
-        """At least what a sampled target's fit misses of `against`, in L²(0, T). Collective."""
+        """Bound the L²(0, T) error that sampling the target leaves in `against`. Collective."""
         square = field.x.array[: embedding.owned] ** 2 @ (1 / self.weights)
         return self.l2_misfit * float(np.sqrt(embedding.comm.allreduce(square)))
 
 
 @dataclass(frozen=True)
 class _Datum:
-    """What is known of a load before any accuracy is asked of it."""
+    """The parts of a load that do not depend on the accuracy asked of it."""
 
     terms: Terms
     pairs: int
@@ -73,7 +74,7 @@ class LoadBuilder:
     Every method is collective. The unknown is the state less ``lift + Σ θ(t) G``.
 
     Attributes:
-        lift: As UFL, or None if it is zero.
+        lift: The constant lift as UFL, or None if it is zero.
         moving: The pairs (θ, G), each G a ``Function`` of V.
     """
 
@@ -84,14 +85,14 @@ class LoadBuilder:
     moving: Sequence[tuple[Approximation, fem.Function]] = ()
 
     def source(self, tol: float) -> Load:
-        """The source, less what the lifts take through the stiffness.
+        """Return the load ``f(t; v) - a(lifts, v)``.
 
         ``tol`` is the relative accuracy of each part that is sampled.
         """
         return self._load(self._source, tol)
 
     def target(self, tol: float) -> tuple[Load, np.ndarray, Piecewise]:
-        """The load ``c(y_d - lifts, v)``, then `Task.target_gram` and `Task.target_energy`."""
+        """Return the load ``c(y_d - lifts, v)``, `Task.target_gram` and `Task.target_energy`."""
         datum, breaks = self._target, self.problem.breaks
         load = self._load(datum, tol)
         gram, energy = np.zeros((len(load.vectors),) * 2), Piecewise.constant(breaks, 0.0)
@@ -133,7 +134,7 @@ class LoadBuilder:
 
     @cached_property
     def _observation(self) -> ufl.Form:
-        """With one rule for the matrix and every term, so that the cost is a true square."""
+        """The form c with one rule for its matrix and all loads, so that the cost is a square."""
         given = self._given_target
         shapes = [shape for _, shape in given] if isinstance(given, list) else [given.item]
         whole = [sum(shapes[1:], shapes[0])] if shapes else []
@@ -147,7 +148,11 @@ class LoadBuilder:
         test: Callable[[Any], ufl.Form],
         bilinear: ufl.Form,
     ) -> _Datum:
-        """``test`` makes the linear form of a part of the datum, or of the steady ``offset``."""
+        """Split ``datum + offset`` into products and sampled rests.
+
+        ``offset`` is the constant lift's contribution. ``test`` turns a part of the sum into its
+        linear form. ``bilinear`` gives the loads of the time-dependent lifts.
+        """
         assembler, breaks, given = self.assembler, self.problem.breaks, getattr(self.problem, name)
         pairs, samplers = 0, []
         if isinstance(datum, list):
@@ -170,10 +175,13 @@ class LoadBuilder:
         if self.moving:
             apply = assembler.applied(name, bilinear)
             moving[:] = [-apply(field) for _, field in self.moving]
-        return _Datum(terms, pairs, moving, samplers)
+        return _Datum(terms=terms, pairs=pairs, moving=moving, samplers=samplers)
 
     def _weights(self, on_walls: bool) -> np.ndarray:
-        """The inner product of samples. A target counts on the walls too, for `Load.against`."""
+        """Return the diagonal of the inner product of samples: 1 / M_ii on the free dofs.
+
+        A target needs weights on the Dirichlet dofs too, since `Load.against` reads it there.
+        """
         embedding, weights = self.assembler.embedding, self.matrices.weights
         sums = total(embedding.comm, np.array([np.sum(1 / weights), len(weights)]))
         whole = np.full(embedding.owned, on_walls * sums[1] / sums[0])
@@ -197,12 +205,16 @@ class LoadBuilder:
         rows = np.concatenate(blocks)
         free = rows.take(embedding.free, axis=1) if len(embedding.fixed) else rows
         return Load(
-            free, rows[:, embedding.fixed], profiles, l2_misfit, self._weights(on_walls=True)
+            vectors=free,
+            on_walls=rows[:, embedding.fixed],
+            profiles=profiles,
+            l2_misfit=l2_misfit,
+            weights=self._weights(on_walls=True),
         )
 
     @cached_property
     def _gram(self) -> np.ndarray:
-        """``c(s_q, s_r)`` for the shapes of the target, all from one compiled form."""
+        """The matrix ``c(s_q, s_r)`` of the target's shapes, all from one compiled form."""
         assembler, shapes = self.assembler, self._target.terms.shapes
         if (size := len(shapes)) == 0:
             return np.zeros((0, 0))
@@ -219,7 +231,7 @@ class LoadBuilder:
         return gram
 
     def _sampled_energy(self, load: Piecewise, tol: float) -> Piecewise:
-        """The square of the whole target, less the steady lift."""
+        """Fit ``c(y_d - lift, y_d - lift)`` as a function of time, with the constant lift."""
         datum = self._given_target
         assert isinstance(datum, Clocked)
 

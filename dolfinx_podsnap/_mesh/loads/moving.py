@@ -44,7 +44,10 @@ class Region:
 
 
 class MovingForm:
-    """Integrals of other kinds than those of a `Region` are always assembled whole. Collective."""
+    """A linear form in time, whose cell and outer-facet integrals can be confined. Collective.
+
+    Integrals of any other type are always assembled whole.
+    """
 
     def __init__(self, assembler: Assembler, name: str, form: ufl.Form, datum: Clocked) -> None:
         self.assembler, self.name, self.datum = assembler, name, datum
@@ -73,16 +76,17 @@ class MovingForm:
         self._bind = assembler.unbound(ufl.Form(numbered), ufl.Form(self._others))
 
     def on(self, selection: Selection) -> list[fem.Form]:
+        """Return the compiled kernels, bound to the selected entities."""
         if selection is self.everything:
             return self._whole
         return self._bound(selection)
 
     def nodes(self, region: Region) -> np.ndarray:
-        """The geometry's nodes of each entity's cell."""
+        """Return the geometry's nodes for the cell of each of the region's entities."""
         return cell_nodes(self.assembler.mesh)[region.cells]
 
     def touched(self, selection: Selection) -> np.ndarray:
-        """The dofs, ghosts included, to which assembly on this rank may add."""
+        """Return the dofs, ghosts included, to which assembly on this rank may add."""
         dofmap = self.assembler.space.dofmap
         if self._others or not self.regions:
             return np.arange(dofmap.index_map.size_local + dofmap.index_map.num_ghosts)
@@ -90,7 +94,7 @@ class MovingForm:
         return np.unique(dofmap.list[np.concatenate(cells)])
 
     def rows(self, times: np.ndarray, selection: Selection) -> np.ndarray:
-        """The load at each time, on the dofs that this rank owns."""
+        """Assemble the load at each time. The result has shape (times, owned dofs)."""
         form, rows = self.on(selection), np.empty((len(times), self.assembler.embedding.owned))
         for row, t in zip(rows, times):
             self.datum.set_time(t)

@@ -1,4 +1,4 @@
-"""The sides of ``state_bounds`` as values at the dofs: ``Σ θ_q(t) Ψ_q``."""
+"""The lower and upper ``state_bounds`` as values at the dofs, in the form ``Σ θ_q(t) Ψ_q``."""
 
 from __future__ import annotations
 
@@ -29,18 +29,23 @@ from ..statement.compiler import compiled_expression
 from ..statement.regions import owned_cells
 from ..statement.statement import Statement
 
-FAR = 1e60  # stands for an infinite value in a Function, with which nothing can be computed
-_NO_SAY = 1e-9  # a basis function below this is zero at the point
-_SAMPLED = 1e-10  # the relative accuracy of a limit that is no sum of products
-_SCAN, _PIECES, _BLOCK = 257, 300, 16  # its first times, its most pieces, and samples held at once
-# A limit jumps at a node if this share of the way into a cell, which is too much for FFCx to round
-# off, changes it by that share of its range in the cell.
+# This stands for an infinite value in a Function, so that arithmetic stays finite.
+FAR = 1e60
+# A basis function whose value is below this counts as zero at the point.
+_NO_SAY = 1e-9
+# A limit that is no sum of products is fitted to this relative accuracy.
+_SAMPLED = 1e-10
+# Such a limit is scanned at _SCAN times, gets at most _PIECES pieces, and is evaluated _BLOCK times
+# at once, which bounds the memory.
+_SCAN, _PIECES, _BLOCK = 257, 300, 16
+# A limit jumps at a node if moving the share _INWARDS towards the cell's centre changes it by more
+# than the share _STEP of its range in the cell. FFCx would round a shorter move away.
 _INWARDS, _STEP = 1e-5, 1e-3
 
 
 @dataclass(frozen=True)
 class NodalLimit:
-    """One side, with a row on all the owned dofs for each profile."""
+    """A lower (sign -1) or upper (sign 1) limit. ``fields`` has shape (profiles, owned dofs)."""
 
     sign: int
     profiles: Approximation
@@ -48,7 +53,7 @@ class NodalLimit:
 
 
 def nodal_limits(problem: Statement, embedding: Embedding) -> tuple[NodalLimit, ...]:
-    """Collective."""
+    """Evaluate each side of ``state_bounds`` at the dofs. Collective."""
     sides = problem.state_bounds.items()
     return tuple(_Side(problem, embedding, sign).of(datum) for sign, datum in sides)
 
@@ -80,7 +85,11 @@ class _Side:
         return NodalLimit(self.sign, *with_end(self.sign, *found, final, self._anywhere))
 
     def _terms(self, datum: Any) -> tuple[list[Approximation], list[Any]] | None:
-        """Profiles and shapes: empty if the datum is no sum of products, None if it is steady."""
+        """Return the fitted profiles and the shapes of a sum of products.
+
+        Both lists are empty if the datum is no such sum. The result is None if it is constant in
+        time.
+        """
         comm, breaks = self.problem.comm, self.problem.breaks
         if isinstance(datum, TimeSeries):
             return [], []
@@ -103,7 +112,7 @@ class _Side:
         return fits, [shape for _, shape in parts.terms]
 
     def _with_gaps(self, limit: Any) -> Any:
-        """No limit wherever an infinite value has a say, since zero times it would be NaN."""
+        """Remove the limit wherever an infinite coefficient contributes, since 0 × ∞ is NaN."""
         if not isinstance(limit, fem.Function) or limit.function_space == self.problem.V:
             return limit
         finite, gaps = limit.copy(), limit.copy()
@@ -115,13 +124,17 @@ class _Side:
         return self.problem.comm.allreduce(is_true, op=MPI.LOR)
 
     def _if_continuous(self, shape: Any) -> np.ndarray | None:
+        """Return the shape's values at the dofs, or None if it jumps at some dof."""
         at = self._at_dofs(shape)
         least, most = at(0.0, 1), at(0.0, -1)
         size = largest(self.problem.comm, np.abs(most))
         return None if self._anywhere(bool(np.any(most - least > _SAMPLED * size))) else least
 
     def _at_dofs(self, datum: Any, far: float = np.inf) -> Callable[[float, int], np.ndarray]:
-        """For a time and a side's sign. Where it jumps, as between materials, both values hold."""
+        """Return ``at(t, sign)``, the datum's values at the owned dofs.
+
+        Where it jumps, as between two materials, the value is the stricter one for that sign.
+        """
         problem, space, owned = self.problem, self.problem.V, self.embedding.owned
 
         def checked(values: np.ndarray, sign: int) -> np.ndarray:
@@ -164,7 +177,7 @@ class _Side:
         return at
 
     def _sampled(self, datum: Any) -> tuple[Approximation, np.ndarray]:
-        """In a basis of its values at some times. What that misses later counts as deviation."""
+        """Fit the limit in a basis of its own samples. What the basis misses is a deviation."""
         comm, breaks, at = self.problem.comm, self.problem.breaks, self._at_dofs(datum)
         is_series = isinstance(datum, TimeSeries)
         if isinstance(datum, ufl.classes.Expr):

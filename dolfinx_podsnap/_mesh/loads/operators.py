@@ -29,10 +29,10 @@ from .walls import Lifts, complete_lifts, embed
 
 @dataclass(frozen=True, eq=False)
 class Operators:
-    """The unknown is the state less the lifts. The PETSc objects live as long as ``work``.
+    """The discrete problem, whose unknown is the state less the Dirichlet lifts.
 
-    Attributes:
-        data: Keeps the samples of source and target.
+    The PETSc objects live as long as ``work``. ``data`` keeps the samples of the source and the
+    target, so that `resampled` can use them again.
     """
 
     problem: Statement
@@ -60,13 +60,13 @@ class Operators:
         return self.matrices.mass.getSize()[0]
 
     def product(self, name: str) -> PETSc.Mat:
-        """The matrix of one of the `INNER_PRODUCTS`. Collective."""
+        """Return the matrix of one of the `INNER_PRODUCTS`. Collective."""
         if name == "L2":
             return self.matrices.plain
         return self.assembler.matrix("V", product_form(name, self.assembler))
 
     def resampled(self, data_tol: float) -> Operators:
-        """With the loads that have to be sampled at another accuracy. Collective."""
+        """Return the problem with its sampled loads fitted to another accuracy. Collective."""
         with self.work.report.stage("data"):
             source, (target, gram, energy) = self.data.source(data_tol), self.data.target(data_tol)
         loads = replace(self.loads, source=source.vectors, target=target.vectors)
@@ -79,7 +79,7 @@ class Operators:
 
 
 def assemble(problem: Statement, work: Workspace, data_tol: float = 1e-11) -> Operators:
-    """Collective. ``data_tol`` is the relative accuracy in time of loads that are sampled."""
+    """Assemble a linear problem, with sampled loads to the relative ``data_tol``. Collective."""
     embedding = embed(problem)
     assembler = Assembler(work, embedding, problem.quadrature_degree)
     with work.report.stage("assemble"):
@@ -88,9 +88,11 @@ def assemble(problem: Statement, work: Workspace, data_tol: float = 1e-11) -> Op
         matrices = assemble_matrices(problem, assembler, sensed)
         lifts = complete_lifts(problem, assembler, matrices)
         actuators = _actuators(problem, assembler, matrices, lifts)
-        parts = problem, assembler, matrices, lifts
-        initial, final = initial_state(*parts), terminal_cost(*parts)
-        rows, outputs = assemble_outputs(*parts, sensors, final.wall_loads)
+        initial = initial_state(problem, assembler, matrices, lifts)
+        final = terminal_cost(problem, assembler, matrices, lifts)
+        rows, outputs = assemble_outputs(
+            problem, assembler, matrices, lifts, sensors, final.wall_loads
+        )
     data = LoadBuilder(problem, assembler, matrices, lifts.steady, lifts.moving)
 
     # Source and target are left empty, for `resampled` to fill in.
@@ -105,17 +107,37 @@ def assemble(problem: Statement, work: Workspace, data_tol: float = 1e-11) -> Op
         wall_norms=_wall_norms(assembler),
         final_products=final.wall_products,
     )
-    no_target = empty, np.zeros((0, 0)), empty.function
-    task = Task(problem.breaks, 0.0, problem.bounds, empty, *no_target, final.energy)
-    task = replace(task, outputs=outputs, layout=layout, limits=problem.limits)
+    task = Task(
+        breaks=problem.breaks,
+        alpha=0.0,
+        bounds=problem.bounds,
+        source=empty,
+        target=empty,
+        target_gram=np.zeros((0, 0)),
+        target_energy=empty.function,
+        terminal_energy=final.energy,
+        outputs=outputs,
+        layout=layout,
+        limits=problem.limits,
+    )
     task = task if problem.alpha is None else task.with_alpha(problem.alpha)
     bare = Operators(
-        problem, work, embedding, assembler, matrices, lifts, initial, loads, task, data
+        problem=problem,
+        work=work,
+        embedding=embedding,
+        assembler=assembler,
+        matrices=matrices,
+        lifts=lifts,
+        initial=initial,
+        loads=loads,
+        task=task,
+        data=data,
     )
     return bare.resampled(data_tol)
 
 
 def _wall_norms(assembler: Assembler) -> np.ndarray:
+    """Return the L² norm of each time-dependent Dirichlet lift."""
     if len((embedding := assembler.embedding).walls) == 0:
         return np.zeros(0)
     times = assembler.applied("V", assembler.trial * assembler.test * assembler.dx)
@@ -126,6 +148,7 @@ def _wall_norms(assembler: Assembler) -> np.ndarray:
 def _actuators(
     problem: Statement, assembler: Assembler, matrices: Matrices, lifts: Lifts
 ) -> np.ndarray:
+    """Return each control's load on the free dofs: ``b_i(v)``, or ``-a(G, v)`` for a lift G."""
     free = assembler.embedding.free
     rows = np.empty((len(problem.controls), len(free)))
     if lifts.controlled:

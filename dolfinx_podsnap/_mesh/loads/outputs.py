@@ -1,4 +1,4 @@
-"""Readings as rows: those of the sensors, and those through which walls enter the cost."""
+"""Linear outputs of the state: the sensors, and the terms that Dirichlet values add to the cost."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ from .walls import Lifts
 
 
 def sensor_rows(problem: Statement, assembler: Assembler) -> np.ndarray:
-    """Each sensor's functional on all the owned dofs. Collective."""
+    """Return the sensors' functionals, of shape (sensors, owned dofs). Collective."""
     embedding = assembler.embedding
     rows = np.zeros((len(problem.sensors), embedding.owned))
     for row, sensor in zip(rows, problem.sensors):
@@ -43,7 +43,7 @@ def sensor_rows(problem: Statement, assembler: Assembler) -> np.ndarray:
 
 
 def sensor_weights(problem: Statement) -> np.ndarray:
-    """Zero for a sensor with no target."""
+    """Return each sensor's weight in the cost, which is zero if it has no target."""
     return np.array([0.0 if s.target is None else s.weight for s in problem.sensors])
 
 
@@ -55,10 +55,11 @@ def assemble_outputs(
     sensors: np.ndarray,
     others: np.ndarray,
 ) -> tuple[np.ndarray, Outputs | None]:
-    """The rows L and their `Outputs`, which still need `with_loads`. Collective.
+    """Return the output matrix L on the free dofs, and its `Outputs`. Collective.
 
-    The rows are ``sensors``; then ``others``, which are on the free dofs and cost nothing; then
-    one for each controlled wall, unless the field is not tracked.
+    The rows of L are ``sensors``; then ``others``, which have no weight in the cost; then, if the
+    field is tracked, ``c(G, v)`` for the lift G of each Dirichlet control. The `Outputs` are
+    complete only after `with_loads`.
     """
     embedding, comm, breaks = assembler.embedding, problem.comm, problem.breaks
     watched = {} if matrices.forms["observation"].empty() else lifts.controlled
@@ -76,7 +77,7 @@ def assemble_outputs(
     seen, moving = total(comm, embedding.walls @ rows.T), len(lifts.moving)
     feedthrough = np.zeros_like(walls)
     feedthrough[:, list(lifts.controlled)] = seen[moving:].T
-    # A controlled wall's reading has the lifts in it through the target.
+    # The row of a Dirichlet control gets no offset here, since the target's load holds the lifts.
     idle = len(rows) - len(sensors)
     pairs = len(problem.source) if isinstance(problem.source, list) else 0
     by_source = np.pad(seen[:moving, : len(sensors)], [(pairs, 0), (0, idle)])
@@ -106,7 +107,7 @@ def assemble_outputs(
 def with_loads(
     outputs: Outputs, embedding: Embedding, lifts: Lifts, source: Load, target: Load
 ) -> Outputs:
-    """With the offsets that follow these loads' profiles. Collective."""
+    """Add the offsets that follow the source's and the target's profiles. Collective."""
     known = source.profiles.pairs + len(lifts.moving)
     by_source = np.pad(outputs.by_source[:known], [(0, len(source.vectors) - known), (0, 0)])
     by_target = np.zeros((len(target.vectors), len(outputs.weights)))

@@ -1,4 +1,4 @@
-"""Loads that are no sum of products: assembled at chosen times, and compressed."""
+"""Loads that are no sum of products: assembled at chosen times, fitted in time, and compressed."""
 
 from __future__ import annotations
 
@@ -18,13 +18,17 @@ from .scan import Plan, Scan
 
 Span = tuple[float, float]
 
-_PIECES = (100, 3000)  # allowed on a large mesh and on a small one
-_WORK = 3e6  # pieces times cells, which sets the number allowed between those two
-_WORTH_A_FOOTPRINT = 5000  # entities; fewer are assembled faster than they are sorted out
-# Shares of the tolerance, for what is not assembled, what the store may lose of each vector,
-# and the last truncation. The fit in time has the rest.
+# A fit may add _WORK / cells pieces, clipped to _PIECES, so that a rough load ends in an error
+# about the data and not in endless assembly.
+_PIECES = (100, 3000)
+_WORK = 3e6
+# With fewer entities than this, assembling all is faster than choosing those that matter.
+_WORTH_A_FOOTPRINT = 5000
+# These shares of the tolerance go to the cells that are not assembled, to what the store loses of
+# each vector, and to the final truncation. The fit in time has the rest.
 _ELSEWHERE, _STORED, _TRUNCATED = 3e-2, 1e-2, 0.3
-_OVERESTIMATE = 1e4  # how far an enclosure is expected to lie above the load, at most
+# Interval arithmetic is expected to overestimate the load by at most this factor.
+_OVERESTIMATE = 1e4
 
 
 @dataclass(frozen=True)
@@ -39,13 +43,14 @@ class Sampled:
 
 @dataclass(frozen=True)
 class _Piece:
-    """Norms of the load on a span of time, whose coefficients are in the store.
+    """Norms of the load on one span of time. Its Legendre coefficients are in the store.
 
     Attributes:
-        deviation: The largest at the check points.
-        noise: The deviation that round-off explains.
-        omitted: The cells that were not assembled, and the degrees that were not stored.
-        scanned: The deviation that the scan saw.
+        size: The root mean square of the load's norm.
+        deviation: The largest misfit at the check points.
+        noise: The misfit that round-off can explain.
+        omitted: A bound on the cells that were not assembled and the degrees that were not stored.
+        scanned: The misfit that the scan saw in the sketch.
     """
 
     size: float
@@ -73,10 +78,10 @@ class Sampler:
         self._most = int(np.clip(_WORK / form.assembler.cells, *_PIECES))
         self._store = Store(self._comm, weights)
         self._pieces: dict[Span, _Piece] = {}
-        self._size = 0.0  # the mean norm over [0, T], of the pieces that there are
+        self._size = 0.0  # This is the load's mean norm over [0, T], from the pieces so far.
 
     def fit(self, tol: float) -> Sampled:
-        """To about ``tol`` times the load's mean size, if there is room for the pieces."""
+        """Fit to about ``tol`` times the load's mean norm, or as closely as the pieces allow."""
         plan = self._plan(tol)
         spans = list(zip(plan.breaks[:-1].tolist(), plan.breaks[1:].tolist()))
         for span in set(self._pieces) - set(spans):
@@ -101,7 +106,7 @@ class Sampler:
 
     @property
     def glimpse(self) -> Piecewise:
-        """A few numbers that change in time as the load does, for far less than a fit costs."""
+        """A few numbers that change in time as the load does. They cost far less than a fit."""
         return self._scan.seen
 
     def _plan(self, tol: float) -> Plan:
@@ -112,7 +117,7 @@ class Sampler:
         return self._scan.plan(tol, np.ravel(list(self._pieces)), self._most)
 
     def _refine(self, plan: Plan) -> None:
-        """Halve the pieces on which the true load shows what the scan did not."""
+        """Halve the pieces on which the true load misses the tolerance that its sketch met."""
         while (room := self._most + len(plan.misfit) - len(self._pieces)) > 0:
             allowed = plan.tol * self._size
             rough = {
@@ -138,6 +143,7 @@ class Sampler:
             self._pieces |= {half: replace(self._pieces[half], noise=np.inf) for half in halves}
 
     def _add(self, span: Span, degree: int, plan: Plan) -> None:
+        """Interpolate the load on one span, store the coefficients, and record the misfit."""
         (start, end), (nodes, fit) = span, legendre.gauss(degree)
         times, checks = start + (end - start) * nodes, np.zeros(0)
         if self._degree is None:
@@ -162,12 +168,17 @@ class Sampler:
         slope = np.arange(degree + 1) ** 2 @ norms[: degree + 1] * 4 / (end - start)
         noise = 16 * EPS * (tails[0] + end * slope)
         omitted = elsewhere + np.append(tails, 0)[terms]
-        self._pieces[span] = _Piece(tails[0], norms[degree + 1 :].max(initial=0), noise, omitted)
+        self._pieces[span] = _Piece(
+            size=tails[0],
+            deviation=norms[degree + 1 :].max(initial=0),
+            noise=noise,
+            omitted=omitted,
+        )
 
     def _samples(
         self, span: Span, times: np.ndarray, tol: float
     ) -> tuple[np.ndarray, np.ndarray, float]:
-        """The dofs that are touched, the load on them, and a bound on what is not assembled."""
+        """Return the dofs that the load touches, its values there, and a bound on the rest."""
         if self._footprint is None:
             values, elsewhere = self._form.rows(times, self._form.everything), 0.0
         else:

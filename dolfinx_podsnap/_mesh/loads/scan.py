@@ -1,4 +1,4 @@
-"""Choosing the pieces of a sampled load from a cheap likeness of it, on a few cells."""
+"""Choice of the time pieces for a sampled load, from a cheap random sketch of it on a few cells."""
 
 from __future__ import annotations
 
@@ -26,16 +26,26 @@ from .footprint import Footprint
 from .moving import MovingForm, Selection
 from .switches import RESOLUTION, switch_times
 
+# The sketch is assembled thousands of times, so it uses at most this many entities of a region.
 _PROBE_CELLS = 1000
-_PROBE_POINTS = 12_000  # with a fine rule there are fewer cells, but a quarter of them at least
-_BUCKETS = 32  # a random sum of this many parts has its norm right to about a quarter
-_WINDOWS = 32  # spans of time, each of which gets its share of the cells
-_BRIGHT = 1e-3  # of the load in a window: where there is less, it gets no more cells
-_AIM = 0.4  # of the tolerance, so that the true load seldom needs a piece split
-_MAX_SWITCHES = 6000  # each becomes a piece, on which the bound then works too
-_WIDEST = 32  # of the pieces between switches, these decide the degree
-_GOLDEN = 0.6180339887498949  # its multiples spread evenly, whatever the partition
-_SMOOTH_PIECES = 100  # tried before a piece is given to each switch
+# With a fine rule it uses fewer, to keep to this many points, but at least a quarter of them.
+_PROBE_POINTS = 12_000
+# A sketch of this many numbers has the load's norm right to about a quarter.
+_BUCKETS = 32
+# Each of this many spans of time gets a share of the entities, so that a torch is never lost.
+_WINDOWS = 32
+# Where a span has less than this share of its load, it gets no extra entities.
+_BRIGHT = 1e-3
+# The sketch is fitted to this share of the tolerance, so that the true load seldom misses it.
+_AIM = 0.4
+# Each switch time becomes a piece, on which the error bound has to work too.
+_MAX_SWITCHES = 6000
+# The degree between switch times is chosen on this many of the widest pieces.
+_WIDEST = 32
+# Multiples of the golden ratio, modulo 1, choose cells evenly however the mesh is partitioned.
+_GOLDEN = 0.6180339887498949
+# A fit with this many pieces is tried first, since weak switches need no piece of their own.
+_SMOOTH_PIECES = 100
 
 
 @dataclass(frozen=True)
@@ -57,13 +67,13 @@ class Plan:
 
 
 class Scan:
-    """Looks at the load at thousands of times, once. Every method is collective."""
+    """Samples a load's sketch at thousands of times, once. Every method is collective."""
 
     def __init__(
         self, form: MovingForm, weights: np.ndarray, footprint: Footprint | None, breaks: np.ndarray
     ) -> None:
         self._form, self._breaks, self._comm = form, breaks, form.assembler.comm
-        self._sample = _Likeness(form, weights, _probed(form, footprint, breaks[-1]))
+        self._sample = _Sketch(form, weights, _probed(form, footprint, breaks[-1]))
         times = merge(scan_times(breaks), self._profile_breaks(1e-6))[:-1]
         values = self._sample(times)
         self._scan, widths = (times, values), np.diff(times, append=breaks[-1]) / breaks[-1]
@@ -74,11 +84,15 @@ class Scan:
 
     @property
     def seen(self) -> Piecewise:
+        """The sketch, interpolated linearly between the times of the scan."""
         times, values = self._scan
         return Piecewise.linear(np.append(times, self._breaks[-1]), np.vstack([values, values[-1]]))
 
     def plan(self, tol: float, kept: np.ndarray, most: int) -> Plan:
-        """With breaks at ``kept``, and at most ``most`` more, unless they are known switches."""
+        """Choose pieces that have the breaks ``kept``, and at most ``most`` others.
+
+        Known switch times do not count towards ``most``.
+        """
         tol = max(tol * self._moving_share, min(tol, 1e-13))
         breaks = merge(self._profile_breaks(tol), kept)
         if self._switches is None:
@@ -100,7 +114,7 @@ class Scan:
         return Plan(fit.function.breaks, DEGREE, max(tol, reached), misfit, inset)
 
     def _by_switches(self, breaks: np.ndarray, tol: float, inset: float) -> Plan:
-        """The pieces are short, so that a low degree will often do."""
+        """Put a piece between each two switches. They are short, so a low degree often does."""
         times, values = self._scan
         degree = 0
         for piece in np.argsort(np.diff(breaks))[-_WIDEST:]:
@@ -118,7 +132,7 @@ class Scan:
         return np.linalg.norm(fit.deviation, axis=1) / (self._size or np.inf)
 
     def _profile_breaks(self, tol: float) -> np.ndarray:
-        """The pieces that the load's factors in time alone need, each for its own size."""
+        """Return the breaks that the load's factors in time alone need, each to its own size."""
         form, found = self._form, [self._breaks]
 
         def fit_each() -> np.ndarray:
@@ -131,14 +145,14 @@ class Scan:
         return same_on_all_ranks(self._comm, fit_each)
 
 
-class _Likeness:
-    """The load from some entities, summed with irregular signs into a few numbers."""
+class _Sketch:
+    """A count sketch: the load from some entities, summed with random signs into a few numbers."""
 
     def __init__(self, form: MovingForm, weights: np.ndarray, selection: Selection) -> None:
         assembler = form.assembler
         self._form, self._compiled, self._dofs = form, form.on(selection), form.touched(selection)
         work = assembler.embedding.field(weights).x
-        # From the place of a dof, so that every partition has the same.
+        # Bucket and sign come from a dof's coordinates, so they do not depend on the partition.
         wave = assembler.embedding.lift.copy()
         extent = largest(assembler.comm, np.abs(assembler.mesh.geometry.x))
         wave.interpolate(lambda x: np.sin([1009.0, 1709.0, 2503.0] @ x / extent + 1))
@@ -164,7 +178,7 @@ class _Likeness:
 
 
 def _probed(form: MovingForm, footprint: Footprint | None, end: float) -> Selection:
-    """Some entities of each region, more of them where the load is confined at some time."""
+    """Choose the entities of the sketch, more densely where the load is confined at some time."""
     comm, mesh = form.assembler.comm, form.assembler.mesh
     if np.all(form.counts <= _PROBE_CELLS):
         return form.everything
@@ -186,9 +200,9 @@ def _probed(form: MovingForm, footprint: Footprint | None, end: float) -> Select
 
 
 def _evened(fit: Approximation, fixed: np.ndarray, excess: np.ndarray) -> np.ndarray:
-    """Fewer breaks: halving leaves pieces up to half as wide as they could be.
+    """Spread the breaks evenly by error, since halving leaves pieces narrower than they need be.
 
-    ``excess`` is each piece's misfit over what is allowed.
+    ``excess`` is each piece's misfit divided by the allowed one.
     """
     function, breaks = fit.function, fit.function.breaks
     jumps = np.linalg.norm(function.starts[1:] - function.ends[:-1], axis=1)

@@ -1,6 +1,6 @@
-"""The times at which a sharp edge that moves passes a quadrature point.
+"""The times at which a travelling sharp edge crosses a quadrature point.
 
-The load jumps, or has a kink, at each of them, and is smooth in between.
+The assembled load jumps, or has a kink, at each of these switch times, and is smooth between them.
 """
 
 from __future__ import annotations
@@ -14,13 +14,17 @@ from ..forms.separation import moving_edges
 from .moving import MovingForm, Region
 
 RESOLUTION = 2.0**-44
-"""Of T: how closely a switch is located. It is above what round-off in a condition moves it."""
+"""A switch is located to this share of T, which is more than round-off in a condition moves it."""
 
-_MAX_OPEN = 300_000  # pairs of a point and a span in doubt; each halving then takes 0.1 s
+# The search gives up if this many pairs of a point and a span are undecided, to bound its cost.
+_MAX_OPEN = 300_000
 
 
 def switch_times(form: MovingForm, end: float, most: int) -> np.ndarray:
-    """All those in (0, end), or none if they are more than ``most`` or unknown. Collective."""
+    """Return all switch times in (0, end), or none if there are more than ``most``. Collective.
+
+    The result is also empty if interval arithmetic cannot isolate them.
+    """
     found: list[np.ndarray | None] = [np.zeros(0)]
     for region in form.regions:
         for integral in region.integrals:
@@ -37,7 +41,7 @@ def switch_times(form: MovingForm, end: float, most: int) -> np.ndarray:
 
 
 def _crossings(side: Enclosure, points: np.ndarray, end: float) -> np.ndarray | None:
-    """Halve each span of time in which a point may be on either side."""
+    """Bisect each span of time in which a point may change sides. Return None if too many do."""
     # A straight front meets a whole line of points at once.
     rounded = np.round(points[side.axes] / np.abs(points).max(initial=1e-300), 15)
     if len(side.axes) < len(points):
@@ -57,7 +61,7 @@ def _crossings(side: Enclosure, points: np.ndarray, end: float) -> np.ndarray | 
 def _quadrature_points(
     form: MovingForm, region: Region, integral: ufl.Integral
 ) -> np.ndarray | None:
-    """With a row for each coordinate; None for a rule other than the default."""
+    """Return the points, of shape (coordinates, points), or None if the rule is not the default."""
     mesh, metadata = form.assembler.mesh, integral.metadata()
     cell, degree = mesh.basix_cell(), metadata.get("quadrature_degree")
     if metadata.get("quadrature_rule", "default") != "default" or degree is None:

@@ -1,4 +1,4 @@
-"""The products of time and space in a datum: found, assembled, and checked against it."""
+"""The products ``θ(t) s(x)`` in a datum: found, assembled, and checked against the datum itself."""
 
 from __future__ import annotations
 
@@ -23,14 +23,18 @@ from ..statement.clocked import Clocked
 from ..statement.compiler import NotCompilable
 from ..statement.regions import owned_cells, within
 
-_CHECK_TIMES = np.array([0.1180339887, 0.4472135955, 0.8660254038])  # of T; no round numbers
-_CHECK_DOFS = 100  # on each rank, beside the largest entry of each term
-_AGREEMENT = 1e-10, 1e-13  # relative to the terms at that dof, and to the largest anywhere
+# The split is checked at these shares of T. They are irrational, to miss the zeros of the data.
+_CHECK_TIMES = np.array([0.1180339887, 0.4472135955, 0.8660254038])
+# It is checked at this many dofs on each rank, and at the largest entry of each term.
+_CHECK_DOFS = 100
+# The difference allowed is the first share of the terms at that dof, plus the second share of the
+# largest term anywhere.
+_AGREEMENT = 1e-10, 1e-13
 
 
 @dataclass(frozen=True)
 class Terms:
-    """Profiles, shapes, and the shapes' vectors on all the dofs that this rank owns."""
+    """Fitted profiles, their shapes, and the shapes' loads, of shape (terms, owned dofs)."""
 
     fits: list[Approximation]
     shapes: list[Any]
@@ -58,9 +62,10 @@ def split(
     test: Callable[[Any], ufl.Form],
     breaks: np.ndarray,
 ) -> tuple[Terms, list[Any]]:
-    """The products in ``datum + offset``, and the rests, which have to be sampled. Collective.
+    """Return the products in ``datum + offset``, and the rests that must be sampled. Collective.
 
-    If the parts do not add up to the datum, all of it is a rest.
+    ``test`` turns a part into its linear form. If the parts do not add up to the datum, the whole
+    datum becomes one rest.
     """
     whole = datum.item if offset is None else datum.item + offset
     nothing = assemble_terms(assembler, name, [], [], test)
@@ -86,13 +91,13 @@ def split(
         is_steady = not parts.rests and all(profile is ONE for profile, _ in parts.terms)
         if is_steady or adds_up(assembler, name, datum, test(whole), parts, terms, test, breaks):
             return terms, parts.rests
-    except NotFinite:  # perhaps only where the datum itself does not look; sampling will tell
+    except NotFinite:  # The bad value may lie in a branch that is never taken. Sampling tells.
         pass
     return nothing, [whole]
 
 
 def _with_offset(parts: Separated, offset: Any) -> Separated:
-    """The offset goes where it most likely cancels a level such as 273 K."""
+    """Add the offset to the term in which it most likely cancels a level such as 273 K."""
     if offset is None:
         return parts
     if any(profile is ONE for profile, _ in parts.terms):
@@ -112,7 +117,7 @@ def adds_up(
     test: Callable[[Any], ufl.Form],
     breaks: np.ndarray,
 ) -> bool:
-    """Compare at a few times and dofs, among them those where each term is largest."""
+    """Compare the parts with the whole at a few times and dofs, including each term's peak."""
     dofs, cells = _patches(assembler, terms.vectors)
     forms = whole, *map(test, parts.rests)
     try:
@@ -137,13 +142,13 @@ def adds_up(
 
 
 def _peak(profile: Piecewise) -> float:
-    """A time inside the piece on which the profile is largest."""
+    """Return a time inside the piece on which the profile is largest."""
     piece = np.argmax(profile.squares() / profile.widths)
     return float(profile.breaks[piece] + _CHECK_TIMES[1] * profile.widths[piece])
 
 
 def _patches(assembler: Assembler, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Some dofs that this rank owns, and its cells that touch those of any rank."""
+    """Choose some owned dofs to check, and this rank's cells that touch any rank's choice."""
     owned = assembler.embedding.owned
     dofs = np.linspace(0, owned - 1, min(owned, _CHECK_DOFS)).astype(int)
     dofs = np.union1d(dofs, np.abs(vectors).argmax(axis=1)) if owned else dofs

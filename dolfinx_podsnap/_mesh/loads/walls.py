@@ -1,7 +1,8 @@
-"""The part of the state that is no unknown: the lift, and a field G for each wall that moves.
+"""Dirichlet lifts: the state is ``z + lift + Σ θ_j(t) G_j``, and z is zero on the Dirichlet dofs.
 
-G has the wall's values, and is orthogonal in the mass form to every free basis function. So the
-state ``z + θ(t) G`` gives z the load ``-θ A G`` and none in θ', and θ may jump.
+Each G_j has the values of one time-dependent Dirichlet condition, and is orthogonal in the mass
+form to every free basis function. So it gives z the load ``-θ_j A G_j`` and no load in the
+derivative of θ_j, which may therefore jump.
 """
 
 from __future__ import annotations
@@ -29,13 +30,13 @@ from ..statement.statement import Statement
 
 @dataclass(frozen=True, eq=False)
 class Lifts:
-    """What the state has beside the unknown.
+    """The known parts of the state.
 
     Attributes:
-        steady: The lift as UFL, or None if it is zero.
-        moving: The profile and the field of each pair in ``bcs``.
-        controlled: The field of each control that is a wall, by its number.
-        extension: Makes more such fields.
+        steady: The constant lift as UFL, or None if it is zero.
+        moving: The profile θ_j and the field G_j of each pair in ``bcs``.
+        controlled: The field G_j of each Dirichlet control, by the number of the control.
+        extension: Makes more such fields from Dirichlet values.
     """
 
     steady: Any
@@ -44,10 +45,10 @@ class Lifts:
     extension: Extension
 
     def at_an_instant(self, problem: Statement, shape: Any, t: float) -> tuple[Any, np.ndarray]:
-        """A shape less the lifts at the time t, as UFL or None; and the moving fields, as rows.
+        """Return ``shape`` less the lifts at time t, and the G_j of the pairs as rows. Collective.
 
-        A control has no value at one instant, so its wall is put where the shape has it, and the
-        profiles have no say there. Collective.
+        The first is UFL, or None if it is zero. A control has no value at a single instant. So the
+        dofs of a Dirichlet control take the shape's own values, and the G_j are set to zero there.
         """
         embedding = self.extension.assembler.embedding
         fields = embedding.walls[: len(self.moving)]
@@ -73,7 +74,7 @@ class Lifts:
 
 @dataclass(frozen=True, eq=False)
 class Extension:
-    """Gives rows on all the owned dofs the free values that make them orthogonal. Collective."""
+    """Extends Dirichlet values to fields that are M-orthogonal to the free dofs. Collective."""
 
     assembler: Assembler
     matrices: Matrices
@@ -96,7 +97,7 @@ class Extension:
 
 
 def embed(problem: Statement) -> Embedding:
-    """The free dofs, and the values on the walls. Collective."""
+    """Find the free dofs, and read the Dirichlet values. Collective."""
     still = [wall for wall in problem.walls if wall.profile is None]
     moving = [*problem.moving_walls, *problem.controlled_walls.values()]
     embedding = Embedding(problem.V, still, moving)
@@ -112,7 +113,7 @@ def embed(problem: Statement) -> Embedding:
 
 
 def complete_lifts(problem: Statement, assembler: Assembler, matrices: Matrices) -> Lifts:
-    """Give the embedding's lift and walls their values on the free dofs. Collective."""
+    """Extend the embedding's Dirichlet values to the free dofs, in place. Collective."""
     embedding, extend = assembler.embedding, Extension(assembler, matrices)
     low, high = embedding.wall_range()
     if low > high:
@@ -122,7 +123,7 @@ def complete_lifts(problem: Statement, assembler: Assembler, matrices: Matrices)
     if low < high:
         steady = lift
 
-    # Where a moving wall stands at the level, this leaves the unknown at zero.
+    # This makes the unknown zero if the state and all Dirichlet values are at the level.
     step = np.zeros((1, embedding.owned))
     step[0, embedding.moving] = lift.x.array[embedding.moving] - level
     if largest(problem.comm, np.abs(step)) > 0:
@@ -135,16 +136,16 @@ def complete_lifts(problem: Statement, assembler: Assembler, matrices: Matrices)
         return [as_piecewise(*profile, problem.breaks) for profile in labelled]
 
     embedding.walls = extend(embedding.walls)
-    fits, fields = (
-        same_on_all_ranks(problem.comm, fit_profiles),
-        list(map(embedding.field, embedding.walls)),
-    )
+    fits = same_on_all_ranks(problem.comm, fit_profiles)
+    fields = [embedding.field(row) for row in embedding.walls]
     controlled = dict(zip(problem.controlled_walls, fields[len(fits) :]))
-    return Lifts(steady, list(zip(fits, fields)), controlled, extend)
+    return Lifts(
+        steady=steady, moving=list(zip(fits, fields)), controlled=controlled, extension=extend
+    )
 
 
 def _initial_level(problem: Statement, assembler: Assembler) -> float:
-    """The initial state's mean, if that is most of it."""
+    """Return the initial state's mean, or zero if the state's values mostly cancel in it."""
     if (initial := _less(problem, problem.initial, 0.0, None)) is None:
         return 0.0
     if isinstance(initial, fem.Constant) and np.isfinite(initial.value):
@@ -156,7 +157,7 @@ def _initial_level(problem: Statement, assembler: Assembler) -> float:
 
 
 def _less(problem: Statement, shape: Any, t: float, lift: Any) -> Any:
-    """A shape at a time, less a lift. None stands for zero in all three."""
+    """Return ``shape`` at time t, less ``lift``. None stands for zero in both and in the result."""
     if shape is None:
         return None if lift is None else -lift
     field = clocked(problem, shape)

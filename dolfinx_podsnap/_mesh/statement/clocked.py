@@ -21,7 +21,7 @@ from .statement import Statement
 
 @dataclass(frozen=True)
 class Clocked:
-    """An expression or linear form, and the local call that moves it to a time."""
+    """An expression or linear form, and ``set_time(t)``, which moves it without communication."""
 
     item: Any
     set_time: Callable[[float], None]
@@ -29,6 +29,7 @@ class Clocked:
 
 
 def clocked(problem: Statement, datum: Any) -> Clocked:
+    """Wrap a `TimeSeries` of ``Function``s, a list of pairs, or UFL that may hold ``time``."""
     mesh = problem.V.mesh
     if isinstance(datum, TimeSeries):
         current = datum.values[0].copy()

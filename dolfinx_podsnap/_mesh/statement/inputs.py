@@ -56,7 +56,7 @@ def is_form(value: Any) -> bool:
 
 @dataclass(frozen=True)
 class Wall:
-    """An entry of ``bcs``. Its profile is None if it stands still."""
+    """A Dirichlet condition, and the profile that multiplies it, or None if it is constant."""
 
     label: str
     bc: fem.DirichletBC
@@ -92,7 +92,7 @@ class Reader:
         return value if extract_domains(value) else self.expression(name, float(value))
 
     def form(self, name: str, value: Any, rank: int) -> ufl.Form:
-        """A form of this rank on V. Zero becomes a form without integrals."""
+        """Check and lower a form of this rank on V. Zero becomes a form without integrals."""
         kind = "linear" if rank == 1 else "bilinear"
         if isinstance(value, ufl.ZeroBaseForm) or (checks.is_number(value) and value == 0):
             return ufl.Form([])
@@ -132,12 +132,13 @@ class Reader:
         return self.expression(name, value)
 
     def steady(self, name: str, item: Any) -> Any:
+        """Return the item, after checking that it does not depend on time."""
         if holds(item, self.time):
             raise ValueError(f"{name} contains time, but the method needs it constant in time.")
         return item
 
     def datum(self, name: str, value: Any, *, may_be_form: bool) -> Any:
-        """An expression, a linear form, a series of Functions or a list of pairs."""
+        """Read an expression, a linear form, a series of Functions or a list of pairs."""
         if value is None:
             return []
         if isinstance(value, TimeSeries):
@@ -167,7 +168,7 @@ class Reader:
         clock = () if self.time is None else self.time.value
         if value is not None and np.shares_memory(value, clock):
             raise ValueError(
-                f"The wall value of {name} contains time. Give a wall that moves as a "
+                f"The wall value of {name} contains time. Give a time-dependent value as a "
                 "(profile, DirichletBC) pair in bcs."
             )
         return bc
@@ -189,7 +190,7 @@ class Reader:
         return walls
 
     def check_coverage(self, walls: list[Wall]) -> None:
-        """Look for walls, and tags in the forms read so far, that select nothing. Collective."""
+        """Report each Dirichlet condition, and each tag read so far, that is empty. Collective."""
         for name, form in self._forms.items():
             check_regions(name, form, self.space.mesh)
         for wall in walls:
@@ -232,7 +233,7 @@ class Reader:
 
 
 def _advice(name: str, form: ufl.Form, arguments: Any) -> str:
-    """Where the part of an affine form that has no trial function belongs."""
+    """If the form is affine, say in which argument its part without a trial function belongs."""
     if name not in _CONSTANT_PARTS:
         return ""
     try:

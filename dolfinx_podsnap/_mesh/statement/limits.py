@@ -21,7 +21,7 @@ from .sensors import StatedSensor
 
 
 def read_limits(read: Reader, sensors: list[StatedSensor], budget: Any) -> tuple[Limit, ...]:
-    """Those that need no mesh: the sensors' and the budget."""
+    """Read the limits that need no mesh: those of the sensors, and the budget."""
     limits = read_limit(BUDGET, BUDGET, 1, budget, None, read.span)
     for row, sensor in enumerate(sensors):
         for sign, side in SIDES.items():
@@ -35,7 +35,7 @@ def read_limits(read: Reader, sensors: list[StatedSensor], budget: Any) -> tuple
 
 
 def read_state_bounds(read: Reader, state_bounds: Any) -> dict[int, Any]:
-    """By sign, each side as a datum like the target."""
+    """Read each side as the target is read. The key is -1 for the lower and 1 for the upper."""
     sides = read_pair(STATE, state_bounds)
     if len(sides) == 2 and all(map(checks.is_number, sides.values())) and sides[-1] > sides[1]:
         raise ValueError(

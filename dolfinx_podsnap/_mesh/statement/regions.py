@@ -15,16 +15,16 @@ from dolfinx import fem, la, mesh
 from ..releases import outer_facets
 
 Listed = dict[str, list[tuple[int, np.ndarray]]]
-"""By the kind of integral, the number and the entities of each region."""
+"""For each type of integral, the number and the entities of each region."""
 
 
 def tags_of(integral: ufl.Integral) -> list[int]:
-    """Empty if the integral is over everything."""
+    """Return the integral's tags. There are none if it runs over the whole mesh or boundary."""
     return [tag for tag in np.atleast_1d(integral.subdomain_id()).tolist() if isinstance(tag, int)]
 
 
 def entities(integral: ufl.Integral, tags: list[int]) -> np.ndarray:
-    """What this rank integrates over for these tags, as DOLFINx lists it."""
+    """Return this rank's integration entities for these tags, as DOLFINx's flat list."""
     kind = fem.IntegralType[integral.integral_type()]
     found = fem.forms.get_integration_domains(kind, integral.subdomain_data(), tags)
     parts = [np.ravel(part) for tag, part in found if tag in tags]
@@ -77,7 +77,7 @@ def _dofs_on_unshared_facets(space: fem.FunctionSpace) -> np.ndarray:
 
 
 def by_cell(integral: ufl.Integral, domain: mesh.Mesh) -> np.ndarray:
-    """This rank's cells, or pairs of a cell and its outer facet, of an integral: a row each."""
+    """Return this rank's entities of an integral, a row for each: (cell,) or (cell, facet)."""
     of_cells = integral.integral_type() == "cell"
     if tags := tags_of(integral):
         return entities(integral, tags).reshape(-1, 1 if of_cells else 2)
@@ -105,7 +105,7 @@ def with_listed_regions(form: ufl.Form) -> ufl.Form:
 
 
 def within(form: ufl.Form, cells: np.ndarray) -> ufl.Form:
-    """The form with its integrals over cells confined to these. Its other integrals stay whole."""
+    """Confine the form's cell integrals to these cells. Its other integrals stay whole."""
     integrals = []
     for integral in form.integrals():
         if integral.integral_type() == "cell":
@@ -144,7 +144,7 @@ def check_regions(name: str, form: ufl.Form, domain: mesh.Mesh) -> None:
 
 
 def _check_ghosts(name: str, domain: mesh.Mesh) -> None:
-    """DOLFINx would raise on some of the ranks only."""
+    """Refuse interior facets without ghost cells. DOLFINx would raise on some ranks only."""
     topology = domain.topology
     topology.create_connectivity(topology.dim - 1, topology.dim)
     is_cut = len(topology.interprocess_facets()) > 0
