@@ -1,9 +1,9 @@
 """Hold `mesh_error` against true errors, and time it.
 
-    python benchmarks/mesh_error.py [exact | richer | features | cost]
+    python benchmarks/mesh_error.py [exact | richer | features | contacts | cost]
 
-``exact`` uses manufactured optima, and the next two use spaces of a far higher degree. They
-exit with 1 if an estimate is not between 0.8 and 1.5 times the true error.
+``exact`` uses manufactured optima, and the next three use far richer spaces. They
+exit with 1 if an estimate is not between 0.8 and 1.5 times the true error, or 2 times at a contact.
 """
 
 import sys
@@ -13,7 +13,15 @@ from pathlib import Path
 from heaters import Heaters, timed
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests" / "makers"))
-from corners import Manufactured, heated, held_by_a_control, sector, steel_and_copper
+from corners import (
+    Manufactured,
+    checkerboard,
+    checkerboard_optimum,
+    heated,
+    held_by_a_control,
+    sector,
+    steel_and_copper,
+)
 
 import dolfinx_podsnap as ps
 
@@ -91,6 +99,13 @@ def features():
             yield ratio(name, make, mesh, optimum)
 
 
+def contacts():
+    for contrast in (10, 100, 1000):
+        make, optimum = partial(checkerboard, contrast=contrast), checkerboard_optimum(contrast)
+        for mesh in [("triangle", 8, 1), ("quadrilateral", 24, 1), ("triangle", 8, 2), SOLID[1]]:
+            yield ratio(f"a contact, contrast {contrast}", make, mesh, optimum)
+
+
 def cost():
     ps.mesh_error(Heaters(256).solve())  # compiles the forms
     solving, solution = timed(Heaters(256).solve)
@@ -101,7 +116,12 @@ def cost():
 
 
 if __name__ == "__main__":
-    parts = [globals()[name] for name in sys.argv[1:]] or [exact, richer, features, cost]
-    if ratios := [each for part in parts for each in part()]:
-        print(f"{len(ratios)} estimates, {min(ratios):.2f} to {max(ratios):.2f} times the error")
-    sys.exit(not all(0.8 <= each <= 1.5 for each in ratios))
+    parts = [globals()[name] for name in sys.argv[1:]] or [exact, richer, features, contacts, cost]
+    is_good = True
+    for part in parts:
+        if ratios := list(part()):
+            print(
+                f"{len(ratios)} estimates, {min(ratios):.2f} to {max(ratios):.2f} times the error"
+            )
+            is_good &= min(ratios) >= 0.8 and max(ratios) <= (2 if part is contacts else 1.5)
+    sys.exit(not is_good)

@@ -35,12 +35,6 @@ def coordinate_map(mesh: Any) -> Any:
     return geometry.cmaps[0] if hasattr(geometry, "cmaps") else geometry.cmap
 
 
-def pull_back(cmap: Any, points: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-    """Reference coordinates, as closely as this release can be asked to find them."""
-    closely = {"tol": 1e-13, "maxit": 50} if RELEASE >= (0, 11) else {}
-    return cmap.pull_back(points, nodes, **closely)
-
-
 def interpolation_points(space: Any) -> np.ndarray:
     points = space.element.interpolation_points
     return points() if callable(points) else points

@@ -8,10 +8,13 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from plate import LEFT, RIGHT, SEAM, Plate, error_of
+from problems import DIMENSIONS, space
 from reference_walls import Whole
 
 import dolfinx_podsnap as ps
 from dolfinx_podsnap._mesh.statement.points import locate_points
+
+PARALLEL_HEXAHEDRA = pytest.param("hexahedron", marks=pytest.mark.parallel)
 
 
 def values_at(function, points):
@@ -20,9 +23,8 @@ def values_at(function, points):
     return [at and V.mesh.comm.allreduce(at.weights @ function.x.array[at.dofs]) for at in found]
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("length", [1e-7, 1e4])
-@pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron", "hexahedron"])
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron", PARALLEL_HEXAHEDRA])
 def test_a_point_counts_once_wherever_it_lies(comm, cell, length):
     dim = 2 if cell in ("triangle", "quadrilateral") else 3
     create = mesh.create_rectangle if dim == 2 else mesh.create_box
@@ -32,7 +34,7 @@ def test_a_point_counts_once_wherever_it_lies(comm, cell, length):
     # Corners, edges, facets, and the inside of cells.
     points = np.random.default_rng(0).choice([0, 0.25, 0.5, 0.77, 1], size=(30, dim))
     assert values_at(cubic, length * points) == pytest.approx((points @ [1, 2, 3][:dim]) ** 3)
-    assert values_at(cubic, length * np.full((2, dim), [[-1e-4], [1.0001]])) == [None, None]
+    assert values_at(cubic, length * np.full((2, dim), [[-0.1], [1.1]])) == [None, None]
 
 
 def test_a_point_in_the_bulge_of_a_curved_cell_and_on_a_tilted_sheet():
@@ -47,9 +49,66 @@ def test_a_point_in_the_bulge_of_a_curved_cell_and_on_a_tilted_sheet():
         return function
 
     curved = linear_function_on([(0, 0), (1, 0), (0, 1), (0.7, 0.7), (0, 0.5), (0.5, 0)], 2)
-    assert values_at(curved, [(0.65, 0.65), (0.75, 0.75)]) == [pytest.approx(1.95), None]
+    assert values_at(curved, [(0.65, 0.65), (0.85, 0.85)]) == [pytest.approx(1.95), None]
     sheet = linear_function_on([(0, 0, 0), (1, 0, 1), (0, 1, 0)], 1)
-    assert values_at(sheet, [(0.2, 0.3, 0.2), (0.2, 0.3, 0.4)]) == [pytest.approx(1.4), None]
+    assert values_at(sheet, [(0.2, 0.3, 0.2), (0.2, 0.3, 0.6)]) == [pytest.approx(1.4), None]
+
+
+def mapped(cell, degree, mapping, cells=3):
+    """The image of a unit square or cube, and the coordinates as functions on it."""
+    unit = space(cell, cells, degree, MPI.COMM_SELF)
+    x = mapping(unit.tabulate_dof_coordinates()[:, : DIMENSIONS[cell]])
+    variant = unit.element.basix_element.lagrange_variant
+    element = basix.ufl.element("P", cell, degree, lagrange_variant=variant, shape=x.shape[1:])
+    nodes = unit.dofmap.list.astype(np.int64)
+    domain = mesh.create_mesh(MPI.COMM_SELF, nodes, e=ufl.Mesh(element), x=x)
+    return fem.functionspace(domain, ("Lagrange", degree))
+
+
+def places_read(V, points):
+    x = V.tabulate_dof_coordinates()[:, : V.mesh.geometry.dim]
+    return [at and at.weights @ x[at.dofs] for at in locate_points(V, list(points))]
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize(
+    "cell", ["triangle", "quadrilateral", "tetrahedron", "hexahedron", "prism"]
+)
+def test_every_point_of_a_thin_bent_and_slanted_layer_is_found_where_it_is(cell, degree):
+    rng, dim, thickness = np.random.default_rng(degree), DIMENSIONS[cell], 1e-7
+    turn = np.linalg.qr(rng.normal(size=(dim, dim)))[0]
+
+    def layer(X):
+        """A parabola's arch of 0.1 m, far from the origin. Straight cells take it flat."""
+        x = 0.1 * X
+        x[:, -1] = thickness * X[:, -1] + 0.05 * (degree - 1) * X[:, 0] ** 2
+        return 3 + x @ turn
+
+    points = layer(rng.uniform(size=(12, dim)))
+    read = places_read(mapped(cell, degree, layer), points)
+    assert np.abs(read - points).max() < 1e-5 * thickness
+
+
+@pytest.mark.parametrize("kind", ["solid", "shell"])
+def test_a_point_on_a_round_wall_goes_to_the_nearest_point_of_its_flat_facet(kind):
+    """Six facets make a half circle of radius 1."""
+
+    def bent(X):
+        circle = np.c_[np.cos(np.pi * X[:, 0]), np.sin(np.pi * X[:, 0])]
+        return circle * (1 - X[:, 1:] / 2) if kind == "solid" else np.c_[circle, X[:, 1]]
+
+    V, angles = mapped("triangle", 1, bent, cells=6), np.linspace(0.1, 3, 9)
+    points = bent(np.c_[angles / np.pi, 0 * angles + 0.3 * (kind == "shell")])
+    middles = (np.floor(angles / (np.pi / 6)) + 0.5) * np.pi / 6
+    gaps = np.cos(angles - middles) - np.cos(np.pi / 12)
+    assert np.linalg.norm(places_read(V, points) - points, axis=1) == pytest.approx(gaps)
+    assert places_read(V, 1.2 * points) == [None] * 9
+
+
+def test_a_point_above_a_flat_sheet_or_past_a_rod_is_outside_however_long_the_cells():
+    sheet = mapped("quadrilateral", 1, lambda X: X * [1, 1e-3])
+    assert places_read(sheet, np.array([(0.5, 2e-3)])) == [None]
+    assert places_read(space("interval", 2, comm=MPI.COMM_SELF), np.array([[1.01]])) == [None]
 
 
 @pytest.mark.parallel
@@ -121,8 +180,11 @@ def test_the_same_on_a_fixed_budget_and_with_no_reduction():
 @pytest.mark.parallel
 def test_a_point_outside_the_mesh_is_named_on_every_rank(comm):
     sensors = [ps.Sensor((0.5, 0.5)), ps.Sensor((0.5, 1.25), name="lid")]
-    with pytest.raises(ValueError, match=r"\(0.5, 1.25\) of sensors\[1\] \('lid'\) is outside"):
+    with pytest.raises(
+        ValueError, match=r"\(0.5, 1.25\) of sensors\[1\] \('lid'\) is outside"
+    ) as caught:
         Plate(comm).problem(sensors=sensors)
+    assert "bounding box is [0, 1] × [0, 1]" in str(caught.value)
 
 
 def test_names_serve_for_bounds_and_stay_apart_in_the_csv(tmp_path):

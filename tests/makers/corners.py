@@ -1,5 +1,7 @@
 """Problems whose error on a mesh is known, or can be found on a far richer space."""
 
+from functools import cache
+
 from mpi4py import MPI
 
 import basix.ufl
@@ -147,3 +149,46 @@ def steel_and_copper(V, **changes):
         "target": ps.TimeSeries([0, 2e4, 4e4], [293, 360, 330]),
     }
     return ps.ControlProblem(V, **stated | changes)
+
+
+def rings(levels, ratio=0.25):
+    """A space of degree 2 on (-1, 1)², on square rings that shrink to ``ratio**levels``."""
+    radii = np.r_[ratio ** np.arange(levels, 1, -1.0), 0.125, 0.25, 0.5, 0.7, 0.85, 0.95, 1]
+    quarter = np.array([(1, 0), (1, 0.15), (1, 0.5), (1, 1), (0.5, 1), (0.15, 1)])
+    ring = np.vstack([quarter @ np.linalg.matrix_power([[0, 1], [-1, 0]], k) for k in range(4)])
+    here = 1 + np.arange(len(ring))
+    after, cells = np.roll(here, -1), [np.c_[0 * here, here, np.roll(here, -1)]]
+    for inner in len(ring) * np.arange(len(radii) - 1):
+        outer = inner + len(ring)
+        cells.append(np.c_[inner + here, outer + here, outer + after])
+        cells.append(np.c_[inner + here, outer + after, inner + after])
+    x = np.vstack([(0, 0), *(radius * ring for radius in radii)])
+    element = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(2,)))
+    domain = mesh.create_mesh(MPI.COMM_SELF, np.vstack(cells), e=element, x=x)
+    return fem.functionspace(domain, ("Lagrange", 2))
+
+
+def checkerboard(V, contrast):
+    """Two good conductors touch at x = y = 0. One is heated, and the other is to become warm."""
+    y, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    hot, seen, k = (fem.Function(fem.functionspace(V.mesh, ("DG", 0))) for _ in range(3))
+    hot.interpolate(lambda x: (x[0] < 0) * (x[1] < 0) * 1.0)
+    seen.interpolate(lambda x: (x[0] > 0) * (x[1] > 0) * 1.0)
+    k.x.array[:] = np.where(hot.x.array + seen.x.array > 0, 1, 1 / contrast)
+    seen.x.array[:] /= 2 ** (V.mesh.topology.dim - 2)
+    return ps.ControlProblem(
+        V,
+        T=10,
+        alpha=0.1,
+        stiffness=(k * ufl.dot(ufl.grad(y), ufl.grad(v)) + 0.3 * y * v) * ufl.dx,
+        controls=[hot],
+        sensors=[ps.Sensor(seen * v * ufl.dx, target=1.0)],
+    )
+
+
+@cache
+def checkerboard_optimum(contrast):
+    """The error on the rings falls like ``r^(2λ)``, with λ = (4/π) arctan √(1/contrast)."""
+    levels = int(2.3 * np.sqrt(contrast)) + 4
+    problem = checkerboard(rings(levels), contrast)
+    return ps.solve_full(problem, grid=np.linspace(0, 10, 21), scheme="dg1").control

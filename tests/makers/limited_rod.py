@@ -16,8 +16,8 @@ CELLS, TOL = 24, 1e-3
 
 
 class Rod:
-    def __init__(self, comm=MPI.COMM_SELF, degree=1):
-        domain = mesh.create_unit_interval(comm, CELLS // degree)
+    def __init__(self, comm=MPI.COMM_SELF, degree=1, cells=CELLS):
+        domain = mesh.create_unit_interval(comm, cells // degree)
         self.V = V = fem.functionspace(domain, ("Lagrange", degree))
         self.x, self.t = ufl.SpatialCoordinate(domain)[0], fem.Constant(domain, 0.0)
         self.nodes = V.tabulate_dof_coordinates()[:, 0]

@@ -9,6 +9,7 @@ from dolfinx import fem, graph, mesh
 import dolfinx_podsnap as ps
 
 DIMENSIONS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
+DIMENSIONS["prism"] = 3
 
 
 def space(cell, cells, degree=1, comm=MPI.COMM_WORLD, corners=(0.0, 1.0)):

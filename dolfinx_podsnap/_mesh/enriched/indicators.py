@@ -23,14 +23,15 @@ from ..statement.regions import outer_dofs
 from ..statement.statement import Statement
 from .restate import holds_point_data
 
-# From the jumps to the error that they stand for. It is fitted to corners of 270° with held and
-# free sides, on triangles and squares of degree 1 and 2; benchmarks/mesh_error.py tries others.
+# This factor turns the jumps into an error. It is fitted to corners of 270° with Dirichlet and
+# Neumann sides, in 2D at degrees 1 and 2; benchmarks/mesh_error.py tries others.
 _JUMP_WEIGHT = 6.5
-# Times what a cell's surplus shows. Larger jumps are the data's, as from a source on a seam.
+# The jumps add at most this many times a cell's surplus. Larger ones are due to the data, such as a
+# source on an interface.
 _MOST_LEFT = 4.0
-# A controlled wall starts and ends with a layer that no mesh resolves, and that is too brief to be
-# looked at. The next degree removes 70 to 90 % of the error that it causes.
-_LEFT_BY_A_WALL = 0.25
+# A Dirichlet control starts and ends with a layer that no mesh resolves, and that is too brief to
+# be sampled. The next degree removes 70 to 90 % of the error that it causes.
+_LEFT_BY_DIRICHLET = 0.25
 
 Field = Callable[[float], fem.Function]
 
@@ -47,24 +48,24 @@ def apportion(
     """The whole error, and each cell's share of it. Collective.
 
     Args:
-        distance: Between the optimal controls on ``poor`` and of ``richer``.
+        distance: That between the optimal controls on ``poor`` and of ``richer``.
         state, adjoint: Those of ``richer``, which are read midway between the ``times``.
     """
-    meter = _Meter(richer, poor, work)
-    looks = zip((times[:-1] + times[1:]) / 2, np.diff(times))
-    squares: Any = sum(width * meter.look(t, state(t), adjoint(t)) for t, width in looks)
-    removed, left = meter.sizes(squares[0]) * meter.sizes(squares[1])
+    estimator = _Estimator(richer, poor, work)
+    samples = zip((times[:-1] + times[1:]) / 2, np.diff(times))
+    squares: Any = sum(width * estimator.sample(t, state(t), adjoint(t)) for t, width in samples)
+    removed, left = estimator.sizes(squares[0]) * estimator.sizes(squares[1])
     if not richer.comm.allreduce(removed.sum()):  # the poorer space holds one of the fields
         removed, left = np.ones_like(removed), np.zeros_like(left)
     shares = removed + np.minimum(_JUMP_WEIGHT * left, _MOST_LEFT * removed)
     shares *= distance / richer.comm.allreduce(removed.sum())
     if richer.controlled_walls and distance:
-        shares *= max(1, (1 + _LEFT_BY_A_WALL) * distance / richer.comm.allreduce(shares.sum()))
-    return float(richer.comm.allreduce(shares.sum())), meter.cells.field(shares, "mesh_error")
+        shares *= max(1, (1 + _LEFT_BY_DIRICHLET) * distance / richer.comm.allreduce(shares.sum()))
+    return float(richer.comm.allreduce(shares.sum())), estimator.cells.field(shares, "mesh_error")
 
 
-class _Meter:
-    """Compiles once what is measured on many fields of the richer space."""
+class _Estimator:
+    """Measures the surplus and the flux's jumps of many fields, with forms compiled once."""
 
     def __init__(self, problem: Statement, poor: fem.FunctionSpace, work: Workspace) -> None:
         space, self._poor = problem.V, fem.Function(poor)
@@ -85,7 +86,7 @@ class _Meter:
         flux = _in_cells(substitute(stiffness, self._field), lambda f: _outflow(f, by_dof.test))
         self._jumps = by_dof.vectors("stiffness", flux)
 
-    def look(self, t: float, state: fem.Function, adjoint: fem.Function) -> np.ndarray:
+    def sample(self, t: float, state: fem.Function, adjoint: fem.Function) -> np.ndarray:
         """A row of squares for each field, in the forms as they are at this time and state."""
         self._clock.value, self._state.x.array[:] = t, state.x.array
         return np.array([self._squares(state), self._squares(adjoint)])

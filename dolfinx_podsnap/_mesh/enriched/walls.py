@@ -9,8 +9,8 @@ from dolfinx import fem, la, mesh
 def wall_on(
     rich: fem.FunctionSpace, bc: fem.DirichletBC, poor: fem.FunctionSpace
 ) -> fem.DirichletBC:
-    """The wall that holds the same vertices, edges, facets and cells. Collective."""
-    dofs = np.flatnonzero(_held(rich, poor, bc.dof_indices()[0])).astype(np.int32)
+    """The condition on ``rich`` that holds the same entities of the mesh. Collective."""
+    dofs = np.flatnonzero(held_dofs(rich, poor, bc.dof_indices()[0])).astype(np.int32)
     if (value := getattr(bc.g, "value", None)) is not None:
         return fem.dirichletbc(fem.Constant(rich.mesh, float(value)), dofs, rich)
     given, values = fem.Function(poor), fem.Function(rich)
@@ -21,7 +21,7 @@ def wall_on(
     return fem.dirichletbc(values, dofs)
 
 
-def _held(rich: fem.FunctionSpace, poor: fem.FunctionSpace, dofs: np.ndarray) -> np.ndarray:
+def held_dofs(rich: fem.FunctionSpace, poor: fem.FunctionSpace, dofs: np.ndarray) -> np.ndarray:
     """Whether each dof of ``rich`` lies on an entity all of whose ``poor`` dofs are held.
 
     An edge that cuts across a corner has both ends on the wall, and is no part of it. So an entity

@@ -1,4 +1,4 @@
-"""Sensors, after their checks."""
+"""The user's sensors, checked and then located in the mesh."""
 
 from __future__ import annotations
 
@@ -13,12 +13,12 @@ from ..._dense.constraints.limits import SIDES, is_absent
 from ..._dense.time.series import check_profile
 from ..._util import checks
 from .inputs import Reader, is_form
-from .points import PointValue, locate_points
+from .points import PointValue, bounding_box, locate_points
 
 
 @dataclass(frozen=True, eq=False)
 class StatedSensor:
-    """A linear functional of the state, and what is asked of it.
+    """A linear functional of the state, with its target and limits.
 
     Attributes:
         label: How errors refer to it.
@@ -59,7 +59,7 @@ def read_sensor(
 
 
 def placed(space: fem.FunctionSpace, sensors: list[StatedSensor]) -> list[StatedSensor]:
-    """With each point found in the mesh. Collective."""
+    """The sensors, with each point replaced by its `PointValue`. Collective."""
     points = {i: s.where for i, s in enumerate(sensors) if isinstance(s.where, np.ndarray)}
     for other in space.mesh.comm.allgather(points):
         if other.keys() != points.keys() or any((other[i] != points[i]).any() for i in points):
@@ -68,9 +68,10 @@ def placed(space: fem.FunctionSpace, sensors: list[StatedSensor]) -> list[Stated
     for index, value in found.items():
         if value is None:
             point = ", ".join(f"{coordinate:.10g}" for coordinate in points[index])
+            box = " × ".join(f"[{low:.6g}, {high:.6g}]" for low, high in bounding_box(space.mesh).T)
             raise ValueError(
-                f"The point ({point}) of {sensors[index].label} is outside the mesh. If it is on a "
-                "curved wall, which flat facets cut short, move it a little inwards."
+                f"The point ({point}) of {sensors[index].label} is outside the mesh, whose "
+                f"bounding box is {box}. Check its units, and that it is not in a hole."
             )
     return [replace(s, where=found.get(i, s.where)) for i, s in enumerate(sensors)]
 
