@@ -1,0 +1,145 @@
+"""One inequality as the planner sees it: its margin, and the cuts that stand for it so far.
+
+An inequality holds at infinitely many times, and at many dofs. The programme sees only cuts, each
+for one time and one dof, and more are added wherever a table violates the inequality. This is the
+exchange method of semi-infinite programming.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..error.excess import Excess, greatest_excess
+from ..specification.conditions import Condition, Cuts, Window
+from ..specification.constraints import Constraint
+from ..specification.holds import just_before
+from ..time.piecewise import Piecewise, containing, merge
+
+LIMIT, UNTIL, PEAK = "limit", "until", "peak"
+
+# These are in units of the accuracy. The cuts ask for BACK_OFF below the user's level, and a table
+# is accepted if it is within TOLERANCE of that everywhere. The rest is left for the model's error.
+BACK_OFF, TOLERANCE = 0.5, 0.25
+# A limit on actuators alone is kept to this share of their range, which the solver can deliver.
+ACTUATOR_ACCURACY = 1e-7
+# The check at every instant may overstate an excess by this share of the tolerance.
+_CHECK = 0.1
+# An excess this far below the target, in units of the accuracy, need not be known closely.
+_HARMLESS = 2.0
+
+
+@dataclass(eq=False, kw_only=True)
+class Requirement:
+    """An inequality of a constraint.
+
+    Attributes:
+        role: `LIMIT`; `UNTIL` if it holds only from the deadline on; or `PEAK` if its greatest
+            excess is the objective.
+        unit, large: By hold, the excess that stands for the accuracy, and a large change of it.
+        target, tolerance: The excess that the cuts allow, and what is accepted beyond, in units.
+    """
+
+    constraint: Constraint
+    condition: Condition
+    role: str
+    unit: np.ndarray
+    large: np.ndarray
+    target: float
+    tolerance: float = TOLERANCE
+    cuts: Cuts = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.cuts = Cuts(np.zeros(0), np.zeros((0, len(self.condition.extremes)), dtype=int))
+
+    @property
+    def has_state(self) -> bool:
+        return self.condition.inequality.has_state
+
+    def window(self, deadline: int) -> Window | None:
+        """When it is in force, if the limits of a least time count from this hold's start."""
+        start = self.constraint.start
+        if self.role == UNTIL:
+            start = max(start, self.condition.holds[deadline])
+        return self.condition.window(start, self.constraint.end)
+
+    def check(self, signal: Piecewise, deadline: int) -> Excess:
+        """The excess at every instant. It is sharp on the holds where it nears the target."""
+        sharpness, harmless = _CHECK * self.tolerance, self.target - _HARMLESS
+        if self.role == PEAK:
+            harmless = -np.inf
+        elif not self.has_state:
+            harmless = -1e-3 / ACTUATOR_ACCURACY
+        window, unit = self.window(deadline), self.unit
+        return greatest_excess(self.condition, signal, window, sharpness * unit, harmless * unit)
+
+    def add_cuts(
+        self, signal: Piecewise, excess: Excess, deadline: int, allowed: np.ndarray
+    ) -> None:
+        """Add cuts on the holds that have none, and where the excess is above ``allowed``."""
+        if (window := self.window(deadline)) is None:
+            return
+        holds, counts = self.condition.holds, np.isfinite(excess.upper)
+        is_bare = counts.copy()
+        is_bare[containing(holds, self.cuts.times[window.holds(self.cuts.times)])] = False
+        is_violated = excess.attained > allowed + self.tolerance / 2 * self.unit
+        if not self.condition.varies_in_a_hold:
+            self._add(signal, excess.times[is_bare | is_violated], allowed)
+            return
+        ends = np.minimum(just_before(holds[1:]), window.final)
+        worst = excess.times[is_violated]
+        # A peak inside a hold moves when it is cut off. Two more cuts halve the gaps beside it.
+        inner = worst[(worst < ends[is_violated]) & (worst > holds[:-1][is_violated])]
+        known = merge(holds, self.cuts.times, np.array([window.first, window.final]))
+        before = known[known.searchsorted(inner) - 1]
+        after = known[np.minimum(known.searchsorted(inner, side="right"), len(known) - 1)]
+        times = [ends[is_bare | is_violated], worst, (before + inner) / 2, (inner + after) / 2]
+        times = np.unique(np.concatenate([*times, [window.first, window.final]]))
+        self._add(signal, times[window.holds(times)], allowed)
+
+    def _add(self, signal: Piecewise, times: np.ndarray, allowed: np.ndarray) -> None:
+        """At each time, add the cut at the worst dofs, and each patch's worst if it is violated."""
+        condition, new = self.condition, []
+        if not condition.extremes:
+            self.cuts = self.cuts.joined([Cuts(times, np.zeros((len(times), 0), dtype=int))])
+            return
+        by_patch = [
+            _worst_by_patch(rows.whole, rows.patches, weight * coordinates(times))
+            for rows, weight in condition.extremes
+            for coordinates in [condition.coordinates(rows, signal)]
+        ]
+        leaders = np.column_stack(
+            [dofs[np.arange(len(times)), values.argmax(axis=1)] for values, dofs in by_patch]
+        )
+        new.append(Cuts(times, leaders))
+        spare = allowed[containing(condition.holds, times)]
+        spare = spare - condition.excess(signal, times, leaders)
+        for column, (values, dofs) in enumerate(by_patch):
+            at, patch = np.nonzero(values - values.max(axis=1, keepdims=True) > spare[:, None])
+            new.append(Cuts(times[at], leaders[at]))
+            new[-1].dofs[:, column] = dofs[at, patch]
+        self.cuts = self.cuts.joined(new)
+
+    def chosen_cuts(self, signal: Piecewise, deadline: int, most: int) -> tuple[Cuts, np.ndarray]:
+        """On each hold, the ``most`` cuts in force with the greatest excess; and those excesses."""
+        window = self.window(deadline)
+        cuts = self.cuts[window.holds(self.cuts.times) if window else np.zeros(0, dtype=int)]
+        values = self.condition.excess(signal, cuts.times, cuts.dofs)
+        hold = containing(self.condition.holds, cuts.times)
+        order = np.lexsort((-values, hold))
+        rank = np.arange(len(order)) - hold[order].searchsorted(hold[order])
+        chosen = np.sort(order[rank < most])
+        return cuts[chosen], values[chosen]
+
+
+def _worst_by_patch(
+    rows: np.ndarray, patches: list[np.ndarray], points: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each point and patch, the greatest value of the patch's rows, and the row that has it."""
+    values = np.zeros((len(points), len(patches)))
+    dofs = np.zeros(values.shape, dtype=int)
+    for column, patch in enumerate(patches):
+        found = points @ rows[patch].T
+        values[:, column], dofs[:, column] = found.max(axis=1), patch[found.argmax(axis=1)]
+    return values, dofs

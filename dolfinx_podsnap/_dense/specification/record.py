@@ -1,0 +1,132 @@
+"""A whole specification, with its names resolved: what a planner works on, and a model stores."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..._util import checks
+from ..time.piecewise import Piecewise
+from ..time.series import as_piecewise
+from .constraints import Constraint, Names, owners, resolve
+from .holds import snapped
+from .objectives import Energy, Peak, Time
+from .probes import Rows
+from .quantities import Comparison, Term, describe
+
+COST, TIME, ENERGY, PEAK = KINDS = "cost", "time", "energy", "peak"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Objective:
+    """What a plan minimises.
+
+    Attributes:
+        kind: One of `KINDS`. ``COST`` is the problem's own cost.
+        constraints: For ``TIME``, the limits that are to be kept from that time on. For ``PEAK``,
+            the one limit ``quantity <= 0``, whose greatest excess is the objective.
+        price: For ``ENERGY``, a profile for each control.
+    """
+
+    kind: str = COST
+    constraints: tuple[Constraint, ...] = ()
+    price: Piecewise | None = None
+
+    def prices(self, holds: np.ndarray) -> np.ndarray:
+        """The integral of each control's price over each hold, of shape (N, m)."""
+        assert self.price is not None
+        means = snapped(self.price, holds).project(holds, 0).coefficients[:, 0]
+        return means * np.diff(holds)[:, None]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Specification:
+    """The holds, the objective, and the limits that a plan has beside the problem's own.
+
+    Attributes:
+        accuracy: In the state's units, or None for a thousandth of the range that it sweeps.
+    """
+
+    holds: np.ndarray
+    objective: Objective
+    constraints: tuple[Constraint, ...]
+    accuracy: float | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Yardstick:
+    """The sizes, in the state's units, against which a plan measures everything.
+
+    Attributes:
+        sweep: About the range that the state sweeps.
+        weight: T times the sum of the cost's weights, so that the root mean square of the miss is
+            ``√(2 J / weight)``.
+    """
+
+    accuracy: float
+    sweep: float
+    weight: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlanRecord:
+    """What a model keeps of its plan, in order to plan again with no mesh.
+
+    Attributes:
+        reading_names, readings: The sensors, and then the other readings that limits refer to.
+        region_names, regions: The regions. All rows act on the coefficients of the modes.
+        aliases: The names that the user's unnamed sensors and regions were given. A file has none.
+    """
+
+    specification: Specification
+    yardstick: Yardstick
+    reading_names: tuple[str, ...]
+    readings: Rows
+    region_names: tuple[str, ...]
+    regions: tuple[Rows, ...]
+    aliases: Mapping[Any, str] = field(default_factory=dict)
+
+
+def check_objective(minimise: Any) -> None:
+    if not isinstance(minimise, Time | Energy | Peak | None):
+        raise TypeError(
+            "minimise must be Time(until=...), Energy(), Peak(quantity), or None for the "
+            f"problem's own cost, not {minimise!r}."
+        )
+
+
+def terms_of(minimise: Any, limits: tuple[Comparison, ...]) -> Iterator[Term]:
+    """The terms that name a sensor, an actuator or a region, in the user's order."""
+    for limit in (*limits, *getattr(minimise, "until", ())):
+        yield from (*owners(limit.left), *owners(limit.right))
+    if isinstance(minimise, Peak):
+        yield from owners(minimise.quantity)
+
+
+def read_objective(minimise: Any, names: Names, span: np.ndarray) -> Objective:
+    """Resolve the user's ``minimise``. ``span`` holds the first time, any breakpoints, and T."""
+    if isinstance(minimise, Time):
+        until = tuple(resolve(limit, names, span) for limit in minimise.until)
+        return Objective(kind=TIME, constraints=until)
+    if isinstance(minimise, Peak):
+        limit = resolve(minimise.quantity <= 0, names, span)
+        name = describe(minimise.quantity, names.of)
+        return Objective(
+            kind=PEAK, constraints=(Constraint(name, limit.inequalities, limit.start, limit.end),)
+        )
+    if isinstance(minimise, Energy):
+        return Objective(kind=ENERGY, price=_read_price(minimise.price, names.controls, span))
+    return Objective()
+
+
+def _read_price(price: Any, controls: tuple[str, ...], span: np.ndarray) -> Piecewise:
+    price = checks.in_order("price", price, controls)
+    if not isinstance(price, list | tuple):
+        return as_piecewise("price", price, span, len(controls)).function
+    if len(price) != len(controls):
+        raise ValueError(f"price must be one profile, or one for each of {len(controls)} controls.")
+    fits = [as_piecewise(f"price[{index}]", each, span) for index, each in enumerate(price)]
+    return Piecewise.stack([fit.function for fit in fits])
