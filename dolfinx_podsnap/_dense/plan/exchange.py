@@ -40,6 +40,7 @@ class Exchange:
         report: Counts the solver's iterations.
 
     Attributes:
+        constraints: Those that were given, and then the objective's.
         first: The first table, within the bounds.
     """
 
@@ -67,6 +68,7 @@ class Exchange:
         roles += [
             (each, UNTIL if objective.kind == TIME else PEAK) for each in objective.constraints
         ]
+        self.constraints = [each for each, _ in roles]
         conditions = [
             (constraint, role, Condition(inequality, probes, holds))
             for constraint, role in roles
@@ -88,9 +90,12 @@ class Exchange:
         )
         self.first = self.evaluate(table, state, len(holds) - 1)
 
+    def signal(self, state: Piecewise, table: np.ndarray) -> Piecewise:
+        return self.probes.signal(state, held(self.holds, table))
+
     def evaluate(self, table: np.ndarray, state: Piecewise, deadline: int) -> Iterate:
         """Check a table and its response against every requirement."""
-        signal, kind = self.probes.signal(state, held(self.holds, table)), self.objective.kind
+        signal, kind = self.signal(state, table), self.objective.kind
         excesses = [each.check(signal, deadline) for each in self.requirements]
         if kind == COST:
             value = self.dynamics.cost(table, state)

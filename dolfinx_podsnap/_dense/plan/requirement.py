@@ -15,9 +15,10 @@ from ..error.excess import Excess, greatest_excess
 from ..specification.conditions import Condition, Cuts, Window
 from ..specification.constraints import Constraint
 from ..specification.holds import just_before
+from ..specification.record import PEAK
 from ..time.piecewise import Piecewise, containing, merge
 
-LIMIT, UNTIL, PEAK = "limit", "until", "peak"
+LIMIT, UNTIL = "limit", "until"
 
 # These are in units of the accuracy. The cuts ask for BACK_OFF below the user's level, and a table
 # is accepted if it is within TOLERANCE of that everywhere. The rest is left for the model's error.
@@ -56,6 +57,11 @@ class Requirement:
     @property
     def has_state(self) -> bool:
         return self.condition.inequality.has_state
+
+    @property
+    def is_raised(self) -> bool:
+        """Whether it had so little room that the model's error no longer fits below its level."""
+        return self.has_state and self.target + self.tolerance > TOLERANCE - BACK_OFF + 1e-9
 
     def window(self, deadline: int) -> Window | None:
         """When it is in force, if the limits of a least time count from this hold's start."""

@@ -10,14 +10,14 @@ from .exchange import Exchange
 from .iterate import ACTUATORS, OBJECTIVE, PROBE, VIOLATION, Aim, Iterate
 from .requirement import Requirement
 
-# These are in units of the accuracy. A limit with no room may be raised to _MOST_EXCESS, which
+# These are in units of the accuracy. A limit with no room may be raised to MOST_EXCESS, which
 # leaves the rest of the accuracy for the tolerance and the model's error. It is raised _ROOM beyond
 # its least violation, so that the programme has an interior, and is then checked as closely.
-_MOST_EXCESS, _ROOM = 0.65, 0.05
+MOST_EXCESS, _ROOM = 0.65, 0.05
 # A least violation counts as negative below this, since calmness may have cost that much of it.
 _ENOUGH = -0.02
 # A limit takes part in a conflict if its multipliers are at least this share of all.
-_IN_CONFLICT = 1e-3
+IN_CONFLICT = 1e-3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,8 +43,8 @@ def best_table(exchange: Exchange, deadline: int | None = None) -> Outcome:
     """Minimise the objective within the limits. ``deadline`` is a guess at a least time's hold."""
     last = len(exchange.holds) - 1
     if exchange.objective.kind != TIME:
-        return _optimum(exchange, exchange.first, last, _MOST_EXCESS)
-    latest = _make_room(exchange, exchange.first, last, _MOST_EXCESS)
+        return _optimum(exchange, exchange.first, last, MOST_EXCESS)
+    latest = _make_room(exchange, exchange.first, last, MOST_EXCESS)
     if not latest.is_feasible:
         return latest
     return _least_time(exchange, latest.iterate, deadline)
@@ -57,7 +57,7 @@ def conflicting(exchange: Exchange, outcome: Outcome) -> list[Requirement]:
         float(multipliers.sum() * each.large.mean())
         for each, multipliers in zip(exchange.requirements, answer.multipliers)
     ]
-    least = _IN_CONFLICT * sum(weights)
+    least = IN_CONFLICT * sum(weights)
     return [each for each, weight in zip(exchange.requirements, weights) if weight > least]
 
 
@@ -112,7 +112,7 @@ def _least_time(exchange: Exchange, start: Iterate, guess: int | None) -> Outcom
     """Bisect on the deadline.
 
     The cuts so far are fewer than the limits demand, so one programme can rule a deadline out, but
-    not in. The earliest that is left gets the whole exchange. If that fails, its cuts rule out more.
+    not in. The earliest that is left gets the whole exchange, and if that fails the search goes on.
     """
     last, too_early = len(exchange.holds) - 1, {}
     earliest, latest, stride = 0, last, 0 if guess is None else 1
@@ -133,7 +133,7 @@ def _least_time(exchange: Exchange, start: Iterate, guess: int | None) -> Outcom
             probe, stride = near if stride else middle, 2 * stride
         # Before the last hold, a limit is raised only as far as it is still kept in full.
         targets = [(each.target, each.tolerance) for each in exchange.requirements]
-        most = _MOST_EXCESS if earliest == last else max(-0.3, *(t for t, _ in targets))
+        most = MOST_EXCESS if earliest == last else max(-0.3, *(t for t, _ in targets))
         outcome = _optimum(exchange, start, earliest, most)
         if outcome.is_feasible or earliest == last:
             return Outcome(iterate=outcome.iterate, aim=outcome.aim, too_early=too_early)
@@ -141,3 +141,12 @@ def _least_time(exchange: Exchange, start: Iterate, guess: int | None) -> Outcom
             each.target, each.tolerance = target, tolerance
         too_early[earliest] = start = outcome.iterate
         earliest, latest, stride, probe = earliest + 1, last, 1, earliest + 1
+
+
+def least_violation_at(exchange: Exchange, outcome: Outcome, deadline: int) -> Iterate | None:
+    """For a least time, the least violation at an earlier deadline, on the cuts so far."""
+    if deadline not in outcome.too_early:
+        if (found := exchange.converge(Aim(PROBE, deadline), outcome.iterate)) is None:
+            return None
+        outcome.too_early[deadline] = found
+    return outcome.too_early[deadline]

@@ -11,11 +11,7 @@ import numpy as np
 from ..time.piecewise import Piecewise, containing, merge
 from .constraints import Inequality
 from .holds import just_before, snap, snapped
-from .probes import Probes, Rows
-
-# The accuracy applies to a whole quantity, such as a difference or a spread. One whose weights add
-# up to more than this is taken to be in other units than the state, and its accuracy grows with it.
-_SAME_UNITS = 20.0
+from .probes import Probes, Rows, in_state_units
 
 
 @dataclass(frozen=True)
@@ -121,8 +117,20 @@ class Condition:
         gains, widths = self.probes.readings.gains, np.diff(self.holds)
         plain = np.abs(self.inequality.readings) @ gains + sum(abs(w) for _, w in self.extremes)
         of_rate = np.abs(self.inequality.reading_rates) @ gains
-        plain, of_rate = (max(min(gain, 1.0), gain / _SAME_UNITS) for gain in (plain, of_rate))
-        return np.maximum(plain, of_rate / widths)
+        return np.maximum(in_state_units(plain), in_state_units(of_rate) / widths)
+
+    def functionals(self) -> np.ndarray:
+        """The rows on the state that the excess depends on, of shape (k, n)."""
+        rows = [self.row, self.rate_row, *(w * rows.matrix for rows, w in self.extremes)]
+        return np.vstack(rows)[:, : self.probes.controls.start]
+
+    def shown_level(self, times: np.ndarray) -> np.ndarray:
+        """The level for a picture, with that of ``state_bounds`` if it is the same at all dofs."""
+        level = self.level(times)[:, 0]
+        for rows, weight in self.extremes:
+            if rows.levels is not None and not np.ptp(rows.shapes, axis=1).any():
+                level = level + weight * rows.levels.function(times) @ rows.shapes[:, 0]
+        return level
 
     def radii(self) -> np.ndarray:
         """By hold, a bound on the change of the excess for each unit of ``max_t |e(t)|_M``."""

@@ -86,12 +86,14 @@ class Constraint:
     """One limit: all its inequalities hold on the closed interval from ``start`` to ``end``.
 
     The greatest of their excesses is the limit's own. An infinite level leaves no inequality.
+    ``sign`` is -1 for a lower limit. The rows include it, and only a picture needs it.
     """
 
     name: str
     inequalities: tuple[Inequality, ...]
     start: float
     end: float
+    sign: int = 1
 
 
 def read_limits(label: str, limits: Any) -> tuple[Comparison, ...]:
@@ -128,7 +130,7 @@ def resolve(limit: Comparison, names: Names, span: np.ndarray) -> Constraint:
         for branch in branches(limit.excess, "A limit")
         if all(np.isfinite(weight) for _, weight in branch)
     ]
-    return Constraint(name=name, inequalities=tuple(found), start=start, end=end)
+    return Constraint(name=name, inequalities=tuple(found), start=start, end=end, sign=limit.sign)
 
 
 def inequality(branch: Branch, names: Names, times: np.ndarray, label: str) -> Inequality:

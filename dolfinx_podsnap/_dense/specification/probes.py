@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,14 @@ from .constraints import Constraint, Inequality, Names
 # A region is cut into this many patches, so that one round of the planner can find several hot
 # spots at once. More patches give larger programmes and save no further rounds.
 _PATCHES = 12
+# The accuracy applies to a whole quantity, such as a difference or a spread. One whose weights add
+# up to more than this is taken to be in other units than the state, and its accuracy grows with it.
+_SAME_UNITS = 20.0
+
+
+def in_state_units(gain: Any) -> Any:
+    """How much of a quantity stands for one unit of the state, given the sum of its weights."""
+    return np.maximum(np.minimum(gain, 1.0), gain / _SAME_UNITS)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -45,6 +54,10 @@ class Rows:
 
     def __len__(self) -> int:
         return len(self.matrix)
+
+    @property
+    def units(self) -> np.ndarray:
+        return in_state_units(self.gains)
 
     @cached_property
     def whole(self) -> np.ndarray:
@@ -120,14 +133,14 @@ class Probes:
         for limit in task.limits:
             if limit.name != STATE:
                 name = BUDGET if limit.is_budget else f"{limit.name} ({SIDES[limit.sign]})"
-                found.append((name, self._own_inequality(limit)))
+                found.append((name, self._own_inequality(limit), limit.sign))
         for sign, rows in field_rows.items():
             if len(rows):
                 on_dofs = replace(self._blank(), extremes=((len(regions), float(sign)),))
-                found.append((f"{STATE} ({SIDES[sign]})", on_dofs))
+                found.append((f"{STATE} ({SIDES[sign]})", on_dofs, sign))
                 regions += (rows,)
         start, end = task.breaks[[0, -1]].tolist()
-        constraints = tuple(Constraint(name, (each,), start, end) for name, each in found)
+        constraints = tuple(Constraint(name, (row,), start, end, sign) for name, row, sign in found)
         return replace(self, regions=regions), constraints
 
     def _blank(self) -> Inequality:

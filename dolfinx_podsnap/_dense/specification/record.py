@@ -12,12 +12,15 @@ from ..._util import checks
 from ..time.piecewise import Piecewise
 from ..time.series import as_piecewise
 from .constraints import Constraint, Names, owners, resolve
-from .holds import snapped
+from .holds import read_holds, snapped
 from .objectives import Energy, Peak, Time
 from .probes import Rows
 from .quantities import Comparison, Term, describe
 
 COST, TIME, ENERGY, PEAK = KINDS = "cost", "time", "energy", "peak"
+
+RELATIVE_ACCURACY = 1e-3
+"""The default accuracy, as a share of the range that the state sweeps."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -106,8 +109,25 @@ def terms_of(minimise: Any, limits: tuple[Comparison, ...]) -> Iterator[Term]:
         yield from owners(minimise.quantity)
 
 
-def read_objective(minimise: Any, names: Names, span: np.ndarray) -> Objective:
-    """Resolve the user's ``minimise``. ``span`` holds the first time, any breakpoints, and T."""
+def read_specification(
+    names: Names,
+    span: np.ndarray,
+    *,
+    hold: Any,
+    minimise: Any,
+    limits: tuple[Comparison, ...],
+    accuracy: Any,
+) -> Specification:
+    """Check and resolve the user's arguments. ``span`` has the first time, breakpoints, and T."""
+    return Specification(
+        holds=read_holds(hold, span),
+        objective=_read_objective(minimise, names, span),
+        constraints=tuple(resolve(limit, names, span) for limit in limits),
+        accuracy=None if accuracy is None else checks.positive("accuracy", accuracy),
+    )
+
+
+def _read_objective(minimise: Any, names: Names, span: np.ndarray) -> Objective:
     if isinstance(minimise, Time):
         until = tuple(resolve(limit, names, span) for limit in minimise.until)
         return Objective(kind=TIME, constraints=until)
