@@ -1,4 +1,4 @@
-"""`cost_gap` of a plan: this chooses the multipliers and the box, and `error.gap` proves the rest."""
+"""`cost_gap` of a plan. This chooses the multipliers and the box; `error.gap` proves the rest."""
 
 from __future__ import annotations
 

@@ -32,7 +32,7 @@ class LimitReport:
         name: The limit as it was typed, or the name of one of the problem's own.
         margin: The least distance from the limit at any instant, in the limit's own units, with the
             model's error taken off. It is negative if the limit is violated, or has no room.
-        binding: The intervals on which the plan is at the limit: a row for each, with start and end.
+        binding: The start and the end of each interval on which the plan is at the limit, in rows.
         price: By about how much the objective would fall for each unit by which the limit is eased.
         has_room: False if no table keeps the limit with room to spare, as for a start on a ceiling.
             It is then kept to the accuracy.
@@ -155,7 +155,7 @@ def _prices(exchange: Exchange, outcome: Outcome) -> np.ndarray:
 
 
 def _trace(constraint: Constraint, requirements: list[Requirement], checked: Iterate) -> Trace:
-    """The greatest of the inequalities, against the mean of their levels, as for ``abs(q) <= x``."""
+    """The greatest of the inequalities, against the mean of their levels, as for ``abs``."""
     times, sign = checked.state.breaks[[0, -1]], constraint.sign
     values = levels = np.full(2, np.nan)
     if requirements:
