@@ -25,6 +25,7 @@ class StatedSensor:
         where: A linear form, or a point: its coordinates at first, a `PointValue` once `placed`.
         is_mean: Whether the form is still to be divided by its value at the function 1.
         target, lower, upper: Profiles as the user gave them, or None.
+        origin: The user's own `Sensor`, by which a limit may refer to it.
     """
 
     name: str
@@ -35,12 +36,20 @@ class StatedSensor:
     target: Any
     lower: Any
     upper: Any
+    origin: Any = None
 
 
 def read_sensor(
-    read: Reader, index: int, *, where: Any, weight: Any, name: Any, **profiles: Any
+    read: Reader,
+    index: int,
+    *,
+    where: Any,
+    weight: Any,
+    name: Any,
+    label: str = "",
+    **profiles: Any,
 ) -> StatedSensor:
-    label = f"sensors[{index}]" if name is None else f"sensors[{index}] ({name!r})"
+    label = label or (f"sensors[{index}]" if name is None else f"sensors[{index}] ({name!r})")
     name = f"sensor_{index + 1}" if name is None else checks.name(f"The name of {label}", name)
     profiles |= {side: None for sign, side in SIDES.items() if is_absent(sign, profiles[side])}
     for role, profile in profiles.items():
