@@ -32,13 +32,14 @@ class Supervisor:
     Attributes:
         progress: It has the call's clock, and shows a sign of life at checkpoints.
         time_limit: In seconds since the call began.
-        work_left: The estimated floating-point operations that the optimiser may still spend.
+        work, work_limit: What the optimiser has charged at checkpoints, and the most it may.
         interrupted: Whether this rank has had Ctrl-C.
     """
 
     progress: Report
     time_limit: float = inf
-    work_left: float = inf
+    work: float = 0.0
+    work_limit: float = inf
     interrupted: bool = False
 
     def reason_to_stop(self) -> str | None:
@@ -81,8 +82,8 @@ def checkpoint(work: float = 0.0) -> None:
     if (supervisor := _ACTIVE.get()) is None:
         return
     supervisor.progress.show_sign_of_life()
-    supervisor.work_left -= work
+    supervisor.work += work
     if reason := supervisor.reason_to_stop():
         raise Stopped(reason)
-    if supervisor.work_left < 0:
+    if supervisor.work > supervisor.work_limit:
         raise Stopped(WORK_LIMIT)

@@ -7,6 +7,7 @@ from functools import partial
 from ..._dense.adapt.advice import conclude
 from ..._dense.adapt.error_report import Round
 from ..._dense.adapt.goal import Goal
+from ..._dense.linear.continuation import workable_alpha
 from ..._dense.linear.optimal_control import raise_if_infeasible
 from ..._mesh.adaptive.optimal_control import solve_linear
 from ..._mesh.parallel.ranks import raise_on_all_ranks
@@ -91,6 +92,6 @@ def solve(
         solution = as_solution(run, solved.model, solved.location)
         raise_if_infeasible(adapted, found, solution)
         remedies = {"alpha", "data", *goal.remedies(len(found.grid)), *work.remedies}
-        return conclude(adapted, solution, remedies)
+        return conclude(adapted, solution, remedies, workable_alpha(solved.model.record.reduced))
 
     return linear_if_possible(stated, linear, nonlinear)

@@ -13,6 +13,7 @@ from ..._dense.adapt.error_report import Round
 from ..._dense.adapt.goal import Goal
 from ..._dense.linear.changes import Changes
 from ..._dense.linear.model import ModelRecord
+from ..._dense.linear.continuation import workable_alpha
 from ..._dense.linear.optimal_control import raise_if_infeasible, solve_on_model
 from ..._dense.linear.response import Trajectory, respond, unfitted
 from ..._dense.linear.state_space import StateSpace, state_space
@@ -122,14 +123,14 @@ class Model(OnMesh):
                 record = self._record.changed(changes)
             task = record.reduced.task
             check_solvable(task.bounds.size, task.alpha != 0)
-            adapted = solve_on_model(record, goal, report)
-        found = _for_all_dofs(adapted.best.result.optimum)
+            adapted, optimum = solve_on_model(record, goal, report, self._record.reduced.task.alpha)
+        found = _for_all_dofs(optimum)
         record = replace(record, grid=found.grid, guess=found.control.unprojected)
         run = Run(found, report, record, rounds=[Round.of(each) for each in adapted.reports])
         solution = Solution(run, fields, Model(record, self.basis, fields))
-        raise_if_infeasible(adapted, adapted.best.result.optimum, solution)
+        raise_if_infeasible(adapted, optimum, solution)
         remedies = {"alpha", "data", "mesh", *goal.remedies(len(found.grid))}
-        return conclude(adapted, solution, remedies)
+        return conclude(adapted, solution, remedies, workable_alpha(record.reduced))
 
     def simulate(
         self,

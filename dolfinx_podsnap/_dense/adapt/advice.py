@@ -23,7 +23,7 @@ _ADVICE = {
     "optimiser": ("the optimiser, stopped by round-off or by kinks", ("alpha", "tables")),
     "data": ("the approximation of the data in time", ("data",)),
     "rounding": ("round-off", ("alpha",)),
-    WORK_LIMIT: ("an alpha so small that the optimiser no longer gains on its bound", ("alpha",)),
+    WORK_LIMIT: ("an alpha too small for the control to be bounded with reasonable work", ("alpha",)),
     TIME_LIMIT: ("the time limit", ("time_limit",)),
 }
 _REMEDIES = {

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from math import inf
+from typing import Any
 
 from ..._util.report import Report
 from .error_report import ErrorReport, QuantityError
@@ -36,13 +38,13 @@ class Budget:
     Attributes:
         progress: The call's clock and its progress report.
         time_limit: In seconds since the call began. The first round is always finished.
-        work_limit: The optimiser's estimated floating-point operations between two rounds that
-            gain. Unlike a time limit, it ends a run at the same place on every machine.
+        work_limit: Gives the most work that the optimiser may have done by the end of the round
+            on a discretisation. Unlike a time limit, it stops at the same place on every machine.
     """
 
     progress: Report
     time_limit: float = inf
-    work_limit: float = inf
+    work_limit: Callable[[Any], float] | None = None
 
 
 def reduction(report: ErrorReport, cause: str) -> float:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,8 @@ from ..time.schemes import Galerkin, read_scheme
 
 DEFAULT_MAX_POINTS = 20_000
 DEFAULT_LIMIT_TOL = 1e-4  # where there is no tol to take it from
+# A stiffer penalty than this needs makes Newton slow on an early, coarse grid.
+_EARLY_LIMIT_TOL = 6e-3
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,10 @@ class Goal:
     def tolerance(self) -> str:
         """The arguments that set the allowed error, for messages."""
         return "tol and atol" if self.tol and self.atol else "tol" if self.tol else "atol"
+
+    def loosened(self, tol: float = 0.0) -> Goal:
+        """For early rounds, whose optimum will still move: no tolerance is tighter than need be."""
+        return replace(self, tol=max(self.tol, tol), limit_tol=max(self.limit_tol, _EARLY_LIMIT_TOL))
 
     def remedies(self, points: int) -> set[str]:
         """Which of ``max_points`` and ``scheme`` would help a grid of so many points."""

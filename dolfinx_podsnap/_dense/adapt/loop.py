@@ -19,8 +19,8 @@ D = TypeVar("D")  # a discretisation: a time grid, a basis and whatever else can
 X = TypeVar("X")  # the result of a step
 X_contra = TypeVar("X_contra", contravariant=True)
 
-# The rule for stagnation: a cause is given up once it has been refined _PATIENCE times in a row
-# without its part of the error falling below _GAIN times its least value so far.
+# The rule for stagnation: a cause is given up once _PATIENCE refinements have failed to bring its
+# part of the error below _GAIN times what it was before, with no new least value between them.
 _GAIN, _PATIENCE = 0.7, 4
 # Pending causes are exempt from that rule, so this ends a run in which they never settle.
 _MOST_ROUNDS = 200
@@ -64,16 +64,18 @@ class Adapted(Generic[D, X]):
 
 @dataclass
 class _Trend:
-    """The least ratio that a cause has had, and the number of refinements since it gained."""
+    """A cause's least and latest ratio, and the number of its refinements that gained nothing."""
 
     least: float = inf
+    latest: float = inf
     idle: int = 0
 
     def add(self, ratio: float) -> None:
         if ratio < _GAIN * self.least:
             self.least, self.idle = ratio, 0
-        else:
+        elif not ratio < _GAIN * self.latest:
             self.idle += 1
+        self.latest = ratio
 
 
 @dataclass
@@ -84,18 +86,16 @@ class _History(Generic[D, X]):
     reports: list[ErrorReport] = field(default_factory=list)
     trends: dict[str, _Trend] = field(default_factory=dict)
     stagnated: set[str] = field(default_factory=set)
-    overall: _Trend = field(default_factory=_Trend)
 
     def add(self, this: Pass[D, X]) -> None:
         report = this.report
         self.reports.append(report)
         if self.best is None or not report.is_comparable(self.best.report):
-            self.best, self.trends, self.overall = this, {}, _Trend()
+            self.best, self.trends = this, {}
         elif (
             report.ratio() <= self.best.report.ratio() or report.pending < self.best.report.pending
         ):
             self.best = this
-        self.overall.add(report.ratio())
 
 
 def adapt(
@@ -131,13 +131,13 @@ def adapt(
                 history.add(this := Pass(discretisation, result, report))
                 progress.say(str(report))
                 supervisor.time_limit = budget.time_limit  # There is now a result to hand over.
-                if history.overall.idle == 0:
-                    supervisor.work_left = budget.work_limit
                 if report.is_met and not progress.on_any_rank(supervisor.interrupted):
                     break
                 if reason := progress.on_any_rank(supervisor.reason_to_stop()):
                     raise Stopped(reason)
                 discretisation = _refined(this, refiners, history)
+                if budget.work_limit and discretisation is not None:
+                    supervisor.work_limit = budget.work_limit(discretisation)
     except (Exception, KeyboardInterrupt) as error:
         is_interrupt = isinstance(error, Stopped) and error.args == (INTERRUPT,)
         stop = KeyboardInterrupt() if is_interrupt else error

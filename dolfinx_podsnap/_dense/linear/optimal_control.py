@@ -12,7 +12,7 @@ from ..._util.report import Report
 from ..adapt.budget import Budget, reduction
 from ..adapt.error_report import ErrorReport, QuantityError
 from ..adapt.goal import Goal
-from ..adapt.loop import Adapted, adapt
+from ..adapt.loop import Adapted, Refiner, adapt
 from ..adapt.time_grid import TimeGridRefiner
 from ..constraints.budget import budget_deficit
 from ..constraints.report import ConstraintReport, infeasibility_message
@@ -21,6 +21,7 @@ from ..optimise.optimum import Optimum
 from ..optimise.penalised import Guess
 from ..time.grids import LEAST_REDUCTION, first_grid, refine_towards, with_jumps
 from ..time.piecewise import merge
+from .continuation import LOOSE_TOL, AlphaRefiner, WorkLimit, first_factor
 from .limit_refinement import grid_for_limits
 from .model import ModelRecord
 from .problem import Assessed, ReducedProblem
@@ -34,11 +35,13 @@ class Attempt:
         allowed: The error that the control may have. It is infinite while the limits seem
             infeasible, since only their least violation matters then.
         finer_grid: For `TimeGridRefiner`.
+        alpha_factor: During continuation, the factor on α with which it was found and bounded.
     """
 
     optimum: Optimum
     allowed: float
     finer_grid: np.ndarray
+    alpha_factor: float
 
     def guess_for(self, grid: np.ndarray) -> Guess:
         is_same = len(grid) == len(self.optimum.grid)
@@ -47,29 +50,39 @@ class Attempt:
     def report(self, goal: Goal, *, proven: bool) -> ErrorReport:
         """The control's error comes first, and those of the limits follow."""
         found = self.optimum
+        is_raised = self.alpha_factor > 1
         control = QuantityError(
-            name="the control",
+            name=f"the control at {self.alpha_factor:.1e} alpha" if is_raised else "the control",
             by_cause=found.shares or {},
             allowed=self.allowed,
             tolerance=goal.tolerance,
         )
         return ErrorReport(
             errors=(control, *_limit_errors(found)),
-            proven=proven,
+            proven=proven and not is_raised,
             points=len(found.grid),
             modes=found.state.size,
+            pending=frozenset({"optimiser"} if is_raised else ()),
         )
 
 
 def attempt(
-    problem: ReducedProblem, goal: Goal, grid: np.ndarray, guess: Guess, progress: Report
+    problem: ReducedProblem,
+    goal: Goal,
+    grid: np.ndarray,
+    guess: Guess,
+    progress: Report,
+    alpha_factor: float,
 ) -> Attempt:
     """Optimise on ``grid`` from ``guess``. Not collective."""
     problem = problem.presolved()
+    if alpha_factor > 1:
+        task = replace(problem.task, alpha=alpha_factor * problem.task.alpha)
+        problem, goal = replace(problem, task=task), goal.loosened(LOOSE_TOL)
     assessed = problem.solve(goal, grid, guess, progress)
     found = assessed.optimum
     allowed = np.inf if found.seems_infeasible else goal.allowed(found, problem.normal_size)
-    result = Attempt(optimum=found, allowed=allowed, finer_grid=grid)
+    result = Attempt(optimum=found, allowed=allowed, finer_grid=grid, alpha_factor=alpha_factor)
     if len(grid) >= goal.max_points:
         return result
     with progress.stage("bound"):
@@ -77,21 +90,35 @@ def attempt(
         return replace(result, finer_grid=_finer_grid(problem, assessed, report, goal))
 
 
-def solve_on_model(model: ModelRecord, goal: Goal, progress: Report) -> Adapted[Any, Attempt]:
-    """The loop of `Model.solve`. The basis cannot grow, so time is all that it refines."""
+@dataclass(frozen=True)
+class _Discretisation:
+    grid: np.ndarray
+    alpha_factor: float
+
+
+def solve_on_model(
+    model: ModelRecord, goal: Goal, progress: Report, last_alpha: float
+) -> tuple[Adapted, Optimum]:
+    """The loop of `Model.solve`, and its best optimum. The model's guess is for ``last_alpha``."""
     problem, grid = model.reduced, model.grid
     if len(grid) > goal.max_points:
         grid = first_grid(problem.task.breaks, goal.max_points)
     if levels := [limit.profiles.function for limit in problem.task.limits]:
         grid = with_jumps(grid, [*problem.task.data, *levels], goal.max_points)
+    factor = first_factor(problem, last_alpha or np.inf)
 
-    def step(current: ModelRecord, previous: Attempt | None) -> tuple[Attempt, ErrorReport]:
+    def step(current: _Discretisation, previous: Attempt | None) -> tuple[Attempt, ErrorReport]:
         guess = previous.guess_for(current.grid) if previous else Guess(model.guess, {})
-        result = attempt(problem, goal, current.grid, guess, progress)
+        result = attempt(problem, goal, current.grid, guess, progress, current.alpha_factor)
         return result, result.report(goal, proven=True)
 
-    budget = Budget(progress, time_limit=goal.time_limit)
-    return adapt(step, replace(model, grid=grid), [TimeGridRefiner()], budget)
+    budget = Budget(progress, goal.time_limit, WorkLimit(problem, len(grid)))
+    refiners: list[Refiner] = [TimeGridRefiner(), AlphaRefiner()]
+    adapted = adapt(step, _Discretisation(grid, factor), refiners, budget)
+    best = adapted.best.result
+    if best.alpha_factor == 1:
+        return adapted, best.optimum
+    return adapted, problem.presolved().assess(best.optimum, goal.limit_tol).optimum
 
 
 def raise_if_infeasible(adapted: Adapted, found: Optimum, solution: Any) -> None:

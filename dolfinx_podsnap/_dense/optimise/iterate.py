@@ -8,10 +8,14 @@ from typing import Protocol
 
 import numpy as np
 
+from ..._util.checkpoints import checkpoint
 from ..constraints.bounds import Clipped
 from ..constraints.projection import PointwiseProjection
 from ..time.piecewise import Piecewise
 from ..time.schemes import Galerkin, Path
+
+# The work of finding the kinks of one iterate, in the units of `riccati.sweep_work`.
+_CLIP_WORK, _COUPLED_WORK = 150, 700
 
 
 class Optimality(Protocol):
@@ -50,6 +54,7 @@ class Iterate:
 
     @cached_property
     def clipped(self) -> Clipped:
+        checkpoint(_COUPLED_WORK if len(self.law.coupled) else _CLIP_WORK)
         return self.law.bounds.clip(self.unprojected)
 
     @cached_property

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
+from ..._util.checkpoints import checkpoint
 from ..constraints.projection import Jacobian
 from ..model.dense import DenseSystem
 from ..model.outputs import Outputs
@@ -26,6 +27,11 @@ from ..time.schemes import Galerkin
 _FEW_CONTROLS = 12
 # With more modes than this, exploiting a diagonal A saves more than its extra calls cost.
 _FEW_MODES = 48
+
+
+def sweep_work(steps: int, modes: int, unknowns: int) -> float:
+    """The work of one recursion, in units of a time step of a tiny system (about 15 µs)."""
+    return steps * (1 + (modes + 4 * unknowns) ** 2 / 1500)
 
 
 class Step(NamedTuple):
@@ -89,6 +95,7 @@ class Riccati:
 
     def __call__(self, jacobian: Jacobian, right: Piecewise) -> Piecewise:
         size, terms, widths = len(self.terminal), right.degree + 1, right.widths
+        checkpoint(sweep_work(len(widths), size, right.size))
         limited = self.outputs[:0] if self.limited is None else self.limited
         controls, solution = right.size - len(limited), right.coefficients.mT.copy()
         moments, responsive = controls * terms, jacobian.responsive.copy()
