@@ -13,6 +13,7 @@ from .loop import Adapted
 
 R = TypeVar("R")
 
+_TIME_STAGNATED = "time, stagnated"
 # By what stands in the way: its description, and its remedies in the order to try them. A remedy is
 # offered only if the call lists it. Raising the tolerance always is.
 _ADVICE = {
@@ -23,6 +24,7 @@ _ADVICE = {
     "optimiser": ("the optimiser, stopped by round-off or by kinks", ("alpha", "tables")),
     "data": ("the approximation of the data in time", ("data",)),
     "rounding": ("round-off", ("alpha",)),
+    _TIME_STAGNATED: ("round-off, since finer time grids no longer lower the error", ("alpha",)),
     WORK_LIMIT: ("an alpha too small for the control to be bounded with reasonable work", ("alpha",)),
     TIME_LIMIT: ("the time limit", ("time_limit",)),
 }
@@ -61,33 +63,36 @@ def conclude(
         raise stop
     if report.is_met:
         return result
-    obstacle, offered = _ADVICE[limiting_cause(report) if stop is None else stop.args[0]]
+    obstacle, offered = _ADVICE[_limiting_cause(adapted) if stop is None else stop.args[0]]
     words = _REMEDIES | dict(wording or {})
     advice = [words[key] for key in offered if key in remedies or key == "time_limit"]
     if tolerances := dict.fromkeys(error.tolerance for error in report.missed):
         advice.append(f"raise {' and '.join(tolerances)}")
     raise ToleranceError(
         f"{_shortfall(report)} The cause is "
-        f"{obstacle.format(points=report.points, modes=report.modes)}; {', or '.join(advice)}. "
+        f"{obstacle.format(points=report.points, modes=report.modes)}; {'; or '.join(advice)}. "
         "This error's .solution is the best found.",
         result,
     )
 
 
-def limiting_cause(report: ErrorReport) -> str:
-    """The cause that is furthest over its share of the worst error."""
+def _limiting_cause(adapted: Adapted) -> str:
+    """The cause that is furthest over its share of the worst error, or else round-off."""
+    report = adapted.best.report
     if not report.missed:
         return min(report.pending)
     parts = report.worst.by_cause
     cause = max(parts, key=lambda name: parts[name] - SHARES[name] * report.worst.allowed)
+    if cause == "time" and cause in adapted.stagnated:
+        return _TIME_STAGNATED
     return "rounding" if parts[cause] < _NEAR_ROUND_OFF * parts.get("rounding", 0.0) else cause
 
 
 def _shortfall(report: ErrorReport) -> str:
     """For each tolerance that is missed, a sentence on its worst error."""
     kind = "bound" if report.proven else "estimate"
-    if not report.missed:
-        return f"The {' and the '.join(sorted(report.pending))} still had to be refined."
+    if report.pending:  # Its errors are those of an easier problem than the user's.
+        return "The tolerance has not been reached."
     worst = {error.tolerance: error for error in sorted(report.missed, key=QuantityError.ratio)}
     return " ".join(
         f"The error {kind} {error.total:.2e} for {error.name} is above the {error.allowed:.2e} "

@@ -54,12 +54,14 @@ class Adapted(Generic[D, X]):
     Attributes:
         best: The round that met the tolerances, or else the one that came nearest.
         reports: Those of all rounds, in order.
+        stagnated: The causes that were given up.
         stop: What cut the loop short, if anything: a `Stopped`, or any error.
     """
 
     best: Pass[D, X]
     reports: list[ErrorReport]
     stop: BaseException | None = None
+    stagnated: frozenset[str] = frozenset()
 
 
 @dataclass
@@ -144,7 +146,7 @@ def adapt(
     if history.best is None:
         assert stop is not None
         raise stop
-    return Adapted(history.best, history.reports, stop)
+    return Adapted(history.best, history.reports, stop, frozenset(history.stagnated))
 
 
 def _refined(

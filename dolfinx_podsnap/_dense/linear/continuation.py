@@ -15,9 +15,12 @@ from typing import Any
 from ..optimise.riccati import sweep_work
 from .problem import ReducedProblem
 
-import os
-_EASY, _SMALL = 1e-4, 1e-6  # α over g²: where continuation starts, and below which it pays
-_STRIDE, LOOSE_TOL = map(float, os.environ.get("AA", "30 1").split())
+# These are values of α / g². The first is solved with ease from a cold start, and continuation
+# begins there. Above the second, its extra rounds would cost more than they save.
+_EASY, _SMALL = 1e-4, 1e-6
+# α falls by this factor at a time, once the bound is below this multiple of the control's norm.
+# The bound is far from sharp at a small α, so the control is then much better than that.
+_STRIDE, LOOSE_TOL = 30.0, 1.0
 
 # The work that a small α may take, in units of `sweep_work`. It is some twenty seconds. A large
 # problem may take at least so many Newton steps of its first round's size.
@@ -43,7 +46,7 @@ def workable_alpha(problem: ReducedProblem) -> dict[str, str]:
     if (factor := first_factor(problem)) == 1:
         return {}
     alpha = 10.0 ** ceil(log10(factor * problem.task.alpha))
-    return {"alpha": f"raise alpha to {alpha:.0e}, or call plan, which needs no alpha"}
+    return {"alpha": f"raise alpha to {alpha:.0e}; or call plan, which needs no alpha"}
 
 
 class WorkLimit:
