@@ -12,8 +12,8 @@ from ..._dense.adapt.advice import conclude
 from ..._dense.adapt.error_report import Round
 from ..._dense.adapt.goal import Goal
 from ..._dense.linear.changes import Changes
-from ..._dense.linear.model import ModelRecord
 from ..._dense.linear.continuation import workable_alpha
+from ..._dense.linear.model import ModelRecord
 from ..._dense.linear.optimal_control import raise_if_infeasible, solve_on_model
 from ..._dense.linear.response import Trajectory, respond, unfitted
 from ..._dense.linear.state_space import StateSpace, state_space

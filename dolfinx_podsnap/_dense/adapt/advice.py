@@ -25,7 +25,10 @@ _ADVICE = {
     "data": ("the approximation of the data in time", ("data",)),
     "rounding": ("round-off", ("alpha",)),
     _TIME_STAGNATED: ("round-off, since finer time grids no longer lower the error", ("alpha",)),
-    WORK_LIMIT: ("an alpha too small for the control to be bounded with reasonable work", ("alpha",)),
+    WORK_LIMIT: (
+        "an alpha too small for the control to be bounded with reasonable work",
+        ("alpha",),
+    ),
     TIME_LIMIT: ("the time limit", ("time_limit",)),
 }
 _REMEDIES = {

@@ -60,7 +60,9 @@ class Goal:
 
     def loosened(self, tol: float = 0.0) -> Goal:
         """For early rounds, whose optimum will still move: no tolerance is tighter than need be."""
-        return replace(self, tol=max(self.tol, tol), limit_tol=max(self.limit_tol, _EARLY_LIMIT_TOL))
+        return replace(
+            self, tol=max(self.tol, tol), limit_tol=max(self.limit_tol, _EARLY_LIMIT_TOL)
+        )
 
     def remedies(self, points: int) -> set[str]:
         """Which of ``max_points`` and ``scheme`` would help a grid of so many points."""

@@ -21,6 +21,7 @@ from .indicators import TimeError
 from .residuals import Residuals, adjoint_residual
 from .sensor_error import data_errors, final_dirichlet_error, sensor_error
 from .state_error import EPS, state_error
+from .target_error import split_target_errors
 
 CAUSES = ("time", "basis", "optimiser", "data", "rounding")
 _SPARE_PIECES = 200  # layers may double the pieces, and add so many more
@@ -65,6 +66,8 @@ class _Candidate:
     shares: dict[str, float]
     time_error: TimeError
     routes: frozenset[str]
+    a: float
+    b: float
 
     @property
     def bound(self) -> float:
@@ -76,6 +79,8 @@ class ErrorBound:
 
     Attributes:
         shares: By cause, numbers that add up to the bound.
+        a, b: The two numbers of the proof.
+        task: Without the errors of those targets that count in a.
         routes: Which of the terms that compete with another were the smaller.
         time_error: What the share of time consists of.
         state: The reduced response to the control, far more exact in time than the scheme's.
@@ -97,7 +102,8 @@ class ErrorBound:
 
         ``multiplier_terms`` are what the limits' multipliers add to ν and to the gradient.
         """
-        self._system, self._task = system, task
+        task, target_error = split_target_errors(task)
+        self._system, self.task = system, task
         self._control, self._residuals = control, Residuals(system, certificate, task.duration)
         self._forces, kinks = (
             multiplier_terms,
@@ -126,7 +132,7 @@ class ErrorBound:
             leftover = {cause: float(np.hypot(x, sensed[cause])) for cause, x in leftover.items()}
         if task.outputs is not None and task.bounds.error:  # a wall's control is in the cost itself
             leftover["data"] += np.sqrt(np.linalg.norm(task.outputs.gram, 2)) * task.bounds.error
-        leftover["data"] += final_dirichlet_error(task)
+        leftover["data"] += final_dirichlet_error(task) + target_error
 
         self._state_defect = leftover["time"]
 
@@ -140,6 +146,7 @@ class ErrorBound:
             other = self._finish(a, self._on(state), adjoint, False)
             best = other if other.bound < best.bound else best
         self.shares, self.time_error, self.routes = best.shares, best.time_error, best.routes
+        self.a, self.b = best.a, best.b
 
     def _on(self, function: Piecewise) -> Piecewise:
         return function.on(self._pieces, self._degree)
@@ -160,7 +167,7 @@ class ErrorBound:
         self, a: dict[str, float], state: Piecewise, adjoint: Piecewise, exact: bool
     ) -> _Candidate:
         """With the adjoint driven by ``state``, which is the accurate one if ``exact``."""
-        system, task, loads = self._system, self._task, self._system.loads
+        system, task, loads = self._system, self.task, self._system.loads
         last = state.ends[-1]
         output_load, direct = self._through_readings(state)
         load = system.observe(state) - self._target @ loads.target
@@ -190,14 +197,14 @@ class ErrorBound:
         b["time"] += task.alpha * perturbation.norm()
         shares = _shares(a, b, task.alpha)
         shares["data"] += task.bounds.error
-        return _Candidate(shares, found, routes)
+        return _Candidate(shares, found, routes, a=sum(a.values()), b=sum(b.values()))
 
     def _through_readings(self, state: Piecewise) -> tuple[Piecewise, Piecewise | None]:
         """ν, and what the proposal has beside ``-Bᵀp / α``, if anything.
 
         The proposal is the control less its gradient over α, scaled as for equal weights.
         """
-        task, outputs, control = self._task, self._task.outputs, self._control.function
+        task, outputs, control = self.task, self.task.outputs, self._control.function
         output_load, parts = state @ self._system.loads.outputs.T, []
         if outputs is not None:
             readings = task.readings(output_load, control)
@@ -212,7 +219,7 @@ class ErrorBound:
 
     def _direct_rounding(self) -> float:
         """An allowance for floating point in the gradient's terms that pass no state."""
-        task, size = self._task, 0.0 if self._forces is None else self._forces[1].norm()
+        task, size = self.task, 0.0 if self._forces is None else self._forces[1].norm()
         if task.outputs is not None and task.outputs.cross.any():
             size += task.outputs.direct(task.offsets()).norm()
             size += (self._control.function @ task.outputs.gram).norm()

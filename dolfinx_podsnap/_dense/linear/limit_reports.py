@@ -11,6 +11,7 @@ from ..constraints.limits import Limit
 from ..constraints.report import ConstraintReport, conflict, state_error_budget
 from ..error import limit_error
 from ..error.limit_error import BoundedResponse
+from ..error.optimality_gap import complementarity
 from ..error.residuals import Residuals
 from ..model.task import Task
 from ..optimise.optimum import Optimum
@@ -66,12 +67,14 @@ class CheckedLimits:
 
     Attributes:
         optimum: As the optimiser found it, with the time scheme's own state.
+        complementarity: At least the Γ of `optimality_gap`.
     """
 
     optimum: Optimum
     response: BoundedResponse
     excesses: list[LimitExcess]
     reports: tuple[ConstraintReport, ...]
+    complementarity: float
 
 
 def check_limits(
@@ -90,7 +93,27 @@ def check_limits(
     if response.state is not state:
         excesses = along(response.state)
     reports = tuple(_report(residuals, task, optimum, response, excess) for excess in excesses)
-    return CheckedLimits(optimum=optimum, response=response, excesses=excesses, reports=reports)
+    return CheckedLimits(
+        optimum=optimum,
+        response=response,
+        excesses=excesses,
+        reports=reports,
+        complementarity=sum(
+            _complementarity(residuals, task, optimum, response, x) for x in excesses
+        ),
+    )
+
+
+def _complementarity(
+    residuals: Residuals, task: Task, optimum: Optimum, response: BoundedResponse, x: LimitExcess
+) -> float:
+    if (multiplier := optimum.multipliers.get(key(x.limit))) is None:
+        return 0.0
+    errors = limit_error.row_norms(residuals, x.limit) * sum(response.at_any_time.values())
+    errors += limit_error.fit_error(task, x.limit, optimum.control.function)
+    # Bounds that were fitted to δ in L² move the control by δ, and W u with it.
+    values, direct = multiplier.clipped.function, task.limited_rows([x.limit])[1]
+    return complementarity(values, x.excess, errors) + (values @ direct).norm() * task.bounds.error
 
 
 def _excess(limit: Limit, quantity: Piecewise, optimum: Optimum, tol: float) -> LimitExcess:

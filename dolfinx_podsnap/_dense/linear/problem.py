@@ -13,6 +13,7 @@ from ..constraints.budget import fixed_where_spent
 from ..error.bound import ErrorBound
 from ..error.certificate import Certificate
 from ..error.indicators import TimeError
+from ..error.optimality_gap import optimality_gap
 from ..error.residuals import Residuals, inside_parts
 from ..model.dense import DenseSystem
 from ..model.task import Task
@@ -114,8 +115,8 @@ class ReducedProblem:
             tracking=tracking,
             cost=tracking + task.control_cost(control),
         )
+        residuals = Residuals(self.system, self.certificate, task.duration)
         if task.limits:
-            residuals = Residuals(self.system, self.certificate, task.duration)
             checked = check_limits(residuals, task, found, bound.state, limit_tol)
             assessed = replace(
                 assessed,
@@ -124,6 +125,9 @@ class ReducedProblem:
                 state=checked.response.state,
                 state_bound=checked.response.state_bound,
             )
+        from_limits = checked.complementarity if checked else 0.0
+        gap = optimality_gap(residuals, task, bound, control, tracking, from_limits)
+        assessed = replace(assessed, cost_gap=gap)
         return Assessed(optimum=assessed, time_error=bound.time_error, limits=checked)
 
     def solve(self, goal: Goal, grid: np.ndarray, guess: Guess | None, report: Report) -> Assessed:

@@ -26,6 +26,7 @@ class Optimum:
         tracking: The cost less its control term.
         shares: The error bound by cause, where there is one.
         multipliers: Those of the limits that had to be held.
+        cost_gap: At least ``cost`` less the least cost within the user's own limits.
         state_bound: On the distance in L²(0, T; L²) from ``state`` to the control's true response.
         limits: How it keeps each limit, where that is proven.
         at_any_time: By cause, bounds on the state's error in the M norm, if there are limits.
@@ -44,6 +45,7 @@ class Optimum:
     shares: dict[str, float] | None = None
     multipliers: dict[Key, Multiplier] = field(default_factory=dict)
     state_bound: float | None = None
+    cost_gap: float | None = None
     routes: frozenset[str] = frozenset()
     limits: tuple[ConstraintReport, ...] = ()
     at_any_time: dict[str, float] = field(default_factory=dict)
