@@ -42,6 +42,9 @@ def solve(
     Collective. Grid and modes are chosen for you. A control that is zero, to 1e-8 of the size
     that its data would normally call for, takes that size in place of its norm.
 
+    Where a limit binds, ``error_bound`` is the distance to the optimum for limits that are moved
+    by up to ``limit_error_bound``. ``cost_gap`` is about your own limits.
+
     A nonlinear problem gets a local optimum, and ``error_estimate`` stands for the bound.
 
     Args:

@@ -22,7 +22,7 @@ from ..._util import checks
 from ..._util.report import Report
 from .control import Control
 from .fields import Fields, OnMesh, required_fields
-from .summary import as_table, by_limit, by_name
+from .summary import as_table, by_limit, by_name, percent
 
 
 @dataclass(frozen=True)
@@ -152,12 +152,16 @@ class Solution(Simulation):
     Attributes:
         error_bound: At least the L²(0, T) distance from ``control`` to the optimum on the
             finite element space, exact in time. It does not cover the mesh. None after
-            `solve_full`, and for a nonlinear problem.
+            `solve_full`, and for a nonlinear problem. Where a limit binds, it is the distance to
+            the optimum for limits that are moved by up to ``limit_error_bound``. The optimum for
+            your own limits can be hundreds of times as far away.
+        cost_gap: At least ``cost`` less the least cost that any control has within your own
+            limits. None where there is no proof.
         error_estimate: What ``tol`` was held against: ``error_bound``, where there is a proof.
         error_by_cause: Shares that add up to ``error_estimate``: time, basis and optimiser, and
             in a proof also data and rounding.
         limit_error_bound: A δ for each limit, by the sensor's name, ``"state_bounds"`` or
-            ``"budget"``. The true response passes the limit by at most δ, and ``error_bound`` is
+            ``"budget"``. The true response violates the limit by at most δ, and ``error_bound`` is
             for limits that differ from it by at most δ. None where there is no proof.
         snapshot_grid: The times of the last snapshots, or None if none were taken.
         location: The result of step 1, or None if it did not run.
@@ -175,7 +179,7 @@ class Solution(Simulation):
         self.grid, self.scheme = optimum.grid.copy(), optimum.scheme.name
         self.error_estimate = None if optimum.shares is None else optimum.bound
         self.error_bound = self.error_estimate if run.proven else None
-        self.error_by_cause = optimum.shares
+        self.error_by_cause, self.cost_gap = optimum.shares, optimum.cost_gap
         self.limit_error_bound = (
             None if self.error_bound is None else compliance.by_name(optimum.limits)
         )
@@ -197,14 +201,18 @@ class Solution(Simulation):
             kind = "error estimate" if self.error_bound is None else "error bound"
             rows[kind] = f"{self.error_estimate:.2e}{relative}"
             rows["  by cause"] = ", ".join(f"{c} {s:.1e}" for c, s in self.error_by_cause.items())
+            if self.error_bound is not None and self._run.optimum.multipliers:
+                rows["  holds for"] = "the limits moved by their δ; the cost gap is for your own"
             advice = "; ps.mesh_error(solution) estimates it" if self._run.as_stated else ""
             rows["  leaves out"] = f"the mesh's error{advice}"
         if self.state_error_bound is not None:
             rows["state bound"] = f"{self.state_error_bound:.2e}"
+        if self.cost_gap is not None:
+            rows["cost gap"] = f"{self.cost_gap:.2e}"
         rows["points"] = f"{len(self.grid)} ({self.scheme})"
         rows["modes"] = "no reduction" if self.model is None else str(self.model.size)
         lower, upper = self.control.active.mean(axis=0)
-        rows["active bounds"] = f"lower {lower:.0%}, upper {upper:.0%} of the time"
+        rows["active bounds"] = f"lower {percent(lower)}, upper {percent(upper)} of the time"
         named = *by_name(self._readout), *by_limit(self._run.optimum)
         return as_table([*rows.items(), *self._work(), *named])
 

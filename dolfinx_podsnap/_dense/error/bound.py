@@ -80,6 +80,7 @@ class ErrorBound:
     Attributes:
         shares: By cause, numbers that add up to the bound.
         a, b: The two numbers of the proof.
+        state_in_cost_norm: At least the error of ``state``, and of the targets, in ``‖·‖_J``.
         task: Without the errors of those targets that count in a.
         routes: Which of the terms that compete with another were the smaller.
         time_error: What the share of time consists of.
@@ -134,7 +135,7 @@ class ErrorBound:
             leftover["data"] += np.sqrt(np.linalg.norm(task.outputs.gram, 2)) * task.bounds.error
         leftover["data"] += final_dirichlet_error(task) + target_error
 
-        self._state_defect = leftover["time"]
+        self._state_defect, self.state_in_cost_norm = leftover["time"], sum(leftover.values())
 
         # The adjoint may be driven by either state. The accurate one removes the state's time
         # error from a and moves it to b, which pays unless α is small.

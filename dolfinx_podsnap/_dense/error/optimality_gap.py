@@ -40,9 +40,9 @@ def optimality_gap(
         from_limits: At least Γ.
     """
     a, b = bound.a, bound.b
-    # The reported cost is that of a state within a of the true one, and of fitted data.
+    # The reported cost is that of a state that is slightly off, and of fitted data.
     in_readings = float(np.linalg.norm(task.sensor_scales * task.offset_errors[L2]))
-    of_cost = (a + in_readings) * np.sqrt(2 * tracking)
+    of_cost = (bound.state_in_cost_norm + in_readings) * np.sqrt(2 * tracking)
     if in_load := residuals.data_size(bound.task.target, "target"):
         # A Legendre polynomial is largest at its end, which bounds |y(t)| for all t.
         lengths = np.linalg.norm(bound.state.coefficients, axis=2)

@@ -72,7 +72,7 @@ def attempt(
     grid: np.ndarray,
     guess: Guess,
     progress: Report,
-    alpha_factor: float,
+    alpha_factor: float = 1.0,
 ) -> Attempt:
     """Optimise on ``grid`` from ``guess``. Not collective."""
     problem = problem.presolved()
