@@ -151,6 +151,11 @@ def test_a_steep_step_far_away_changes_nothing(rod, step):
     assert final_state(rod, stiffness=stiffness) == pytest.approx(final_state(rod), abs=1e-3)
 
 
+def test_a_maximum_that_hides_a_nan_has_a_slope(rod):
+    idle = ufl.max_value(ufl.sqrt(rod.state - 5), 0)
+    assert final_state(rod, source=idle) == pytest.approx(final_state(rod), abs=1e-3)
+
+
 def test_a_conductivity_may_be_an_absolute_value(rod):
     product = dot(grad(rod.y), grad(rod.v))
     one, other = (final_state(rod, stiffness=k * product * dx) for k in (rod.state, abs(rod.state)))

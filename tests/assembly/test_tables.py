@@ -77,6 +77,17 @@ def test_a_table_in_space_or_time_is_assembled_as_dolfinx_assembles_it():
     assert fem.assemble_scalar(fem.form(result.state(1) * dx)) == pytest.approx(heat, rel=1e-7)
 
 
+@pytest.mark.slow
+def test_a_table_serves_on_the_richer_space():
+    s = symbols(mesh.create_unit_interval(MPI.COMM_SELF, 4))
+    line, keywords = ps.lookup(s.x[0], [0, 1], [0, 1]), {"T": 1, "alpha": 0.1, "target": 1}
+    one, other = (
+        ps.mesh_error(ps.solve(ps.ControlProblem(s.V, controls=[shape], **keywords), tol=1e-6))
+        for shape in (line, s.x[0])
+    )
+    assert one.estimate == pytest.approx(other.estimate, rel=1e-3)
+
+
 def test_a_table_may_travel_through_space():
     s = symbols(mesh.create_unit_interval(MPI.COMM_SELF, 4))
     hat, spelled = ps.lookup(s.x[0] - s.t, [-0.3, 0, 0.3], [0, 0.3, 0]), 0.3 - abs(s.x[0] - s.t)

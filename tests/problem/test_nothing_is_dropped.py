@@ -40,6 +40,12 @@ def test_brief_pulses_in_ufl_are_found(rod, name):
 
 
 @pytest.mark.slow
+def test_hundreds_of_pulses_may_be_added_one_by_one(rod):
+    source = sum(PULSES["abs"](rod.t, (i + 0.5) / 300) for i in range(300)) / WIDTH
+    assert final_mean(rod, source=source) == pytest.approx(300, rel=1e-4)
+
+
+@pytest.mark.slow
 def test_brief_pulses_are_found_in_a_moving_load_and_in_a_nonlinear_term(rod):
     on = sum(PULSES["and"](rod.t, start) for start in STARTS) / WIDTH
     moving = on * ufl.exp(rod.t * rod.x[0]) * rod.v * ufl.dx(degree=6)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import fields, replace
+from dataclasses import fields, is_dataclass, replace
 from typing import Any
 
 import ufl
@@ -49,7 +49,7 @@ def restated(problem: Statement) -> Statement:
             return type(item)(map(moved, item))
         if isinstance(item, dict):
             return {key: moved(value) for key, value in item.items()}
-        if type(item).__module__.startswith(_STATED_IN):
+        if is_dataclass(item) and type(item).__module__.startswith(_STATED_IN):
             return replace(item, **{f.name: moved(getattr(item, f.name)) for f in fields(item)})
         return item
 

@@ -179,14 +179,23 @@ def _is_alone(group: ufl.Form, groups: list[ufl.Form]) -> bool:
 
 
 def _with_finite_slopes(form: ufl.Form, state: Any) -> ufl.Form:
-    """Guard the two places where a finite value has a slope of the type 0 × ∞.
+    """Guard the places where a finite value would get a slope of 0 × ∞ or 0 × NaN.
 
-    They are a root at zero, and a denominator that overflows, as in ``1 / (1 + exp(-y))``.
+    They are a root at zero, a denominator that overflows as in ``1 / (1 + exp(-y))``, and a
+    minimum or maximum that hides a NaN as in ``max(sqrt(y), 0)``.
     """
 
+    def functions_of_state(node: classes.Expr) -> list[classes.Expr]:
+        kinds = classes.MathFunction | classes.Power
+        return [each for each in nodes_of(node) if isinstance(each, kinds) and holds(each, state)]
+
     def can_overflow(node: classes.Expr) -> bool:
-        growing = classes.Exp, classes.Cosh, classes.Sinh
-        return any(isinstance(each, growing) and holds(each, state) for each in nodes_of(node))
+        growing = classes.Exp | classes.Cosh | classes.Sinh
+        return any(isinstance(each, growing) for each in functions_of_state(node))
+
+    def can_be_nan(node: classes.Expr) -> bool:
+        partial = classes.Ln | classes.Acos | classes.Asin
+        return any(isinstance(each, partial) or _is_root(each) for each in functions_of_state(node))
 
     def capped(node: classes.Expr) -> classes.Expr:
         if node.ufl_free_indices or not can_overflow(node):
@@ -199,12 +208,21 @@ def _with_finite_slopes(form: ufl.Form, state: Any) -> ufl.Form:
             operands[1] = capped(operands[1])
         if is_power and isinstance(operands[1], classes.RealValue) and float(operands[1]) <= -1:
             operands[0] = capped(operands[0])
-        is_root = is_power and not isinstance(operands[1], classes.IntValue)
-        if (is_root or isinstance(node, classes.Sqrt)) and holds(operands[0], state):
+        if isinstance(node, classes.MinValue | classes.MaxValue) and can_be_nan(node):
+            f, g = operands
+            wins = f < g if isinstance(node, classes.MinValue) else f > g
+            return ufl.conditional(ufl.Or(wins, ufl.ne(g, g)), f, g)
+        if _is_root(node) and holds(operands[0], state):
             operands[0] += _OFF_ZERO
         return rebuilt(node, operands)
 
     return rewritten(form, guard)
+
+
+def _is_root(node: classes.Expr) -> bool:
+    if isinstance(node, classes.Power):
+        return not isinstance(node.ufl_operands[1], classes.IntValue)
+    return isinstance(node, classes.Sqrt)
 
 
 def _separated(form: ufl.Form, state: Any, time: Any) -> tuple[ufl.Form, ufl.Form]:

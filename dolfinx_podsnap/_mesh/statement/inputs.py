@@ -19,7 +19,7 @@ from ufl.domain import extract_domains
 
 from ..._dense.time.series import TimeSeries, check_profile, holds_functions, series_breaks
 from ..._util import checks
-from .lowering import holds, is_zero, lowered, with_tables
+from .lowering import holds, is_zero, lowered, with_shallow_sums, with_tables
 from .regions import check_regions
 
 _CONSTANT_PARTS = {
@@ -84,7 +84,7 @@ class Reader:
             raise TypeError(f"{name} is a condition; wrap it as ufl.conditional(..., 1.0, 0.0).")
         if value.ufl_shape or value.ufl_free_indices:
             raise ValueError(f"{name} must be scalar, but has shape {value.ufl_shape}.")
-        value = with_tables(value)
+        value = with_shallow_sums(with_tables(value))
         if extract_arguments(value):
             raise ValueError(f"{name} holds a test or trial function but is not a form.")
         self._check_origin(name, value)
@@ -100,7 +100,7 @@ class Reader:
             raise TypeError(f"{name} must be a {kind} UFL form, not {type(value).__name__}.")
         if is_zero(value):
             return ufl.Form([])
-        value = with_tables(value)
+        value = with_shallow_sums(with_tables(value))
         self._check_origin(name, value)
         try:
             arguments = value.arguments()

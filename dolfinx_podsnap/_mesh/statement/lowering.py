@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import reduce
 from operator import attrgetter
 from typing import Any
 
@@ -15,6 +16,7 @@ from ufl.corealg.traversal import unique_post_traversal, unique_pre_traversal
 
 from .lookup import Tabulated, is_lookup, table_and_argument
 
+_DEEPEST_SUM = 50  # Python's stack ends at a depth of about 250 terms, a few frames for each.
 _COMPOUND = (
     classes.CompoundTensorOperator,
     classes.Derivative,
@@ -93,6 +95,33 @@ def with_tables(item: Any) -> Any:
 
     nodes = (node for root in _roots(item) for node in unique_pre_traversal(root))
     return rewritten(item, rule, operands_of) if any(map(is_lookup, nodes)) else item
+
+
+def with_shallow_sums(item: Any) -> Any:
+    """Add the terms of each long sum in pairs. UFL recurses, and would overflow on a deep one."""
+    depth: dict[classes.Expr, int] = {}
+    for node in nodes_of(item):
+        if isinstance(node, classes.Sum):
+            depth[node] = 1 + max(depth.get(operand, 0) for operand in node.ufl_operands)
+
+    def operands_of(node: classes.Expr) -> Sequence[classes.Expr]:
+        if depth.get(node, 0) <= _DEEPEST_SUM:
+            return node.ufl_operands
+        terms = []
+        while node in depth:
+            term, node = sorted(node.ufl_operands, key=lambda operand: depth.get(operand, 0))
+            terms.append(term)
+        return [*terms, node]
+
+    def rule(node: classes.Expr, terms: list[classes.Expr]) -> classes.Expr:
+        if depth.get(node, 0) <= _DEEPEST_SUM:
+            return rebuilt(node, terms)
+        while len(terms) > 1:
+            terms = [reduce(classes.Sum, terms[i : i + 2]) for i in range(0, len(terms), 2)]
+        return terms[0]
+
+    is_deep = max(depth.values(), default=0) > _DEEPEST_SUM
+    return rewritten(item, rule, operands_of) if is_deep else item
 
 
 def lowered(item: Any) -> Any:
