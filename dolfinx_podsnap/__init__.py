@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from ._api.calls.full import solve_full
     from ._api.calls.mesh_error import mesh_error
     from ._api.calls.once import solve_once
+    from ._api.calls.plan import plan
     from ._api.calls.pod import pod
     from ._api.calls.simulate import simulate
     from ._api.calls.solve import solve
@@ -71,6 +72,7 @@ __all__ = [
     "lookup",
     "mesh_error",
     "perturbation",
+    "plan",
     "plot",
     "pod",
     "simulate",
@@ -88,6 +90,7 @@ _NEEDS_DOLFINX = {
     "Perturbation": "._paper.analysis",
     "ControlProblem": "._api.objects.problem",
     "zero_boundary": "._api.objects.problem",
+    "plan": "._api.calls.plan",
     "solve": "._api.calls.solve",
     "simulate": "._api.calls.simulate",
     "solve_once": "._api.calls.once",

@@ -266,7 +266,7 @@ def _read_sensors(read: Reader, sensors: Any) -> list[StatedSensor]:
     for index, sensor in enumerate(sensors):
         if not isinstance(sensor, Sensor):
             raise TypeError(f"sensors must be a list of Sensor, not of {type(sensor).__name__}.")
-        new = read_sensor(read, index, **vars(sensor))
+        new = replace(read_sensor(read, index, **vars(sensor)), origin=sensor)
         if any(new.name == old.name for old in stated):
             raise ValueError(f"Two sensors have the name {new.name!r}.")
         stated.append(new)

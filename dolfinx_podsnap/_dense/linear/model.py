@@ -12,6 +12,7 @@ from ..error.certificate import NORMS
 from ..model.profiles import cut
 from ..model.readout import Readout
 from ..model.task import Task
+from ..specification.record import PlanRecord
 from ..time.grids import bisect
 from ..time.piecewise import Piecewise, merge
 from .changes import Changes
@@ -32,6 +33,8 @@ class ModelRecord:
         to_modes: The (n, n) matrix that takes a state y to its POD coefficients ``y @ to_modes``.
         grid, guess: The time grid and the unprojected control from which the next solve starts.
         basis_id: An identifier that ties a saved model to its saved basis.
+        plan: The specification and the regions of the plan that the model comes from, if any.
+        accuracy: In the state's units, that to which the model was built, if one was stated.
     """
 
     reduced: ReducedProblem
@@ -39,6 +42,8 @@ class ModelRecord:
     grid: np.ndarray
     guess: Piecewise
     basis_id: str
+    plan: PlanRecord | None = None
+    accuracy: float | None = None
 
     def readout(self, state: Piecewise, control: ProjectedControl) -> Readout:
         return Readout(self.reduced.task, control, state @ self.reduced.system.loads.outputs.T)

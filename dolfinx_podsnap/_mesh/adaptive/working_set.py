@@ -87,6 +87,10 @@ class WorkingSet:
             places=np.vstack([limit.places, places]),
         )
 
+    def add(self, dofs: np.ndarray) -> None:
+        """Let some of this rank's dofs join at the next `extended`."""
+        self._new = np.union1d(self._new, dofs[~self._is_watched[dofs]])
+
     def extended(self, operators: Operators) -> Operators:
         """With the limits, the dofs that the last check chose, and what it measured."""
         task, loads, dofs, embedding = operators.task, operators.loads, self._new, self._embedding
