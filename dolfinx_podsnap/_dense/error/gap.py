@@ -75,8 +75,7 @@ class DualBounds:
         """
         residuals, task, system = self.residuals, self.task, self.residuals.system
         control = held(self.holds, self.table)
-        gradient, defect = cost_gradient(system, task, control, self.state, exact=True)
-        assert defect is not None
+        gradient, defect = cost_gradient(system, task, control, self.state)
         curvature = np.outer(np.diff(self.holds), task.alphas)
         bound = cost + self._least(multipliers, gradient, curvature)
 

@@ -39,29 +39,35 @@ def respond_on(
     return system.march(load, system.initial).continuous()
 
 
-def cost_gradient(
-    system: DenseSystem, task: Task, control: Piecewise, state: Piecewise, exact: bool = False
-) -> tuple[np.ndarray, Piecewise | None]:
-    """The gradient of the reduced cost with respect to each entry of a table, of shape (N, m).
-
-    With ``exact`` the pieces are also graded into the adjoint's layers, and the second result is
-    what the computed adjoint leaves of its equation.
-    """
-    loads, outputs, pieces = system.loads, task.outputs, state.breaks
+def cost_derivatives(
+    system: DenseSystem, task: Task, control: Piecewise, state: Piecewise
+) -> tuple[Piecewise, Piecewise, np.ndarray]:
+    """The running cost's derivatives in the state and in the control; and the terminal cost's."""
+    loads, outputs = system.loads, task.outputs
     load = system.observe(state) - task.target.function @ loads.target
     direct = control * task.alphas
     if outputs is not None:
         readings = task.readings(state @ loads.outputs.T, control)
         load += outputs.output_load(readings, control) @ loads.outputs
         direct += outputs.direct(readings)
-    if exact:
-        jumps = [function.jumps(JUMP) for function in task.data[1:]]
-        ends = np.concatenate([pieces[-1:], *jumps])[: len(control.widths)]
-        pieces = merge(pieces, (ends[:, None] - graded_offsets(system, task.duration, 2)).ravel())
-    load = load.on(merge(pieces, load.breaks))
-    last = system.weigh_final(state.ends[-1]) - loads.terminal_target[0]
-    path = system.march(load, last, backward=True)
-    adjoint = path.continuous() if exact else path.steps
-    means = (adjoint @ loads.actuators.T + direct).project(control.breaks, 0).coefficients[:, 0]
-    defect = load + adjoint.derivative() - adjoint @ system.stiffness if exact else None
-    return means * control.widths[:, None], defect
+    return load, direct, system.weigh_final(state.ends[-1]) - loads.terminal_target[0]
+
+
+def by_hold(function: Piecewise, holds: np.ndarray) -> np.ndarray:
+    """The integral of each component over each hold."""
+    return function.project(holds, 0).coefficients[:, 0] * np.diff(holds)[:, None]
+
+
+def cost_gradient(
+    system: DenseSystem, task: Task, control: Piecewise, state: Piecewise
+) -> tuple[np.ndarray, Piecewise]:
+    """The reduced cost's gradient in a table, of shape (N, m), and the defect of its adjoint."""
+    load, direct, last = cost_derivatives(system, task, control, state)
+    # The adjoint has a layer before T, and before each jump of a target.
+    jumps = [function.jumps(JUMP) for function in task.data[1:]]
+    ends = np.concatenate([state.breaks[-1:], *jumps])[: len(control.widths)]
+    layers = ends[:, None] - graded_offsets(system, task.duration, 2)
+    load = load.on(merge(load.breaks, layers.ravel()))
+    adjoint = system.march(load, last, backward=True).continuous()
+    gradient = by_hold(adjoint @ system.loads.actuators.T + direct, control.breaks)
+    return gradient, load + adjoint.derivative() - adjoint @ system.stiffness

@@ -24,6 +24,8 @@ from .scales import control_scales
 
 # Ten rounds are usual. After this many, the last table is handed on with whatever it violates.
 _MOST_ROUNDS = 40
+# Cuts that are far from binding are dropped each time that the violation has fallen by this factor.
+_GAIN_TO_PRUNE = 30
 # Without bounds, the first programmes have too few cuts to have a least value. So each control
 # stays within this many of its scales, and that region grows while it holds the table back.
 _FIRST_RADIUS, _GROWTH, _LAST_RADIUS = 10.0, 30.0, 1e4
@@ -124,7 +126,7 @@ class Exchange:
         Raises:
             ValueError: The objective has no least value.
         """
-        current, last_mismatch = start, np.inf
+        current, last_mismatch, pruned_at = start, np.inf, np.inf
         if start.deadline != aim.deadline:
             current = self.evaluate(start.table, start.state, aim.deadline)
         level = current.value if aim.mode == OBJECTIVE else 0.0
@@ -133,9 +135,7 @@ class Exchange:
             checkpoint()
             for each, excess, most in zip(self.requirements, current.excesses, allowed):
                 each.add_cuts(current.signal, excess, aim.deadline, most)
-            # A hold has no more active cuts than controls, on average. Allowing more in each round
-            # rules out a cycle.
-            if (following := self.step(current, aim, current.table.shape[1] + 4 + number)) is None:
+            if (following := self.step(current, aim)) is None:
                 return None
             current, proposal = following, following.answer
             allowed, mismatch = proposal.allowed, self.mismatch(current, aim)
@@ -150,13 +150,18 @@ class Exchange:
             elif 1 < mismatch > last_mismatch / 4:
                 self.dynamics.sharpen()
             last_mismatch = mismatch
+            # Dropping cuts only after a real gain rules out a cycle.
+            if 1 < violation < pruned_at / _GAIN_TO_PRUNE:
+                pruned_at = violation
+                for each, most in zip(self.requirements, allowed):
+                    each.prune(current.signal, most, current.table.shape[1] + 4)
         return current
 
-    def step(self, current: Iterate, aim: Aim, most_cuts: int) -> Iterate | None:
+    def step(self, current: Iterate, aim: Aim) -> Iterate | None:
         """Solve one programme about a table, and evaluate the table that it proposes."""
         with_cost = aim.mode == OBJECTIVE and self.objective.kind == COST
         linearisation = self.dynamics.linearise(current.table, current.state, with_cost)
-        proposal = self.propose(current, aim, linearisation, self.region(), most_cuts)
+        proposal = self.propose(current, aim, linearisation, self.region())
         if proposal is None:
             return None
         state = self.dynamics.respond(proposal.table)
@@ -168,10 +173,9 @@ class Exchange:
         aim: Aim,
         linearisation: Linearisation,
         region: tuple[np.ndarray, np.ndarray],
-        most_cuts: int,
     ) -> Proposal | None:
         """`Proposer.propose`, with its iterations counted."""
-        proposal, iterations = self.proposer.propose(current, aim, linearisation, region, most_cuts)
+        proposal, iterations = self.proposer.propose(current, aim, linearisation, region)
         self._report.counts["iterations"] += iterations
         return proposal
 

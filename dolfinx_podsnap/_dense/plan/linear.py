@@ -7,7 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..error.held_response import cost_gradient, graded_offsets, graded_pieces, respond_on
+from ..error.held_response import (
+    by_hold,
+    cost_derivatives,
+    graded_offsets,
+    graded_pieces,
+    respond_on,
+)
 from ..linear.problem import ReducedProblem
 from ..model.exponential import Exponential
 from ..specification.holds import held
@@ -45,7 +51,7 @@ class LinearDynamics:
         self._exponential = Exponential(reduced.system)
         self._outputs = [rows.T @ rows for rows in watched]
         self._tolerance = _FIRST_TRUNCATION
-        self._truncated: dict[bool, Linearisation] = {}
+        self._truncated: dict[bool, tuple[Linearisation, np.ndarray]] = {}
 
     def respond(self, table: np.ndarray) -> Piecewise:
         system, task = self._reduced.system, self._reduced.task
@@ -58,11 +64,29 @@ class LinearDynamics:
     def linearise(self, table: np.ndarray, state: Piecewise, with_cost: bool) -> Linearisation:
         if with_cost not in self._truncated:
             self._truncated[with_cost] = self._truncate(with_cost)
+        linearisation, expand = self._truncated[with_cost]
         if not with_cost:
-            return self._truncated[False]
-        system, task = self._reduced.system, self._reduced.task
-        gradient = cost_gradient(system, task, held(self._holds, table), state)[0]
-        return replace(self._truncated[True], gradient=gradient)
+            return linearisation
+        gradient = self._gradient(table, state, linearisation.transitions, expand)
+        return replace(linearisation, gradient=gradient)
+
+    def _gradient(
+        self, table: np.ndarray, state: Piecewise, transitions: np.ndarray, expand: np.ndarray
+    ) -> np.ndarray:
+        """The cost's gradient, with the whole model's misfit and the truncated one's derivative.
+
+        The programme is then a least-squares problem itself. With the whole model's gradient, it
+        would run off along directions in which the truncated Hessian has no curvature.
+        """
+        system, task, holds = self._reduced.system, self._reduced.task, self._holds
+        load, direct, last = cost_derivatives(system, task, held(holds, table), state)
+        # An adjoint that starts afresh on each hold gives the derivatives of that hold's cost.
+        local = system.march(load, last, backward=True, restarts=holds[1:-1]).steps
+        of_states = local.starts[local.breaks.searchsorted(holds[:-1])] @ expand.T
+        stages = np.hstack([of_states, by_hold(local @ system.loads.actuators.T + direct, holds)])
+        for hold in reversed(range(len(table) - 1)):
+            stages[hold] += stages[hold + 1, : len(expand)] @ transitions[hold]
+        return stages[:, len(expand) :]
 
     def sharpen(self) -> bool:
         if self._tolerance <= _LAST_TRUNCATION:
@@ -70,7 +94,8 @@ class LinearDynamics:
         self._tolerance, self._truncated = self._tolerance / _SHARPER, {}
         return True
 
-    def _truncate(self, with_cost: bool) -> Linearisation:
+    def _truncate(self, with_cost: bool) -> tuple[Linearisation, np.ndarray]:
+        """The linearisation without its gradient, and the state that each coordinate stands for."""
         system, task, holds = self._reduced.system, self._reduced.task, self._holds
         size, controls, outputs = system.size, task.bounds.size, self._outputs
         if with_cost:
@@ -94,7 +119,8 @@ class LinearDynamics:
         if with_cost:
             hessians = self._running_hessians(starts, lengths)[index]
             hessians[-1] += ends[index[-1]] @ system.terminal @ ends[index[-1]].T
-        return Linearisation(transitions=(project @ ends.mT)[index], rows=rows, hessians=hessians)
+        transitions = (project @ ends.mT)[index]
+        return Linearisation(transitions=transitions, rows=rows, hessians=hessians), expand
 
     def _states(self, starts: np.ndarray, offsets: np.ndarray) -> np.ndarray:
         """The state that each row of ``starts`` reaches after each offset, as (offsets, w, n)."""

@@ -96,14 +96,12 @@ class Proposer:
         aim: Aim,
         linearisation: Linearisation,
         region: tuple[np.ndarray, np.ndarray],
-        most_cuts: int,
     ) -> tuple[Proposal | None, int]:
         """Solve one programme. Returns None if it has no solution, and the number of iterations.
 
         Args:
             current, aim, linearisation: The table about which it is set up, and what for.
             region: The trust region's lower and upper bounds on the new table.
-            most_cuts: For each requirement and hold.
         """
         table, unit, size = current.table, self._slack_unit(aim), self.size(aim)
         is_objective, entries = aim.mode == OBJECTIVE, table.size
@@ -129,10 +127,11 @@ class Proposer:
         jumps = np.diff(table, axis=0, prepend=table[:1], append=table[-1:])
         calming = level_weights * table - jump_weights * np.diff(jumps, axis=0)
 
-        chosen = [
-            each.chosen_cuts(current.signal, aim.deadline, most_cuts * self.counts(each, aim))
-            for each in self.requirements
-        ]
+        chosen = []
+        for each in self.requirements:
+            cuts = each.cuts_in_force(aim.deadline)
+            cuts = cuts[np.full(len(cuts), self.counts(each, aim))]
+            chosen.append((cuts, each.condition.excess(current.signal, cuts.times, cuts.dofs)))
         rows, larges = self._rows(aim, linearisation, chosen, start, unit)
         lower, upper = np.maximum(self.lower, region[0]), np.minimum(self.upper, region[1])
         answer = solve(

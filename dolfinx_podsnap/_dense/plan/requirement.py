@@ -127,16 +127,19 @@ class Requirement:
             new[-1].dofs[:, column] = dofs[at, patch]
         self.cuts = self.cuts.joined(new)
 
-    def chosen_cuts(self, signal: Piecewise, deadline: int, most: int) -> tuple[Cuts, np.ndarray]:
-        """On each hold, the ``most`` cuts in force with the greatest excess; and those excesses."""
+    def cuts_in_force(self, deadline: int) -> Cuts:
         window = self.window(deadline)
-        cuts = self.cuts[window.holds(self.cuts.times) if window else np.zeros(0, dtype=int)]
+        return self.cuts[window.holds(self.cuts.times) if window else np.zeros(0, dtype=int)]
+
+    def prune(self, signal: Piecewise, allowed: np.ndarray, most: int) -> None:
+        """Drop the cuts that are far from ``allowed``, but for the ``most`` nearest on each hold."""
+        cuts = self.cuts
         values = self.condition.excess(signal, cuts.times, cuts.dofs)
         hold = containing(self.condition.holds, cuts.times)
         order = np.lexsort((-values, hold))
-        rank = np.arange(len(order)) - hold[order].searchsorted(hold[order])
-        chosen = np.sort(order[rank < most])
-        return cuts[chosen], values[chosen]
+        is_kept = values > (allowed - _HARMLESS * self.unit)[hold]
+        is_kept[order] |= np.arange(len(order)) - hold[order].searchsorted(hold[order]) < most
+        self.cuts = cuts[is_kept]
 
 
 def _worst_by_patch(
