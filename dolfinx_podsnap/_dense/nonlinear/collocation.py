@@ -27,7 +27,6 @@ _BEFORE_THE_END = 1e-9
 # A breakdown is blamed on the equations once the step is shorter than this share of the horizon,
 # or once so many steps have been split.
 _SHORTEST_STEP, _MAX_SPLITS = 1e-6, 200
-_LEAST_DAMPING = 1e-4
 
 
 @dataclass(frozen=True)
@@ -188,7 +187,7 @@ class _Step:
     def solve(
         self, stages: np.ndarray, matrix: StepMatrix | None, rtol: float, scale: float
     ) -> np.ndarray | None:
-        """Damped Newton, which keeps its matrix for as long as that contracts well."""
+        """Newton's method, which keeps its matrix for as long as that contracts well."""
         equations, update = self.equations, None
         residual = equations.residual(self.at(stages))
         for _ in range(_MAX_ITERATIONS):
@@ -196,27 +195,52 @@ class _Step:
             matrix = matrix or equations.step_matrix(self.at(stages), self.derivative)
             if fresh or update is None:
                 update = matrix.solve(residual)
-            size, length = equations.norm(update), 1.0
-            whole = max(scale, equations.norm(stages))
+            size, whole = equations.norm(update), max(scale, equations.norm(stages))
             if size <= rtol * whole + 1e-15 * equations.level:
                 return stages - update
-            while True:
-                trial = stages - length * update
-                remainder = equations.residual(self.at(trial))
-                following = matrix.solve(remainder)
-                contraction = equations.norm(following) / size
-                if contraction <= 1 - length / 2:
-                    stages, residual, update = trial, remainder, following
-                    break
-                if not fresh:
-                    break
+            remainder = equations.residual(self.at(stages - update))
+            following = matrix.solve(remainder)
+            contraction = equations.norm(following) / size
+            if contraction <= 0.5:
+                stages, residual, update = stages - update, remainder, following
+            elif fresh:
                 if size <= _NOISE * (whole + equations.level):
                     return stages
-                if (length := length / 3) < _LEAST_DAMPING or not np.isfinite(size):
+                if (found := self._line_search(stages, update, residual, remainder)) is None:
                     return None
+                stages, residual = found
             if not contraction <= _SLOW:
                 matrix = None
         return None
+
+    def _line_search(
+        self, stages: np.ndarray, update: np.ndarray, first: np.ndarray, last: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """The stages along ``-update`` at which the residual is orthogonal to it, and that residual.
+
+        Conduction and a positive capacity are monotone, so this works however sharply the capacity
+        jumps. ``first`` and ``last`` are the residuals at the two ends of the whole update.
+        """
+        weights, walls = radau(len(stages) - 1).weights[:, None], self.equations.dirichlet_count
+        direction = np.hstack([0 * update[:, :walls], update[:, walls:]])
+        if update[:, :walls].any():  # The equations of the Dirichlet values are linear.
+            stages = stages - (update - direction)
+            first = self.equations.residual(self.at(stages))
+
+        def slope(residual: np.ndarray) -> float:
+            return self.equations.dot(weights * direction, residual)
+
+        if not np.isfinite(start := slope(first)):
+            return None
+        short, long, length, residual = 0.0, 1.0, 1.0, last
+        for _ in range(_MAX_ITERATIONS // 3):
+            ratio = slope(residual) / start if start else 0.0
+            if abs(ratio) <= 0.5 or (ratio > 0 and length == 1):
+                break
+            short, long = (length, long) if ratio > 0 else (short, length)
+            length = np.sqrt(short * long) if short else long / 8
+            residual = self.equations.residual(self.at(stages - length * direction))
+        return stages - length * direction, residual
 
 
 def march(

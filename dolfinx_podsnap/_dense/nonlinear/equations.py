@@ -78,6 +78,13 @@ class Equations(Protocol):
     def norm(self, rows: np.ndarray) -> float:
         """The largest L² norm among the rows."""
 
+    @property
+    def dirichlet_count(self) -> int:
+        """The number of coordinates, the first, that are Dirichlet values."""
+
+    def dot(self, states: np.ndarray, residuals: np.ndarray) -> float:
+        """The sum of the products of all entries."""
+
     def residual(self, at: StageData) -> np.ndarray: ...
 
     def step_matrix(self, at: StageData, derivative: np.ndarray) -> StepMatrix:
@@ -134,6 +141,13 @@ class ReducedEquations:
     @property
     def size(self) -> int:
         return len(self.mass)
+
+    @property
+    def dirichlet_count(self) -> int:
+        return self.walls
+
+    def dot(self, states: np.ndarray, residuals: np.ndarray) -> float:
+        return float(np.vdot(states, residuals))
 
     def norm(self, rows: np.ndarray) -> float:
         return float(np.sqrt(np.max(rows**2 @ self.lengths**2)))

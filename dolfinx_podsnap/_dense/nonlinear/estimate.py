@@ -33,6 +33,8 @@ SAFETY = 2.0
 BETTER_SHARE = 0.2
 # However loose the control's tolerance, a state that is further off would mislead the optimiser.
 _LOOSEST_STATE = 1e-2
+# A norm in L² would hide a brief error, so a reading's is held to this many tolerances throughout.
+_WORST_INSTANT = 20
 
 
 @dataclass(frozen=True)
@@ -127,16 +129,24 @@ def _state_gap(
 def _reading_gap(
     problem: NonlinearProblem, one: StageTrajectory, other: StageTrajectory
 ) -> Piecewise:
-    """Each sensor's difference, times the L² norm of a uniform field that changes it by one."""
+    """Each sensor's difference, in the state's units.
+
+    A sensor may be off by as much as a uniform error of the state would make it. One that changes
+    more than that, as at a hot spot, may be off by the same share of its own change.
+    """
     sensors = problem.system.loads.outputs[problem.task.layout.sensor_rows]
-    return (one.state - other.state) @ (sensors.T * problem.per_reading)
+    change = one.state - Piecewise.constant(one.steps.grid, one.initial)
+    own = np.linalg.norm((change @ sensors.T).rows(), axis=0)
+    relative = np.divide(change.norm(), own, out=np.full(len(own), np.inf), where=own > 0)
+    return (one.state - other.state) @ (sensors.T * np.minimum(problem.per_reading, relative))
 
 
 def _reading_size(problem: NonlinearProblem, gap: Piecewise) -> float:
-    """The worst sensor's norm in L²(0, T). A simulation counts its worst instant throughout."""
+    """The worst sensor's norm in L²(0, T). In a simulation, its worst instant counts too."""
+    size = float(np.linalg.norm(gap.rows(), axis=0).max(initial=0))
     if problem.given is None or not gap.size:
-        return float(np.linalg.norm(gap.rows(), axis=0).max(initial=0))
-    return float(greatest_by_piece(gap).max() * np.sqrt(problem.task.duration))
+        return size
+    return max(size, greatest_by_piece(gap).max() * np.sqrt(problem.task.duration) / _WORST_INSTANT)
 
 
 def greatest_by_piece(function: Piecewise) -> np.ndarray:
@@ -185,7 +195,8 @@ def time_estimate(problem: NonlinearProblem, found: NonlinearSolution) -> TimeEs
     blame = dict.fromkeys((STATE, COST), (state + 2 * made) / 3)
     if problem.task.layout.sensors:
         gap = _reading_gap(problem, found.motion, response)
-        blame[READINGS] = (2 * _by_step(grid, gap, by_peak=found.duals is None) + made) / 3
+        worst = unit_sum(sum_by_step(grid, gap.breaks, greatest_by_piece(gap) ** 2))
+        blame[READINGS] = (_by_step(grid, gap) + worst + made) / 3
     if found.duals is None:
         return TimeEstimate(estimate, blame, found.optimum)
 
@@ -217,10 +228,9 @@ def jump_indicators(motion: StageTrajectory) -> np.ndarray:
     return unit_sum(motion.steps.widths * np.sum(jumps**2, axis=1))
 
 
-def _by_step(grid: np.ndarray, gap: Piecewise, by_peak: bool = False) -> np.ndarray:
-    """Each step's share of the squared L² norm, or of the squared peaks."""
-    squares = greatest_by_piece(gap) ** 2 if by_peak else gap.squares()
-    return unit_sum(sum_by_step(grid, gap.breaks, squares))
+def _by_step(grid: np.ndarray, gap: Piecewise) -> np.ndarray:
+    """Each step's share of the squared L² norm."""
+    return unit_sum(sum_by_step(grid, gap.breaks, gap.squares()))
 
 
 def unit_sum(squares: np.ndarray) -> np.ndarray:

@@ -55,6 +55,15 @@ class MeshEquations:
         count = len(self.walls)
         return rows[:, :count] @ self.walls + self.problem.spread(rows[:, count:])
 
+    @property
+    def dirichlet_count(self) -> int:
+        return len(self.walls)
+
+    def dot(self, states: np.ndarray, residuals: np.ndarray) -> float:
+        own = slice(len(self.walls), None)
+        local = np.vdot(states[:, own], residuals[:, own])
+        return total(self.problem.comm, np.array([local])).item()
+
     def norm(self, rows: np.ndarray) -> float:
         count = len(self.walls)
         squares = rows[:, count:] * multiply(self.problem.operators.matrices.plain, rows[:, count:])
