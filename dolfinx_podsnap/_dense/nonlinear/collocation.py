@@ -216,7 +216,7 @@ class _Step:
     def _line_search(
         self, stages: np.ndarray, update: np.ndarray, first: np.ndarray, last: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray] | None:
-        """The stages along ``-update`` at which the residual is orthogonal to it, and that residual.
+        """The stages along ``-update`` whose residual is orthogonal to it, and that residual.
 
         Conduction and a positive capacity are monotone, so this works however sharply the capacity
         jumps. ``first`` and ``last`` are the residuals at the two ends of the whole update.

@@ -26,12 +26,15 @@ class Linearisation:
         gradient: Of the problem's own cost with respect to the table, of shape (N, m).
         hessians: Of shape (N, r + m, r + m): that cost's positive semidefinite second derivative
             with respect to each w_k, with α and the terminal cost.
+        damping: Of the same shape. It is added to the Hessians of any aim, but does not count in
+            the objective's value. A nonlinear model shortens its steps with it.
     """
 
     transitions: np.ndarray
     rows: Callable[[np.ndarray, np.ndarray], np.ndarray]
     gradient: np.ndarray | None = None
     hessians: np.ndarray | None = None
+    damping: np.ndarray | None = None
 
 
 class Dynamics(Protocol):

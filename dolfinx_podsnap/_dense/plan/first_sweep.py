@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
-from ..error.held_response import respond_on
-from ..linear.problem import ReducedProblem
 from ..specification.conditions import Condition
 from ..specification.constraints import Constraint
 from ..specification.holds import bounds_by_hold, held
@@ -15,7 +15,8 @@ from ..time.piecewise import Piecewise
 
 
 def first_sweep(
-    reduced: ReducedProblem,
+    respond: Callable[[np.ndarray], Piecewise],
+    tracking: Callable[[Piecewise, Piecewise], float],
     probes: Probes,
     own_limits: tuple[Constraint, ...],
     specification: Specification,
@@ -24,19 +25,16 @@ def first_sweep(
     """How far the controls have to move the state; and a state and table that show its own range.
 
     The distance is that from the response at rest to the limits and to the cost's target. If that
-    is nothing, the table is the one that moves the state most within the bounds.
+    is nothing, the table is the one that moves the state most within the bounds. ``respond`` gives
+    a table's state, and ``tracking`` the cost of a state and a control, less the term in α.
     """
-    system, task, holds = reduced.system, reduced.task, specification.holds
+    task, holds = probes.task, specification.holds
     lower, upper = bounds_by_hold(task.bounds, holds)
-    table, objective, pieces = (
-        np.clip(0.0, lower, upper),
-        specification.objective,
-        task.partition(holds),
-    )
-    state = respond_on(system, task, held(holds, table), pieces, 2)
+    table, objective = np.clip(0.0, lower, upper), specification.objective
+    state = respond(table)
     signal, distances = probes.signal(state, held(holds, table)), [0.0]
     if objective.kind == COST and weight:
-        distances.append(np.sqrt(2 * reduced.tracking(state, held(holds, table)) / weight))
+        distances.append(np.sqrt(2 * tracking(state, held(holds, table)) / weight))
     wanted = objective.constraints if objective.kind != PEAK else ()
     for constraint in (*specification.constraints, *own_limits, *wanted):
         for inequality in constraint.inequalities:
@@ -50,5 +48,5 @@ def first_sweep(
     # A start on a limit is no distance to go, whatever round-off makes of it.
     if max(distances) <= 1e-9 * np.abs(probes.readings.matrix[:, -1]).max(initial=0):
         table = np.where(np.isfinite(upper), upper, np.where(np.isfinite(lower), lower, 0.0))
-        return 0.0, respond_on(system, task, held(holds, table), pieces, 2), table
+        return 0.0, respond(table), table
     return float(max(distances)), state, table

@@ -15,7 +15,9 @@ from ..error.held_response import (
     respond_on,
 )
 from ..linear.problem import ReducedProblem
+from ..model.dense import DenseSystem
 from ..model.exponential import Exponential
+from ..model.task import Task
 from ..specification.holds import held
 from ..time import legendre
 from ..time.grids import step_classes
@@ -129,7 +131,8 @@ class LinearDynamics:
 
     def _running_hessians(self, starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
         """The running cost's Hessian in w, for holds of each length, by graded Gauss quadrature."""
-        system, form = self._reduced.system, _running_form(self._reduced)
+        system = self._reduced.system
+        form = running_form(system, self._reduced.task)
         breaks = np.unique([0, *lengths, *graded_offsets(system, lengths[-1], 2)])
         (nodes, fit), parts = legendre.gauss(4), []
         both = np.tile(starts, (len(nodes), 1, 1))
@@ -139,9 +142,8 @@ class LinearDynamics:
         return np.cumsum(parts, axis=0)[breaks.searchsorted(lengths) - 1]
 
 
-def _running_form(reduced: ReducedProblem) -> np.ndarray:
+def running_form(system: DenseSystem, task: Task) -> np.ndarray:
     """The matrix of the running cost's quadratic part in (x, u)."""
-    system, task = reduced.system, reduced.task
     cross, direct = np.zeros((system.size, task.bounds.size)), np.diag(task.alphas)
     if task.outputs is not None:
         cross, direct = system.loads.outputs.T @ task.outputs.cross, direct + task.outputs.gram

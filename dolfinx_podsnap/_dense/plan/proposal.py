@@ -134,10 +134,11 @@ class Proposer:
             chosen.append((cuts, each.condition.excess(current.signal, cuts.times, cuts.dofs)))
         rows, larges = self._rows(aim, linearisation, chosen, start, unit)
         lower, upper = np.maximum(self.lower, region[0]), np.minimum(self.upper, region[1])
+        curvatures = [each for each in (hessians, linearisation.damping) if each is not None]
         answer = solve(
             Programme(
                 transitions=linearisation.transitions,
-                hessians=None if hessians is None else factor * hessians,
+                hessians=factor * np.sum(curvatures, axis=0) if curvatures else None,
                 gradient=factor * gradient + calming,
                 level_weights=level_weights,
                 jump_weights=jump_weights,

@@ -13,6 +13,7 @@ import numpy as np
 from ..._dense.adapt.budget import SHARES, Budget
 from ..._dense.adapt.error_report import ErrorReport
 from ..._dense.adapt.loop import Adapted, Refiner, adapt
+from ..._dense.error.held_response import respond_on
 from ..._dense.plan.first_sweep import first_sweep
 from ..._dense.plan.step import MODEL_SHARE, OVERSTATEMENT, Planned, Start, plan_once
 from ..._dense.specification.holds import held
@@ -83,7 +84,7 @@ def plan_linear(
     with work.report.stage("snapshots"):
         builder = BasisBuilder(Growth(KrylovSpace(operators, _SOLVER_TOL), _SOLVER_TOL))
 
-    step = _Step(builder, probes, specification, working_set, proven, _cost_weight(operators))
+    step = _Step(builder, probes, specification, working_set, proven, cost_weight(operators))
     first = _Discretisation(
         grid=holds,
         reduction=rough_reduction(builder, step.rough_demand()),
@@ -111,7 +112,19 @@ def plan_linear(
     return adapted, replace(model, record=record)
 
 
-def _cost_weight(operators: Operators) -> float:
+def yardstick_for(
+    specification: Specification, sweep: float, weight: float, is_rough: bool
+) -> Yardstick:
+    """For a state that sweeps this range, and a basis that may still be rough."""
+    # Two digits make the accuracy the same on any number of ranks.
+    sweep = float(f"{sweep:.2g}")
+    accuracy = specification.accuracy or RELATIVE_ACCURACY * sweep
+    if is_rough:
+        accuracy = max(accuracy, _ROUGH_ACCURACY * sweep)
+    return Yardstick(accuracy=accuracy, sweep=max(sweep, accuracy), weight=weight)
+
+
+def cost_weight(operators: Operators) -> float:
     """Twice the cost of a miss of one unit everywhere and at all times. Collective."""
     matrices, task = operators.matrices, operators.task
     ones = np.ones((1, len(operators.embedding.free)))
@@ -166,7 +179,12 @@ class _Step:
             return planned
 
         if previous is None:
-            inputs = reduced, probes, own_limits, self.specification, self.weight
+
+            def respond(table: np.ndarray) -> Piecewise:
+                pieces = reduced.task.partition(holds)
+                return respond_on(reduced.system, reduced.task, held(holds, table), pieces, 2)
+
+            inputs = respond, reduced.tracking, probes, own_limits, self.specification, self.weight
             least, state, table = on_root(comm, lambda: first_sweep(*inputs))
             start, sweep = Start(), max(least, sweep_of(state, table)) or 1.0
         else:
@@ -184,12 +202,7 @@ class _Step:
         return planned, replace(planned.report, pending=pending)
 
     def _yardstick(self, sweep: float, is_rough: bool) -> Yardstick:
-        # Two digits make the accuracy the same on any number of ranks.
-        sweep = float(f"{sweep:.2g}")
-        accuracy = self.specification.accuracy or RELATIVE_ACCURACY * sweep
-        if is_rough:
-            accuracy = max(accuracy, _ROUGH_ACCURACY * sweep)
-        return Yardstick(accuracy=accuracy, sweep=max(sweep, accuracy), weight=self.weight)
+        return yardstick_for(self.specification, sweep, self.weight, is_rough)
 
     def _keep_tight_dofs(self, planned: Planned, regions: int) -> None:
         """Give the next basis, and so the model, the dofs at which ``state_bounds`` are nearest."""
