@@ -8,6 +8,7 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ._api.objects.calibration import Calibration
 from ._api.objects.control import Control
 from ._api.objects.model import Model, load_model
 from ._api.objects.quantities import Actuator, Region
@@ -23,12 +24,14 @@ from ._util.errors import ConvergenceError, InfeasibleError, ToleranceError
 
 if TYPE_CHECKING:
     from ._api.calls.analysis import error_terms, perturbation
+    from ._api.calls.calibrate import calibrate
     from ._api.calls.coarse import locate_snapshots
     from ._api.calls.full import solve_full
     from ._api.calls.mesh_error import mesh_error
     from ._api.calls.once import solve_once
     from ._api.calls.plan import plan
     from ._api.calls.pod import pod
+    from ._api.calls.reduce import reduce
     from ._api.calls.simulate import simulate
     from ._api.calls.solve import solve
     from ._api.objects.basis import Basis, load_basis
@@ -43,6 +46,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Actuator",
     "Basis",
+    "Calibration",
     "Control",
     "ControlProblem",
     "Controller",
@@ -65,6 +69,7 @@ __all__ = [
     "Time",
     "TimeSeries",
     "ToleranceError",
+    "calibrate",
     "error_terms",
     "load_basis",
     "load_model",
@@ -75,6 +80,7 @@ __all__ = [
     "plan",
     "plot",
     "pod",
+    "reduce",
     "simulate",
     "solve",
     "solve_full",
@@ -93,6 +99,8 @@ _NEEDS_DOLFINX = {
     "plan": "._api.calls.plan",
     "solve": "._api.calls.solve",
     "simulate": "._api.calls.simulate",
+    "reduce": "._api.calls.reduce",
+    "calibrate": "._api.calls.calibrate",
     "solve_once": "._api.calls.once",
     "solve_full": "._api.calls.full",
     "locate_snapshots": "._api.calls.coarse",

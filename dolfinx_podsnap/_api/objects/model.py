@@ -50,6 +50,23 @@ class Model(OnMesh):
     def __repr__(self) -> str:
         return f"<Model of {self.size} modes and {self._record.reduced.task.bounds.size} controls>"
 
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The value of each parameter that `at` can change, by name."""
+        family = self._record.family
+        return {} if family is None else family.system.factors.ranges.by_name(family.values)
+
+    def at(self, /, **values: float) -> Model:
+        """The model at other values of its parameters. Those that are not named keep theirs.
+
+        It needs no mesh, and the new model's bounds are proven for the new values.
+
+        Raises:
+            ValueError: A name is unknown, or a value lies outside its range.
+        """
+        with one_thread():
+            return Model(self._record.at(values), self.basis, self._fields)
+
     def solve(
         self,
         *,

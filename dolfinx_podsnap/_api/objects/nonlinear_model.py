@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from copy import copy
 from dataclasses import replace
 from typing import Any, NoReturn
 
@@ -14,8 +15,10 @@ from ..._dense.linear.profiles import read_pairs, read_sensors
 from ..._dense.model.task import Task
 from ..._mesh.nonlinear.adaptive import Start
 from ..._mesh.parallel.ranks import raise_on_all_ranks, same_on_all_ranks
+from ..._mesh.parametric.placement import with_values
 from ..._mesh.statement.inputs import Reader
 from ..._mesh.statement.limits import read_state_bounds
+from ..._mesh.statement.parameters import ranges_of
 from ..._mesh.statement.statement import Statement
 from ..._util import checks
 from .control import read_control, unbounded
@@ -31,7 +34,12 @@ class NonlinearModel(Model):
     they serve another. So `solve` and `simulate` start from them, but check and grow them on the
     mesh. Both are collective, and read the values that ``Function``s and ``Constant``s have then.
     They have ``error_estimate`` for the bound, and take no later ``start``.
+
+    Attributes:
+        tol: The default of `simulate`, which `reduce` and `calibrate` set from their ``accuracy``.
     """
+
+    tol = 1e-4
 
     def __init__(
         self,
@@ -50,6 +58,18 @@ class NonlinearModel(Model):
         """The number of modes."""
         return len(self._start.rows)
 
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The value of each parameter that `at` can change, by name."""
+        return {each.name: float(each.constant.value) for each in self._problem.parameters}
+
+    def at(self, /, **values: float) -> NonlinearModel:
+        """The model at other values of its parameters. Those that are not named keep theirs."""
+        ranges, other = ranges_of(self._problem.parameters), copy(self)
+        present = ranges.changed(ranges.low, self.parameters | values)
+        other._problem = with_values(self._problem, present)  # noqa: SLF001  its own class
+        return other
+
     def __repr__(self) -> str:
         return f"<Nonlinear model of {self.size} modes and {len(self._problem.controls)} controls>"
 
@@ -60,11 +80,14 @@ class NonlinearModel(Model):
         return self._run(problem, goal, progress, None, self._start)
 
     def simulate(  # type: ignore[override]
-        self, control: Any = None, *, tol: float = 1e-4, **changes: Any
+        self, control: Any = None, *, tol: float | None = None, **changes: Any
     ) -> Simulation:
         """As `Model.simulate`, to an estimated relative error of ``tol``."""
         with raise_on_all_ranks(self._problem.comm):
-            goal, problem = Goal.read(tol, 0, None, None), self._changed(Changes(**changes))
+            goal, problem = (
+                Goal.read(self.tol if tol is None else tol, 0, None, None),
+                self._changed(Changes(**changes)),
+            )
         given = "control", control, problem.breaks, len(problem.controls), problem.names
         function = same_on_all_ranks(problem.comm, lambda: read_control(*given))
         return self._run(problem, goal, None, unbounded(function, problem.breaks), self._start)

@@ -14,9 +14,11 @@ from dolfinx import fem
 from ..._dense.constraints.bounds import read_bounds
 from ..._dense.time.piecewise import merge
 from ..._mesh.parallel.ranks import raise_on_all_ranks
+from ..._mesh.parametric.placement import check_placement
 from ..._mesh.statement.inputs import Reader, check_space, check_state_space, is_form
 from ..._mesh.statement.limits import read_limits, read_state_bounds
 from ..._mesh.statement.linearity import as_linear, check_state
+from ..._mesh.statement.parameters import read_parameters
 from ..._mesh.statement.regions import outer_dofs
 from ..._mesh.statement.sensors import StatedSensor, placed, read_sensor
 from ..._mesh.statement.statement import Statement
@@ -67,6 +69,9 @@ class ControlProblem:
         breakpoints: Times at which the data jump or spike.
         quadrature_degree: For the data that are not given as forms. By default UFL's
             estimate, lowered on large meshes.
+        parameters: ``{name: (constant, low, high)}``, for scalar ``Constant``s in ``mass``,
+            ``stiffness``, ``source``, ``controls`` and ``initial``. `reduce` and `calibrate` keep
+            them open within those ranges. Every other call uses their present values.
 
     Raises:
         TypeError, ValueError: On every rank, naming the argument.
@@ -96,6 +101,7 @@ class ControlProblem:
         terminal_weight: float | ufl.Form | None = 0.0,
         breakpoints: Any = None,
         quadrature_degree: int | None = None,
+        parameters: Any = None,
     ) -> None:
         check_state_space(V)
         with raise_on_all_ranks(V.mesh.comm):
@@ -142,8 +148,10 @@ class ControlProblem:
                 bounds=read_bounds(bounds, breaks, len(shapes), names),
                 quadrature_degree=quadrature_degree,
                 state=state,
+                parameters=read_parameters(parameters, time),
             )
             check_state(stated)
+            check_placement(stated)
         _check_ranks_agree(stated)
         read.check_coverage(stated.walls)
         shared = V.mesh.comm.bcast({n: vars(stated)[n] for n in ("bounds", "breaks", "limits")})
@@ -211,6 +219,7 @@ def _check_ranks_agree(stated: Statement) -> None:
         "The number of controls": len(stated.controls),
         "The order of the controls' names": stated.names,
         "The list of limits": [*(x.label for x in stated.limits), *stated.state_bounds],
+        "The list of parameters": [(x.name, x.low, x.high) for x in stated.parameters],
         "The number of moving walls": len(stated.moving_walls),
         "The list of the sensors' weights": [sensor.weight for sensor in stated.sensors],
     }

@@ -78,8 +78,10 @@ class ErrorReport:
     def __str__(self) -> str:
         worst, kind = self.worst, "bound" if self.proven else "estimate"
         largest = max(worst.by_cause, key=worst.by_cause.__getitem__)
+        counts = {"points": self.points, "modes": self.modes}
+        sizes = ", ".join(f"{count} {name}" for name, count in counts.items() if count)
         return (
-            f"{self.points} points, {self.modes} modes: {kind} {worst.total:.2e} for "
+            f"{sizes or 'error'}: {kind} {worst.total:.2e} for "
             f"{worst.name}, {worst.ratio():.2g} times the {worst.allowed:.2e} allowed by "
             f"{worst.tolerance}, mostly {largest}"
         )

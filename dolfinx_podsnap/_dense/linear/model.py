@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +14,7 @@ from ..error.certificate import NORMS
 from ..model.profiles import cut
 from ..model.readout import Readout
 from ..model.task import Task
+from ..parametric.family import Family
 from ..specification.record import PlanRecord
 from ..time.grids import bisect
 from ..time.piecewise import Piecewise, merge
@@ -35,6 +38,7 @@ class ModelRecord:
         basis_id: An identifier that ties a saved model to its saved basis.
         plan: The specification and the regions of the plan that the model comes from, if any.
         accuracy: In the state's units, that to which the model was built, if one was stated.
+        family: The same model for other values of its parameters, if it has any.
     """
 
     reduced: ReducedProblem
@@ -44,14 +48,34 @@ class ModelRecord:
     basis_id: str
     plan: PlanRecord | None = None
     accuracy: float | None = None
+    family: Family | None = None
 
     def readout(self, state: Piecewise, control: ProjectedControl) -> Readout:
         return Readout(self.reduced.task, control, state @ self.reduced.system.loads.outputs.T)
+
+    def at(self, values: Mapping[str, Any]) -> ModelRecord:
+        """Check the user's ``values`` of some parameters, and return the record that has them."""
+        if self.family is None:
+            if values:
+                raise ValueError(
+                    f"No parameter is named {next(iter(values))!r}: this model has none. Only "
+                    "reduce and calibrate keep a problem's parameters open."
+                )
+            return self
+        ranges = self.family.system.factors.ranges
+        family = replace(self.family, values=ranges.changed(self.family.values, values))
+        system, certificate, task, to_modes = family.evaluated(self.reduced.task)
+        reduced = ReducedProblem(system, certificate, task)
+        reduced = _with_terminal_target(
+            reduced, task.dirichlet_profiles.ends[-1] - family.final_lifts
+        )
+        return replace(self, reduced=reduced, to_modes=to_modes, family=family)
 
     def changed(self, changes: Changes) -> ModelRecord:
         """Check the user's ``changes``, and return the record of the changed problem."""
         system, certificate = self.reduced.system, self.reduced.certificate
         task, grid, start, initial = self.reduced.task, self.grid, changes.start, changes.initial
+        family = self.family
         if start is not None and (first := checks.number("start", start)) != task.breaks[0]:
             if not task.breaks[0] <= first < task.breaks[-1]:
                 span = f"[{task.breaks[0]:g}, {task.breaks[-1]:g})"
@@ -69,6 +93,7 @@ class ModelRecord:
                     f"not of shape {state.shape}."
                 )
             system = replace(system, initial=np.linalg.solve(self.to_modes.T, state))
+            family = family and family.restarted(state)
             # The new initial state lies in the basis, so its term combines those of M V.
             riesz = {norm: dict(certificate.riesz_coordinates[norm]) for norm in NORMS}
             for terms in riesz.values():
@@ -87,7 +112,7 @@ class ModelRecord:
             task = with_past(task, system.loads.outputs @ moved)
         guess = self.guess.on(merge(grid, self.guess.breaks))
         reduced = _with_final_lifts(ReducedProblem(system, certificate, task), self.reduced.task)
-        return replace(self, reduced=reduced, grid=grid, guess=guess)
+        return replace(self, reduced=reduced, grid=grid, guess=guess, family=family)
 
 
 def _with_final_lifts(reduced: ReducedProblem, before: Task) -> ReducedProblem:
@@ -97,7 +122,7 @@ def _with_final_lifts(reduced: ReducedProblem, before: Task) -> ReducedProblem:
     unknown's terminal target by ``-Σ δ_i G_i``, and with it that target's load, its squared norm
     and its Riesz representers.
     """
-    system, task, layout = reduced.system, reduced.task, reduced.task.layout
+    task, layout = reduced.task, reduced.task.layout
     delta = task.dirichlet_profiles.ends[-1] - before.dirichlet_profiles.ends[-1]
     if not (delta.any() and layout.final_products.any()):
         return reduced
@@ -105,6 +130,14 @@ def _with_final_lifts(reduced: ReducedProblem, before: Task) -> ReducedProblem:
     energy = task.terminal_energy + delta @ (gram @ delta - 2 * mixed)
     layout = replace(layout, final_products=np.column_stack([mixed - gram @ delta, gram]))
     task = replace(task, terminal_energy=max(float(energy), 0.0), layout=layout)
+    return _with_terminal_target(replace(reduced, task=task), delta)
+
+
+def _with_terminal_target(reduced: ReducedProblem, delta: np.ndarray) -> ReducedProblem:
+    """Move the terminal target's load and its Riesz representers by ``-Σ δ_i G_i``."""
+    system, task, layout = reduced.system, reduced.task, reduced.task.layout
+    if not (delta.any() and layout.final_products.any()):
+        return reduced
 
     def follow(target: np.ndarray, outputs: np.ndarray) -> np.ndarray:
         return target - delta @ outputs[layout.terminal_rows]

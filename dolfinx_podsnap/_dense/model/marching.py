@@ -175,7 +175,7 @@ def _march_scalars(
         batch = slice(first, first + count)
         forced, free = _from_zero_and_one(rates, widths[batch], load[batch])
         forced_end, decay = (np.einsum("d,dpc->pc", at_end, x) for x in (forced, free))
-        incoming = _incoming(start, forced_end, decay, carries[batch])
+        incoming = incoming_values(start, forced_end, decay, carries[batch])
         free *= incoming
         np.add(forced, free, out=steps[batch].swapaxes(0, 1))
         start = forced_end[-1] + decay[-1] * incoming[-1]
@@ -206,7 +206,7 @@ def _from_zero_and_one(rates: np.ndarray, widths: np.ndarray, load: np.ndarray) 
     return work.swapaxes(0, 1)
 
 
-def _incoming(
+def incoming_values(
     start: np.ndarray, forced_end: np.ndarray, decay: np.ndarray, carries: np.ndarray
 ) -> np.ndarray:
     """Compute the value that enters each step, of shape (steps, equations).

@@ -12,21 +12,38 @@ import numpy as np
 from ..._util import checks
 from .approximate import Approximation, Sampler, approximate_profile
 from .piecewise import Piecewise, containing, merge
+from .tables import Table, as_seconds, is_table, read_table
 
 
 class TimeSeries:
     """Samples in time: numbers, rows of numbers, or DOLFINx ``Function``s of one space.
 
     Args:
-        times: Strictly increasing times, evenly spaced or not. They must cover [0, T].
+        times: Strictly increasing times, evenly spaced or not. They must cover [0, T]. Or a pandas
+            ``Series`` or ``DataFrame``, which has the values too, and whose gaps are skipped. Its
+            index holds numbers, timedeltas, or dates, which count seconds from the first.
         values: One value for each time.
         kind: ``"linear"`` joins the samples by straight lines. ``"constant"`` holds each
             value until the next time.
+
+    Attributes:
+        origin: The date that is the time zero, if the times were dates.
+        columns: The names of the columns, if the values came from a ``DataFrame``.
     """
 
-    def __init__(self, times: Any, values: Any, kind: str = "linear") -> None:
-        self.times = checks.increasing("The times of a TimeSeries", times)
+    origin: np.datetime64 | None = None
+    columns: list[Any] | None = None
+
+    def __init__(self, times: Any, values: Any = None, kind: str = "linear") -> None:
         self.kind = checks.choice("kind", kind, ("linear", "constant"))
+        if values is None and is_table(times):
+            table, is_frame = read_table("The table of a TimeSeries", times), times.ndim == 2
+            self.origin, self.columns = table.origin, table.names if is_frame else None
+            times, values = _without_gaps(table, self.kind)
+            values = values if is_frame else values[:, 0]
+        elif (dates := as_seconds(times)) is not None:
+            times, self.origin = dates
+        self.times = checks.increasing("The times of a TimeSeries", times)
         if hasattr(values, "__array__"):  # such as a column of a table
             values = np.asanyarray(values)
         if not isinstance(values, Sequence | np.ndarray) or getattr(values, "ndim", 1) == 0:
@@ -47,6 +64,22 @@ class TimeSeries:
         index, weight = bracket(self, times)
         weight = weight.reshape(weight.shape + (1,) * (self.values.ndim - 1))
         return (1 - weight) * self.values[index] + weight * self.values[index + 1]
+
+
+def _without_gaps(table: Table, kind: str) -> tuple[np.ndarray, np.ndarray]:
+    """The times that all columns cover, and the values there with each gap bridged."""
+    given = ~np.isnan(table.values)
+    if not (has_values := given.any(axis=0)).all():
+        raise ValueError(
+            f"The column {table.names[has_values.argmin()]!r} has no value, only gaps."
+        )
+    times, covered = table.times, np.logical_or.accumulate(given).all(axis=1)
+    if kind == "linear":
+        covered &= np.logical_or.accumulate(given[::-1])[::-1].all(axis=1) & given.any(axis=1)
+        columns = [np.interp(times, times[at], x[at]) for x, at in zip(table.values.T, given.T)]
+        return times[covered], np.column_stack(columns)[covered]
+    last = np.maximum.accumulate(given * np.arange(len(times))[:, None])
+    return times[covered], np.take_along_axis(table.values, last, axis=0)[covered]
 
 
 def holds_functions(series: TimeSeries) -> bool:

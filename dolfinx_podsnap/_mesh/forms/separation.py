@@ -5,6 +5,7 @@ What does not factor is left over, a term of the sum at a time.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -49,10 +50,10 @@ def separate(item: Any, time: fem.Constant | None) -> Separated:
         found = [
             (profile, ufl.Form([integral.reconstruct(integrand=shape)]))
             for integral in item.integrals()
-            for profile, shape in _Splitter(integral.integrand(), time).terms()
+            for profile, shape in Splitter(integral.integrand(), [time]).terms()
         ]
     else:
-        found = _Splitter(item, time).terms()
+        found = Splitter(item, [time]).terms()
     found = _gathered(found)
     terms = [(profile, shape) for profile, shape in found if profile is not None]
     rests = [shape for profile, shape in found if profile is None]
@@ -63,13 +64,13 @@ def separate(item: Any, time: fem.Constant | None) -> Separated:
 
 def profiles_within(form: ufl.Form, time: fem.Constant | None) -> list[Expr]:
     """The largest scalar parts of a form that depend on time alone."""
-    splitters = [_Splitter(integral.integrand(), time) for integral in form.integrals()]
+    splitters = [Splitter(integral.integrand(), [time]) for integral in form.integrals()]
     return list(dict.fromkeys(part for splitter in splitters for part in splitter.profiles()))
 
 
 def moving_edges(integrand: Expr, time: fem.Constant | None) -> list[Expr]:
     """List the `branch_number`s in the integrand that depend on both time and space."""
-    return _Splitter(integrand, time).edges()
+    return Splitter(integrand, [time]).edges()
 
 
 def branch_number(node: Expr) -> Expr | None:
@@ -121,9 +122,16 @@ def _apart(terms: Terms) -> tuple[list[Any], list[Expr]]:
     return [t for t in terms if t[0] is not None], [s for f, s in terms if f is None]
 
 
-class _Splitter:
-    def __init__(self, expression: Expr, time: fem.Constant | None) -> None:
-        self._root, self._time = lowered(expression), time
+class Splitter:
+    """Separates the ``symbols``, which are time or the parameters, from all that varies in space.
+
+    The ``Constant`` ``varying``, if there is one, is treated as if it varied in space.
+    """
+
+    def __init__(
+        self, expression: Expr, symbols: Sequence[Any], varying: fem.Constant | None = None
+    ) -> None:
+        self._root, self._symbols, self._varying = lowered(expression), set(symbols), varying
         self._timed: set[Expr] = set()
         self._uniform: set[Expr] = set()
         self._known: dict[Expr, Terms] = {}
@@ -131,9 +139,10 @@ class _Splitter:
 
     def _classify(self, root: Expr) -> None:
         for node in unique_post_traversal(root):
-            if node is self._time or any(part in self._timed for part in node.ufl_operands):
+            if node in self._symbols or any(part in self._timed for part in node.ufl_operands):
                 self._timed.add(node)
-            if is_uniform(node) and all(part in self._uniform for part in node.ufl_operands):
+            is_fixed = is_uniform(node) and node is not self._varying
+            if is_fixed and all(part in self._uniform for part in node.ufl_operands):
                 self._uniform.add(node)
 
     def _is_profile(self, node: Expr) -> bool:

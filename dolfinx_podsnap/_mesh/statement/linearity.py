@@ -35,14 +35,15 @@ def check_state(problem: Statement) -> None:
     if state.function_space != problem.V:
         raise ValueError("state must be a Function of V.")
     for name, item in vars(problem).items():
-        if name not in ("state", "source", "controls", "forms") and _mentions(item, state):
+        if name not in ("state", "source", "controls", "forms") and mentions(item, state):
             raise _misplaced("bcs" if name == "walls" else name)
     for name, form in problem.forms.items():
         if name not in ("mass", "stiffness") and holds(form, state):
             raise _misplaced("terminal_weight" if name == "terminal" else name)
 
 
-def _mentions(item: Any, state: fem.Function) -> bool:
+def mentions(item: Any, state: fem.Function | fem.Constant) -> bool:
+    """Whether a part of a `Statement` holds the state, or else a ``Constant``."""
     if isinstance(item, Wall):
         return getattr(item.bc.g, "_cpp_object", item.bc.g) is state._cpp_object
     if isinstance(item, StatedSensor):
@@ -50,7 +51,7 @@ def _mentions(item: Any, state: fem.Function) -> bool:
     if isinstance(item, dict):
         item = list(item.values())
     if isinstance(item, list | tuple):
-        return any(_mentions(entry, state) for entry in item)
+        return any(mentions(entry, state) for entry in item)
     return holds(item, state)
 
 

@@ -14,6 +14,7 @@ from dolfinx import fem
 from ..._dense.constraints.bounds import Bounds
 from ..._dense.constraints.limits import Limit
 from .inputs import Wall
+from .parameters import Parameter
 from .sensors import StatedSensor
 
 
@@ -34,6 +35,7 @@ class Statement:
         forms: Those of ``mass``, ``stiffness``, ``observation`` and ``terminal`` that were given.
             The terminal cost is ``terminal_weight`` times the last, or times the L² product.
         state: What stands for y in the forms. Its values mean nothing.
+        parameters: The ``Constant``s that `reduce` and `calibrate` keep open.
     """
 
     V: fem.FunctionSpace
@@ -55,6 +57,7 @@ class Statement:
     forms: dict[str, ufl.Form]
     quadrature_degree: int | None
     state: fem.Function | None = None
+    parameters: tuple[Parameter, ...] = ()
 
     @property
     def T(self) -> float:

@@ -1,0 +1,1 @@
+"""Fitting parameters to measured runs, with standard errors that allow for correlated noise."""

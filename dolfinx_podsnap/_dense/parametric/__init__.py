@@ -1,0 +1,1 @@
+"""Reduced models that depend on parameters, with their bounds and their estimated errors."""
