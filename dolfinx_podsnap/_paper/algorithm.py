@@ -12,9 +12,11 @@ from .._dense.optimise.discrete import DiscreteProblem
 from .._dense.optimise.optimum import Optimum
 from .._dense.time.piecewise import Piecewise
 from .._dense.time.schemes import Galerkin
+from .._mesh.basis.builder import certified
+from .._mesh.basis.error_weights import for_any_bound
 from .._mesh.basis.growth import Growth
 from .._mesh.basis.pod import Truncation
-from .._mesh.basis.reduction import ModelOnMesh, model_of, pod_of, reduce
+from .._mesh.basis.reduction import ModelOnMesh, model_of, pod_of
 from .._mesh.basis.snapshots import TrainingInput
 from .._mesh.basis.space import KrylovSpace
 from .._mesh.basis.targets import ErrorWeights
@@ -76,7 +78,7 @@ def algorithm_1(
     with report.stage("snapshots"):
         growth = Growth(space, SNAPSHOT_ACCURACY / 10)
         training = TrainingInput(operators.task, settings.scheme, grid, control)
-        growth.grow(training, lambda _: _ACCURATE)
+        whole = growth.grow(training, lambda _: _ACCURATE)[1]
         system, rotation = space.diagonalised()
         per_state = 1 / operators.matrices.coupling
         snapshots = training.snapshots(system).weighted(1.0, per_state / problem.T, per_state)
@@ -86,7 +88,7 @@ def algorithm_1(
     with report.stage("pod"):
         rows = snapshots @ rotation
         pod = pod_of(space, rows, settings.truncation, settings.inner_product, SNAPSHOT_ACCURACY)
-        reduction = on_root(comm, lambda: reduce(growth, pod.modes))
+        reduction = certified(growth, training, whole, pod.modes, for_any_bound(operators.task))
 
     # Step 7: the reduced problem.
     with report.stage("optimise"):

@@ -15,10 +15,11 @@ from .residuals import Residual, Residuals
 from .sensor_error import data_errors
 from .state_error import EPS
 
-_WORTH_A_PRODUCT = 0.02  # of the bound: below it, the product's constant is not worth finding
-_LEAST_GAIN = 1.5  # nor is it if its estimate gains less than this
-_WORTH_A_MODAL = 0.3  # the same share for the defect's bound by modes, which needs that constant
-_NEARLY_HELD = 0.05  # bounds at every instant pay only if controls are free for less of the time
+# The H∞ norm costs an eigenproblem. It is found only if the part that it could lower is above this
+# share of the bound: for the product of residuals, and for the defect's bound mode by mode.
+_WORTH_A_PRODUCT, _WORTH_A_MODAL = 0.02, 0.3
+# Bounds at every instant pay only if the controls are free for less than this share of the time.
+_NEARLY_HELD = 0.05
 
 
 @dataclass(frozen=True)
@@ -49,12 +50,12 @@ class AdjointError:
         free = control.function.widths @ (control.side == 0).any(axis=1)
         at_all_times = bool(free < _NEARLY_HELD * task.duration)
         defect, defects = residuals.inside_response(self.defect, at_all_times)
-        outside = residuals.outside_response(self.residual, at_all_times)
+        running = self._term_sizes("running")
         data = residuals.data_size(task.target, "target") + data_errors(residuals, task)[0]
         rounding, felt_rounding = self._rounding()
         responses = {
             "time": defect,
-            "basis": outside + self._from_end,
+            "basis": Response(sum(running), sum(self._term_sizes("always")) if at_all_times else 0),
             "optimiser": Response(0, 0),
             "data": residuals.certificate.impulse_response(data, task.duration),
             "rounding": Response(rounding, rounding / np.sqrt(task.duration)),
@@ -70,9 +71,10 @@ class AdjointError:
         is_large = min(plain["time"], paired["time"]) > _WORTH_A_MODAL * known
         if is_large and residuals.system.symmetric and (modal := self._modal()) < paired["time"]:
             paired["time"], routes["time"] = modal, "modal"
-        is_large = plain["basis"] > _WORTH_A_PRODUCT * known
-        if is_large and _LEAST_GAIN * self._product(outside, proven=False) < plain["basis"]:
-            paired["basis"] = self._product(outside, proven=True)
+        if plain["basis"] > _WORTH_A_PRODUCT * known:
+            direct = [self._beta * size for size in running]
+            sizes = residuals.product("actuators", task.scales, self._term_sizes("paired"), direct)
+            paired["basis"] = sum(sizes) if sizes != direct else np.inf
         b = {cause: min(size, paired.get(cause, size)) for cause, size in plain.items()}
 
         if at_all_times:
@@ -92,17 +94,15 @@ class AdjointError:
     def _beta(self) -> float:
         return self.residuals.input_norm("strong", "actuators", self.task.scales)
 
-    @cached_property
-    def _from_end(self) -> Response:
-        """The error from what the condition at T has outside the basis."""
-        outside, certificate = self.residuals.outside, self.residuals.certificate
-        if not certificate.constants.terminal:
-            return Response(0.0, 0.0)
-        mismatch = {
-            n: self.last @ outside(n, "terminal") - outside(n, "terminal_target") for n in NORMS
-        }
-        running = certificate.initial_response(mismatch, self.task.duration).running
-        return Response(running, float(np.linalg.norm(mismatch["strong"])))
+    def _term_sizes(self, measure: str) -> list[float]:
+        """Those of what the equation, and its condition at T, have outside the basis."""
+        outside, start = self.residuals.outside, None
+        if self.residuals.certificate.constants.terminal:
+            start = {
+                norm: self.last @ outside(norm, "terminal") - outside(norm, "terminal_target")
+                for norm in NORMS
+            }
+        return self.residuals.term_sizes(measure, self.residual, start)
 
     def _modal(self) -> float:
         """The defect, paired with each reduced mode's response and with what these miss."""
@@ -116,20 +116,6 @@ class AdjointError:
         inside = np.linalg.norm(task.scales * (np.abs(system.loads.actuators) @ (sizes * gains)))
         residual_hinf_norm = self.residuals.residual_hinf_norm("actuators", task.scales)[0]
         return float(inside + residual_hinf_norm * np.linalg.norm(sizes) / np.sqrt(constants.shift))
-
-    def _product(self, outside: Response, *, proven: bool) -> float:
-        """What lies outside the basis, times what the basis misses of the controls' responses."""
-        running, final = self.residuals.residual_hinf_norm(
-            "actuators", self.task.scales, proven=proven
-        )
-        if not np.isfinite(running):
-            return np.inf
-        in_time = min(self._beta * outside.running, running * self._energy)
-        return in_time + min(self._beta * self._from_end.running, final * self._from_end.final)
-
-    @cached_property
-    def _energy(self) -> float:
-        return self.residuals.length("energy", self.residual)
 
     def _rounding(self) -> tuple[float, float]:
         """Allowances for floating point in the adjoint and in ``Bᵀp``. They are estimates."""

@@ -123,17 +123,6 @@ class Certificate:
         """The error from an initial error, or a residual in L¹(0, T; M⁻¹), of this size."""
         return Response(np.sqrt(self.memory(duration)) * size, size)
 
-    def initial_response(self, error: Terms, duration: float) -> Response:
-        """The error from the initial error e₀, given the coordinates of ``M e₀``."""
-        plain = self.impulse_response(float(np.linalg.norm(error["strong"])), duration)
-        if not self.symmetric:
-            return plain
-        # A symmetric A smooths, so that a rough initial error costs less.
-        energy, shift = float(np.linalg.norm(error["energy"])), self.constants.shift
-        running = np.sqrt(0.5 + shift * self.memory(duration)) * energy
-        final = np.sqrt(shift + 1 / (2 * np.e * duration)) * energy
-        return plain.least(Response(running, final))
-
     def in_cost_norm(self, response: Response) -> float:
         weights = np.sqrt([self.constants.observation, self.constants.terminal])
         return float(np.hypot(weights[0] * response.running, weights[1] * response.final))

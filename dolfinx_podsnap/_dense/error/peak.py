@@ -8,7 +8,7 @@ import numpy as np
 
 from ..model.dense import DenseSystem
 
-_HEADROOM = 1.25  # over the largest sample, so that one test usually settles it
+HEADROOM = 1.25  # over the largest sample, so that one test usually settles it
 _NEAR_AXIS = 0.2  # eigenvalues this near the axis, relatively, may be on it but for round-off
 
 
@@ -46,7 +46,7 @@ class Transfer:
         if self.system.size == 0 or not self.readout.any():
             return sampled
         for _ in range(8 if sampled else 0):
-            level = _HEADROOM * sampled
+            level = HEADROOM * sampled
             crossings = self._crossings(level)
             between = (crossings[1:] + crossings[:-1]) / 2, np.sqrt(crossings[1:] * crossings[:-1])
             highest = self.gains(np.concatenate([crossings, *between])).max()

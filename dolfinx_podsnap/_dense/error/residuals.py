@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +15,10 @@ from ..model.profiles import Profiles
 from ..time.piecewise import Piecewise
 from .certificate import Certificate, Response, Terms
 from .peak import Transfer
+from .terms import error_terms
+
+# Proving an H∞ norm costs an eigenproblem, which is skipped if its estimate gains less than this.
+_LEAST_GAIN = 1.5
 
 Residual = dict[str, Piecewise]
 """By term, its coefficients in time, all on the same pieces."""
@@ -59,6 +63,12 @@ def inside_parts(system: DenseSystem) -> Terms:
     }
 
 
+def outside(coordinates: Terms, system: DenseSystem, names: tuple[str, ...]) -> np.ndarray:
+    """The coordinates of ``r - M Vᵀ V r`` for each row r of the named terms, in any one frame."""
+    inside = inside_parts(system)
+    return np.concatenate([coordinates[n] - inside[n] @ coordinates["mass"] for n in names])
+
+
 @dataclass(frozen=True)
 class Residuals:
     """Measures residuals of a reduced system, on an interval of length ``duration``."""
@@ -66,23 +76,38 @@ class Residuals:
     system: DenseSystem
     certificate: Certificate
     duration: float
+    _lengths: dict[Any, tuple[float, Residual]] = field(default_factory=dict, init=False)
 
     def outside(self, norm: str, *names: str) -> np.ndarray:
         """The coordinates of what these terms have outside the basis."""
-        images, inside = self.certificate.riesz_coordinates[norm], inside_parts(self.system)
-        return np.concatenate([images[name] - inside[name] @ images["mass"] for name in names])
+        return outside(self.certificate.riesz_coordinates[norm], self.system, names)
 
     def length(self, norm: str, residual: Residual) -> float:
         """The norm, in L² in time, of what a residual has outside the basis."""
         images = self._kept((norm, *residual), lambda: _narrowed(self.outside(norm, *residual)))
-        return (coefficients(residual) @ images).norm()
+        key = norm, *map(id, residual.values())
+        if key not in self._lengths:  # The residual is kept too, so that its id stays its own.
+            self._lengths[key] = (coefficients(residual) @ images).norm(), residual
+        return self._lengths[key][0]
 
-    def outside_response(self, residual: Residual, final: bool) -> Response:
-        """The error from what a residual has outside the basis; at one time only if ``final``."""
-        norm, running, to_final = self.certificate.gains(self.duration)
-        length = self.length(norm, residual)
-        energy = self.length("energy", residual) if final and norm != "energy" else length * final
-        return Response(running * length, to_final * energy)
+    def term_sizes(self, measure: str, residual: Residual, start: Terms | None) -> list[float]:
+        """The value of each of the `error_terms` that bound this measure of an error.
+
+        Args:
+            measure: A key of that table.
+            residual: That of the equation. Only what it has outside the basis counts.
+            start: For each of the `NORMS`, the coordinates of ``M e₀``; or None if e₀ is zero.
+        """
+
+        def size(part: str, norm: str) -> float:
+            if part == "equation":
+                return self.length(norm, residual)
+            return float(np.linalg.norm(start[norm])) if start else 0.0
+
+        return [
+            min(factor * size(term.part, norm) for norm, factor in term.factors.items())
+            for term in error_terms(self.certificate, self.duration)[measure]
+        ]
 
     def inside_response(self, residual: Piecewise, final: bool) -> tuple[Response, np.ndarray]:
         """The error from the residual ``M V r``, and the square of its first part by piece."""
@@ -146,23 +171,42 @@ class Residuals:
             backward,
         )
 
+    def hinf_norm(self, name: str, weights: np.ndarray, *, proven: bool = True) -> float:
+        """The g of the proof: at least the largest gain of `transfer`, over all frequencies.
+
+        Unless ``proven``, it is a cheaper estimate from below.
+        """
+        if not weights.any():
+            return 0.0
+        key, lowest = (name, weights.tobytes()), self.certificate.constants.shift
+        sampled = self._kept(key, lambda: self.transfer(name, weights).sampled(lowest))
+        if not proven:
+            return sampled
+        return self._kept((*key, "peak"), lambda: self.transfer(name, weights).peak(sampled))
+
+    def product(
+        self, name: str, weights: np.ndarray, sizes: list[float], direct: list[float]
+    ) -> list[float]:
+        """For each term, the lesser of its ``direct`` bound and of a product of residuals.
+
+        ``sizes`` are the ``"paired"`` `term_sizes`, and the other factor is that of `hinf_norm`.
+        """
+        estimate = self.hinf_norm(name, weights, proven=False) * np.array(sizes)
+        if _LEAST_GAIN * np.minimum(estimate, direct).sum() >= sum(direct):
+            return direct
+        gain = self.hinf_norm(name, weights)
+        return [min(gain * x, y) if x else 0.0 for x, y in zip(sizes, direct)]
+
     def residual_hinf_norm(
         self, name: str, weights: np.ndarray, *, proven: bool = True
     ) -> tuple[float, float]:
-        """What the basis misses of the response to those loads, driven by a signal of norm one.
+        """Bounds on what the basis misses of the response to those loads, for a signal of norm one.
 
-        Returns the bounds in L²(0, T; K), and in M at any time. Unless ``proven``, they are
-        cheaper estimates, from below.
+        They are in L²(0, T; K), and in M at any time. ``proven`` is as for `hinf_norm`.
         """
-        if not weights.any():
-            return 0.0, 0.0
-        key, lowest = (name, weights.tobytes()), self.certificate.constants.shift
-        gain = self._kept(key, lambda: self.transfer(name, weights).sampled(lowest))
-        if proven:
-            sampled = gain
-            gain = self._kept((*key, "peak"), lambda: self.transfer(name, weights).peak(sampled))
-        _, ratio, growth = self.certificate.weighting(self.duration)
-        return growth * ratio * gain, growth * np.sqrt(ratio / 2) * gain
+        gain = self.hinf_norm(name, weights, proven=proven)
+        equation, start = error_terms(self.certificate, self.duration)["paired"]
+        return gain * equation.factors["energy"], gain * start.factors["strong"]
 
     def _kept(self, key: Any, compute: Callable[[], Any]) -> Any:
         if key not in self._memo:

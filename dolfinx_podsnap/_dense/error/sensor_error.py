@@ -8,9 +8,6 @@ from ..model.task import Task
 from .residuals import Residuals
 from .state_error import StateError
 
-# Proving an H∞ norm costs an eigenproblem, which is skipped if its estimate gains less than this.
-_LEAST_GAIN = 1.5
-
 
 def sensor_error(
     residuals: Residuals, task: Task, error: StateError, weights: np.ndarray
@@ -31,14 +28,8 @@ def sensor_error(
     }
     inside = weights[:, None] * residuals.system.loads.outputs
     paired["rounding"] = float(np.linalg.norm(inside)) * error.by_cause["rounding"].running
-    energy = residuals.length("energy", error.residual)
-
-    def product(proven: bool) -> float:
-        running, final = residuals.residual_hinf_norm("outputs", weights, proven=proven)
-        return running * energy + final * error.sizes["initial"] if np.isfinite(running) else np.inf
-
-    if product(proven=False) < found["basis"] / _LEAST_GAIN:
-        paired["basis"] = product(proven=True)
+    sizes = residuals.term_sizes("paired", error.residual, error.initial)
+    paired["basis"] = residuals.product("outputs", weights, [sum(sizes)], [found["basis"]])[0]
     found |= {cause: min(found[cause], size) for cause, size in paired.items()}
     # Bounds that are fitted to δ in L² move the control by δ, and its load by this much in L¹.
     moved = residuals.input_norm("strong") * task.bounds.error * np.sqrt(task.duration)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..model.task import Task
 from ..time.piecewise import Piecewise
-from .certificate import NORMS, Response
+from .certificate import NORMS, Response, Terms
 from .residuals import Residual, Residuals, state_residual
 
 EPS = np.finfo(float).eps
@@ -22,6 +22,7 @@ class StateError:
         by_cause: The bounds for each cause, which add up to the whole. A ``final`` bound may be
             zero unless it was asked for.
         residual: The coefficients in time of each term of the residual on the mesh.
+        initial: For each of the `NORMS`, the coordinates of ``M e(0)``.
         defects: Each piece's contribution to the square of the time error.
         sizes: The M⁻¹ norms of the residual's parts, in L²(0, T) for "time" and "optimiser" and
             in L¹(0, T) for "data"; and ``|e(0)|`` for "initial".
@@ -29,6 +30,7 @@ class StateError:
 
     by_cause: dict[str, Response]
     residual: Residual
+    initial: Terms
     defects: np.ndarray
     sizes: dict[str, float]
 
@@ -82,13 +84,17 @@ def state_error(
     rounding = (4 * EPS + certificate.constants.noise * memory.max(initial=0)) * state.norm()
     for profile, vectors in ((source, system.loads.source), (control, system.loads.actuators)):
         rounding += 2 * EPS * (profile * np.linalg.norm(vectors * memory, axis=1)).norm()
-    start = certificate.initial_response(initial, duration)
-    start = Response(start.running, sizes["initial"]) if always else start
+    outside = residuals.term_sizes("running", residual, initial)
+    at_end = (
+        residuals.term_sizes("always" if always else "final", residual, initial) if final else []
+    )
     by_cause = {
         "time": time,
-        "basis": residuals.outside_response(residual, final) + start,
+        "basis": Response(sum(outside), sum(at_end)),
         "optimiser": unseen,
         "data": certificate.impulse_response(sizes["data"], duration),
         "rounding": Response(rounding, rounding / np.sqrt(duration)),
     }
-    return StateError(by_cause, residual, defects, sizes)
+    return StateError(
+        by_cause=by_cause, residual=residual, initial=initial, defects=defects, sizes=sizes
+    )

@@ -18,6 +18,7 @@ from ..._dense.adapt.goal import Goal
 from ..._dense.adapt.loop import Adapted, Pass, Refiner, adapt
 from ..._dense.adapt.time_grid import TimeGridRefiner
 from ..._dense.constraints.bounds import ProjectedControl
+from ..._dense.linear.continuation import AlphaRefiner, WorkLimit, first_factor
 from ..._dense.linear.optimal_control import Attempt, attempt
 from ..._dense.model.dense import DenseSystem
 from ..._dense.optimise.optimum import Optimum
@@ -27,7 +28,7 @@ from ..._dense.time.piecewise import Piecewise
 from ..basis.builder import BasisBuilder
 from ..basis.error_weights import ROUGH, for_the_bound
 from ..basis.growth import Growth
-from ..basis.reduction import ModelOnMesh
+from ..basis.reduction import ModelOnMesh, with_proof
 from ..basis.space import KrylovSpace
 from ..loads.operators import Operators
 from ..parallel.ranks import on_root
@@ -44,9 +45,6 @@ from .refiners import (
 )
 from .working_set import WorkingSet
 
-# While the first dofs join the working set, the optimum moves in every round. So the limits are
-# held only to this tolerance, and the grid is not refined.
-_FIRST_LIMIT_TOL = 6e-3
 # Each exchange about halves the distance to a hot spot. After so many, the dofs that still join
 # are those of a flat maximum, and δ covers them anyway.
 _MOST_EXCHANGES = 30
@@ -73,8 +71,15 @@ class Solved:
 
 @dataclass(frozen=True, kw_only=True)
 class _Discretisation(Discretisation):
-    """With the number of rounds in which dofs joined, and whether the first ones still do."""
+    """With the state of the continuation in α, and of the working set.
 
+    Attributes:
+        alpha_factor: The factor on α, which `AlphaRefiner` lowers to 1.
+        exchanges: The number of rounds in which dofs have joined the working set.
+        seeks_first_dofs: Whether dofs have joined in every round so far.
+    """
+
+    alpha_factor: float
     exchanges: int = 0
     seeks_first_dofs: bool = False
 
@@ -107,9 +112,11 @@ def solve_linear(
     levels = [task.bounds.limits, *(limit.profiles.function for limit in task.limits)]
     grid = with_jumps(start.grid, [*task.data, *levels], goal.max_points)
     demand = Demand(training_input(task, grid, start.control.function), lambda _: ROUGH)
+    reduction = rough_reduction(builder, demand, proven=False)
     first = _Discretisation(
         grid=grid,
-        reduction=rough_reduction(builder, demand),
+        reduction=reduction,
+        alpha_factor=first_factor(reduction.reduced),
         pod=None,
         snapshot_grid=grid,
         seeks_first_dofs=working_set is not None,
@@ -120,10 +127,12 @@ def solve_linear(
     refiners: list[Refiner] = [
         TimeGridRefiner(),
         _WorkingSetRefiner(basis),
+        AlphaRefiner(),
         DataRefiner(data, basis),
         basis,
     ]
-    adapted = adapt(step, first, refiners, Budget(work.report, time_limit=goal.time_limit))
+    budget = Budget(work.report, goal.time_limit, WorkLimit(reduction.reduced, len(grid)))
+    adapted = adapt(step, first, refiners, budget)
 
     found, best = step.proven(adapted.best), adapted.best.discretisation
     model = basis.model(best, found.state, found.grid, found.control.unprojected)
@@ -149,13 +158,14 @@ class _Step:
         goal, problem, grid = self.goal, current.reduction.reduced, current.grid
         progress = self.space.operators.work.report
         if current.seeks_first_dofs:
-            limit_tol = max(goal.limit_tol, _FIRST_LIMIT_TOL)
-            goal = replace(goal, limit_tol=limit_tol, max_points=len(grid))
+            # The optimum still moves with each dof that joins, so refining in time would be wasted.
+            goal = replace(goal.loosened(), max_points=len(grid))
         guess = previous.guess_for(grid) if previous else Guess(self.first_guess, {})
 
         def optimise() -> tuple[Attempt, int]:
             seen = problem.without_outside_residual() if current.is_rough else problem
-            return attempt(seen, goal, grid, guess, progress), progress.counts["iterations"]
+            found = attempt(seen, goal, grid, guess, progress, current.alpha_factor)
+            return found, progress.counts["iterations"]
 
         with progress.stage("optimise"):
             found, progress.counts["iterations"] = on_root(self.space.comm, optimise)
@@ -177,7 +187,7 @@ class _Step:
             pending.add("working set")
         if current.seeks_first_dofs:  # The limits' errors are for a looser tolerance.
             report = replace(report, errors=report.errors[:1])
-        return result, replace(report, pending=frozenset(pending))
+        return result, replace(report, pending=report.pending | pending)
 
     def demand(self, result: _Attempt, margin: float | None) -> Demand:
         """For `BasisRefiner`: snapshots of the latest optimum, weighted as in its bound."""
@@ -200,10 +210,11 @@ class _Step:
         """A round's optimum with all its bounds, which a loop that ended early may have skipped."""
         current, found = best.discretisation, best.result.optimum
         if current.is_rough:
-            problem, estimated = current.reduction.reduced, found
+            problem, estimated = with_proof(self.builder.growth, current.reduction).reduced, found
             with self.space.operators.work.report.stage("bound"):
                 found = on_root(
-                    self.space.comm, lambda: problem.assess(estimated, self.goal.limit_tol).optimum
+                    self.space.comm,
+                    lambda: problem.presolved().assess(estimated, self.goal.limit_tol).optimum,
                 )
         if self.working_set and (current.is_rough or not best.result.is_checked):
             found = self._at_all_dofs(current, found)[0]

@@ -12,11 +12,18 @@ from ..._dense.model.task import Task
 from ..._dense.time.piecewise import Piecewise
 from ..._dense.time.schemes import Galerkin
 from ..basis.builder import BasisBuilder
-from ..basis.reduction import Decomposition, ModelOnMesh, Reduction, model_of, pod_of_span, reduce
+from ..basis.reduction import (
+    Decomposition,
+    ModelOnMesh,
+    Reduction,
+    model_of,
+    pod_of_span,
+    reduce,
+    with_proof,
+)
 from ..basis.snapshots import TrainingInput
 from ..basis.space import KrylovSpace
 from ..basis.targets import ErrorWeights
-from ..parallel.ranks import on_root
 from .data_accuracy import DataAccuracy
 
 # One refinement asks for at least twice the accuracy, or it would gain too little to count, and for
@@ -81,12 +88,12 @@ def training_input(
     return TrainingInput(task, Galerkin(degree), grid, control, graded=True, push=output_load)
 
 
-def rough_reduction(builder: BasisBuilder, demand: Demand) -> Reduction:
-    """Grow the Krylov space for ``demand``, and project on all of it. Collective."""
+def rough_reduction(builder: BasisBuilder, demand: Demand, *, proven: bool = True) -> Reduction:
+    """Grow the Krylov space for ``demand``, and `reduce` to all of it. Collective."""
     space = builder.growth.space
     with space.operators.work.report.stage("snapshots"):
         builder.growth.grow(demand.training, demand.weights)
-        return on_root(space.comm, lambda: reduce(builder.growth))
+        return reduce(builder.growth, proven=proven)
 
 
 @dataclass
@@ -117,7 +124,8 @@ class BasisRefiner(Generic[D, X]):
         """As accurate as it was, for operators that have changed."""
         if not discretisation.is_rough:
             return self._built(discretisation, result, discretisation.margin)
-        reduction = rough_reduction(self.builder, self.demand(result, None))
+        proven = discretisation.reduction.unproven is None
+        reduction = rough_reduction(self.builder, self.demand(result, None), proven=proven)
         return replace(discretisation, reduction=reduction, snapshot_grid=discretisation.grid)
 
     def model(self, found: D, state: Piecewise, grid: np.ndarray, guess: Piecewise) -> ModelOnMesh:
@@ -127,7 +135,8 @@ class BasisRefiner(Generic[D, X]):
         """
         with self.space.operators.work.report.stage("pod"):
             pod = found.pod or pod_of_span(self.space, found.reduction, state)
-            return model_of(self.space, found.reduction, pod, grid, guess)
+            reduction = with_proof(self.builder.growth, found.reduction)
+            return model_of(self.space, reduction, pod, grid, guess)
 
     def _built(self, discretisation: D, result: X, margin: float) -> D:
         demand = self.demand(result, margin)

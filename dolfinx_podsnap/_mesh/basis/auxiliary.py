@@ -9,57 +9,58 @@ import numpy as np
 from ..._dense.model.system import Loads
 from ..loads.operators import Operators
 from ..parallel.blocks import Product, multiply
+from ..parallel.matrices import combination
 from ..parallel.ranks import total
 from .krylov import OrthonormalBasis
 
 
 class AuxiliaryBasis(OrthonormalBasis):
-    """M-orthonormal ``rows`` on the free dofs. Every method is collective.
+    """The M-orthonormal rows U that hold the basis and the Riesz representers. Collective.
 
     Attributes:
-        products: What multiplies by M and A, and by those of the cost's matrices that are needed.
+        energy: ``K = sym A + σM``, the matrix of the error bound's norms.
+        products: What multiplies by M, K and A, and by each matrix of the cost that is needed.
         multiples: The factor of each matrix of the cost that is a multiple of M, and so is not.
-        projected: Each of these matrices in the coordinates of ``rows``.
-        loads: In the same coordinates.
+        projected: ``U X Uᵀ`` for each of these matrices X.
+        loads: The products of the loads with U.
     """
 
-    def __init__(self, operators: Operators) -> None:
-        matrices = operators.matrices
+    def __init__(self, operators: Operators, shift: float) -> None:
+        matrices, self._shift = operators.matrices, shift
         super().__init__(operators.comm, partial(multiply, matrices.mass), 1 / matrices.weights)
         self._symmetric, self._stiffness = matrices.symmetric, matrices.stiffness
+        parts = (1.0, matrices.symmetric_stiffness), (shift, matrices.mass)
+        self.energy = operators.work.own(combination(*parts))
         self.products: dict[str, Product] = {
             "mass": partial(multiply, matrices.mass),
+            "energy": partial(multiply, self.energy),
             "stiffness": partial(multiply, matrices.stiffness),
+            "observation": partial(multiply, matrices.observation),
+            "terminal": matrices.weigh_final,
         }
-        verify, weight = matrices.definiteness, matrices.terminal_weight
-        final = verify.multiple("terminal") if weight else 0.0
-        self.multiples: dict[str, float] = {}
-        for name, factor, apply in (
-            (
-                "observation",
-                verify.multiple("observation"),
-                partial(multiply, matrices.observation),
-            ),
-            ("terminal", final and weight * final, matrices.weigh_final),
-        ):
-            if factor is None:
-                self.products[name] = apply
-            else:
-                self.multiples[name] = factor
-        self.projected = dict.fromkeys([*self.products, *self.multiples], np.zeros((0, 0)))
+        self.projected = dict.fromkeys(self.products, np.zeros((0, 0)))
+        multiple, weight = matrices.definiteness.multiple, matrices.terminal_weight
+        final = multiple("terminal") if weight else 0.0
+        factors = {"observation": multiple("observation"), "terminal": final and weight * final}
+        self.multiples = {name: factor for name, factor in factors.items() if factor is not None}
+        for name in self.multiples:
+            del self.products[name]
         self.take_loads(operators.loads)
 
     def take_loads(self, loads: Loads) -> None:
+        """Go on with other loads on the mesh."""
         self._loads, self.loads = loads, self._tested(loads, self.rows)
 
-    def _tested(self, loads: Loads, rows: np.ndarray) -> Loads:
-        return Loads(*(total(self.comm, part) for part in vars(loads.tested_with(rows)).values()))
+    def tested(self, loads: Loads) -> Loads:
+        """The products of any loads with U."""
+        return self.loads if loads is self._loads else self._tested(loads, self.rows)
 
     def fields(self, coordinates: np.ndarray) -> np.ndarray:
-        """Coordinates may be from when the pool was smaller."""
+        """Form fields on the mesh. The coordinates may date from when U had fewer rows."""
         return coordinates @ self.rows[: coordinates.shape[-1]]
 
     def padded(self, coordinates: np.ndarray) -> np.ndarray:
+        """Such older coordinates, with zeros for the rows that U has gained."""
         wider = np.zeros((len(coordinates), len(self)))
         wider[:, : coordinates.shape[1]] = coordinates
         return wider
@@ -68,28 +69,31 @@ class AuxiliaryBasis(OrthonormalBasis):
         """See `OrthonormalBasis.add`. The projected matrices and loads grow too."""
         known, coordinates = len(self), super().add(fields, floor)
         if len(self) > known:
-            self._project(known)
+            self._project(self.rows[known:])
         return coordinates
 
+    def _tested(self, loads: Loads, rows: np.ndarray) -> Loads:
+        return Loads(*(total(self.comm, part) for part in vars(loads.tested_with(rows)).values()))
+
     def _against_all(self, loads: np.ndarray) -> np.ndarray:
-        # A matrix of the cost often lives on a wall or a small region.
+        """``loads @ Uᵀ``, from only the dofs that count for a cost on a wall or a small region."""
         used = np.flatnonzero(loads.any(axis=0))
         if len(used) < loads.shape[1] / 10:
             return total(self.comm, loads[:, used] @ self.rows[:, used].T)
         span = slice(*used[[0, -1]] + [0, 1]) if len(used) else slice(0)
         return total(self.comm, loads[:, span] @ self.rows[:, span].T)
 
-    def _project(self, known: int) -> None:
-        new, names = self.rows[known:], [name for name in self.products if name != "mass"]
-        loads = [self.products[name](new) for name in names]
-        if not self._symmetric:
-            loads.append(multiply(self._stiffness, new, transposed=True))
-        blocks = [self._against_all(load) for load in loads]
-        for name, block in zip(names, blocks):
+    def _project(self, new: np.ndarray) -> None:
+        known, identity = len(self) - len(new), np.eye(len(self))
+        for name in [name for name in self.products if name not in ("mass", "energy")]:
+            columns = rows = self._against_all(self.products[name](new))
+            if name == "stiffness" and not self._symmetric:
+                rows = self._against_all(multiply(self._stiffness, new, transposed=True))
             matrix = self.projected[name] = np.pad(self.projected[name], (0, len(new)))
-            matrix[known:] = blocks[-1] if name == "stiffness" and not self._symmetric else block
-            matrix[:, known:] = block.T
+            matrix[known:], matrix[:, known:] = rows, columns.T
+        stiffness = self.projected["stiffness"]
+        self.projected["energy"] = (stiffness + stiffness.T) / 2 + self._shift * identity
         for name, factor in ({"mass": 1.0} | self.multiples).items():
-            self.projected[name] = factor * np.eye(len(self))
+            self.projected[name] = factor * identity
         parts = zip(vars(self.loads).values(), vars(self._tested(self._loads, new)).values())
         self.loads = Loads(*map(np.hstack, parts))

@@ -1,78 +1,113 @@
-"""Steps 5 and 6 to a tolerance: grow the space, and keep the fewest POD modes that will do."""
+"""A basis to a tolerance: grow the space, keep the fewest POD modes that will do, and certify."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..._dense.error.residuals import Residuals
+from ..._dense.linear.problem import ReducedProblem
+from ..._dense.model.dense import DenseSystem
 from ..parallel.blocks import EPS
-from ..parallel.ranks import on_root
+from ..parallel.ranks import on_root, raise_on_all_ranks
 from .growth import Growth
 from .pod import Truncation
-from .reduction import Decomposition, Reduction, pod_of, reduce
+from .reduction import Decomposition, Reduction, pod_of, project
+from .residual_terms import ResidualTerms
 from .snapshots import TrainingInput
-from .targets import ErrorWeights, MeasuredResidual, excesses
+from .targets import ErrorWeights, Measurement
 from .weighting import weighted_snapshots
 
-_TRUNCATION = 1.5  # by how much the modes may miss the needs that the whole space met
-_START = 0.25  # of the error allowed at any one time, for that of the initial value
-# A trial costs more with more modes and points. The share to which the least number of modes is
-# sought is that number over the first of these, or the number of points over the second.
-_NEAR_ENOUGH, _LONG_GRID = 700, 5000
+# The modes may miss, by this factor, the targets that the whole space has met.
+_TRUNCATION = 1.5
+# Each trial of the bisection solves a reduced model, which costs more with more modes and time
+# points. So it stops at a bracket narrower than max(modes/700, points/5000) of its upper end.
+_MANY_MODES, _MANY_POINTS = 700, 5000
 
 
 @dataclass
 class BasisBuilder:
-    """Fits bases to one drive after another. Collective."""
+    """Fits bases to one training input after another. Collective."""
 
     growth: Growth
     _earlier: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
 
     def fit(
-        self, drive: TrainingInput, wanted: Callable[[int], ErrorWeights]
+        self, training: TrainingInput, wanted: Callable[[int], ErrorWeights]
     ) -> tuple[Reduction, Decomposition]:
-        """The model, and its POD in L². ``wanted`` is as for `Growth.grow`."""
-        space, report = self.growth.space, self.growth.space.operators.work.report
+        """A certified model, and its POD in L². ``wanted`` is as for `Growth.grow`."""
+        growth, space = self.growth, self.growth.space
+        report, comm = space.operators.work.report, space.comm
         with report.stage("snapshots"):
-            excess = self.growth.grow(drive, wanted)
+            excess, whole = growth.grow(training, wanted)
         with report.stage("pod"):
-            importance, rotation = wanted(len(space)), space.diagonalised()[1]
-            earlier = np.pad(self._earlier, [(0, 0), (0, len(space) - self._earlier.shape[1])])
+            rotation = space.diagonalised()[1]
             # Earlier snapshots stay, or the optimiser could return to what they ruled out.
-            rows = on_root(
-                space.comm,
-                lambda: weighted_snapshots(*self.growth.survey, earlier @ rotation.T) @ rotation,
+            earlier = np.pad(self._earlier, [(0, 0), (0, len(space) - self._earlier.shape[1])])
+            self._earlier = on_root(
+                comm, lambda: weighted_snapshots(whole, earlier @ rotation.T) @ rotation
             )
-            self._earlier = rows
-            pod = pod_of(space, rows, Truncation(), "L2", EPS / 10)
-            allowed = _TRUNCATION * max(excess, 1.0)
-            reduction = on_root(space.comm, lambda: self._fewest(pod, drive, importance, allowed))
-        return reduction, pod.leading(reduction.reduced.size)
+            pod = pod_of(space, self._earlier, Truncation(), "L2", EPS / 10)
+            count = on_root(comm, lambda: self._fewest(pod, training, whole, _TRUNCATION * excess))
+        pod = pod.leading(count)
+        return certified(growth, training, whole, pod.modes, wanted(len(space))), pod
 
     def _fewest(
-        self, pod: Decomposition, drive: TrainingInput, wanted: ErrorWeights, allowed: float
-    ) -> Reduction:
-        """Bisect on the number of modes."""
-        enough, too_few, best = len(pod.modes), -1, None
-        slack = min(max(enough / _NEAR_ENOUGH, len(drive.grid) / _LONG_GRID), 0.4)
+        self, pod: Decomposition, training: TrainingInput, whole: Measurement, allowed: float
+    ) -> int:
+        """The least number of modes that miss no target by more than ``allowed``, by bisection."""
+        enough, too_few = len(pod.modes), -1
+        slack = min(max(enough / _MANY_MODES, len(training.grid) / _MANY_POINTS), 0.4)
         while enough - too_few > max(1, slack * enough):
             count = min((2 * enough) // 3 if too_few < 0 else (too_few + enough) // 2, enough - 1)
-            trial = reduce(self.growth, pod.modes[:count])
-            system = trial.reduced.system
-            residuals = Residuals(system, trial.reduced.certificate, drive.task.duration)
-            needs = self.growth.needs(system, drive.snapshots(system), wanted)
-            # Limits hold from the first instant on, before the equation has smoothed anything.
-            start = np.linalg.norm(residuals.outside("strong", "initial")) * bool(drive.task.limits)
-            if (
-                count
-                and start * wanted.final_state <= _START
-                and excesses([MeasuredResidual(need, residuals) for need in needs]).max(initial=0)
-                <= allowed
-            ):
-                enough, best = count, trial
+            system, basis = project(self.growth.space, pod.modes[:count])
+            found = _restricted(self.growth, training, whole, system, basis, whole.survey.wanted)
+            if count and max(found.excesses.values(), default=0) <= allowed:
+                enough = count
             else:
                 too_few = count
-        return best or reduce(self.growth, pod.modes)
+        return enough
+
+
+def certified(
+    growth: Growth,
+    training: TrainingInput,
+    whole: Measurement | None,
+    modes: np.ndarray,
+    wanted: ErrorWeights,
+) -> Reduction:
+    """The problem on the span of some modes, with a certificate that is sharp for the targets.
+
+    Collective. ``whole`` is the measurement of the whole space, which only the first rank has.
+    """
+    space = growth.space
+    with space.operators.work.report.stage("certify"):
+        system, basis = on_root(space.comm, lambda: project(space, modes))
+        terms = ResidualTerms(space, basis @ space.basis)
+        with raise_on_all_ranks(space.comm):
+            measured = whole and _restricted(growth, training, whole, system, basis, wanted)
+        growth.sharpen(terms, measured)
+        certificate = growth.certifier.certificate(terms, proven=True)
+    return Reduction(ReducedProblem(system, certificate, space.operators.task), terms.basis)
+
+
+def _restricted(
+    growth: Growth,
+    training: TrainingInput,
+    whole: Measurement,
+    system: DenseSystem,
+    basis: np.ndarray,
+    wanted: ErrorWeights,
+) -> Measurement:
+    """The residuals of the system on a subspace, whose basis is in the space's coordinates."""
+    rows, certificate = basis @ growth.space.diagonalised()[1].T, whole.residuals.certificate
+    on_basis = ("mass", "stiffness", "transposed", "observation", "terminal")
+    coordinates = {
+        norm: {name: rows @ part if name in on_basis else part for name, part in terms.items()}
+        for norm, terms in certificate.riesz_coordinates.items()
+    }
+    survey = growth.survey(system, training, wanted)
+    certificate = replace(certificate, riesz_coordinates=coordinates)
+    return Measurement(survey, Residuals(system, certificate, survey.duration))

@@ -1,4 +1,4 @@
-"""From the needs that a space misses to the directions, and the shifts, that mend them."""
+"""From the targets that a space misses to the loads, and the bands of frequency, that mend them."""
 
 from __future__ import annotations
 
@@ -7,146 +7,154 @@ from typing import TypeVar
 
 import numpy as np
 
+from ..._dense.error.certificate import Terms
+from ..._dense.error.residuals import outside
 from ..._dense.model.marching import marchers
 from ..._dense.time.piecewise import Piecewise
-from .targets import MeasuredResidual, excesses, partner_sizes
+from .krylov import STEP
+from .targets import Factor, Measurement
 
 Key = TypeVar("Key")
 
-_DEPTH = 0.1  # of a need's largest direction: lesser ones change too much once that is mended
-_NEGLIGIBLE = 0.3  # of what is allowed
-_MOST = 64  # directions of one residual at a time
-_RESPONSES_WORTH = 3  # times as many directions of the other factor in a product
+# Directions below this share of a band's largest change too much once that is mended, and so do
+# bands below the second share of the worst one.
+_LESSER, _LESSER_BAND = 0.1, 0.2
+# A direction that takes less than this share of what is allowed is not worth a solve.
+_NEGLIGIBLE = 0.3
+# In a product, the actuators' or sensors' responses serve every later control too. So they are
+# preferred to the other factor, unless they have this many times as many directions.
+_RESPONSES_WORTH = 3
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Candidate:
-    """Rows in the pool's coordinates: preimages of residuals, each as long as it is urgent.
+    """The main directions of one residual in one band of frequencies.
 
     Attributes:
-        band: Of frequencies, whose shift is to solve with them. None takes them as they are.
-        priority: The length of the longest row.
-        need, digits: Which need it serves, and by how many digits that is missed.
+        loads: The directions, as coefficients of the generators of `ResidualTerms`.
+        images: Their coordinates in the dual norm. The residual's largest has length one.
+        band: Its shift is to solve for them. None stands for M alone, the limit of large shifts.
+        backward: Whether they are to be solved for with Aᵀ.
+        target, digits: The target that they serve, and by how many digits they are to lower it.
     """
 
-    rows: np.ndarray
+    loads: np.ndarray
+    images: np.ndarray
     band: int | None
     backward: bool
-    priority: float
-    need: int = 0
+    target: str
     digits: float = 0.0
 
 
-def offers(
-    found: list[MeasuredResidual], edges: np.ndarray, energy: np.ndarray, primal_first: bool
+def candidates(
+    measured: Measurement, terms: Terms, edges: np.ndarray, *, primal_first: bool
 ) -> list[Candidate]:
-    """For the needs that are missed.
+    """The directions that would lower the missed targets.
 
     Args:
-        found: The needs, measured with a certificate whose images begin with the pool's.
+        measured: The residuals.
+        terms: The coefficients of each term of a residual.
         edges: The frequencies between the bands.
-        energy: K on the pool. A row of energy one is just worth taking.
-        primal_first: Whether to serve the state first, and only the cheaper factor of a product.
-            The
-            state's residual keeps the rank of its loads while the space holds nothing else, and
-            a Krylov space of that rank converges several times faster.
+        primal_first: Whether to serve the state before the adjoint, and one factor of a product.
+            The state's residual keeps the rank of its loads while the space holds nothing else,
+            and a Krylov space of that rank converges several times faster.
     """
-    missed, factors = excesses(found), partner_sizes(found)
-    offered = {
-        index: _offers(found[index], found[index].need.weight * factors[index], edges, energy)
-        for index in np.flatnonzero(missed > 1).tolist()
-    }
-    if primal_first and offered:
-        # What the adjoint needs for its own sake will bring a product down as well.
-        alone = np.array([each.need.product_with is None for each in found])
-        least_violation = (
-            np.max(missed, where=alone & [each.need.backward for each in found], initial=0) / 2
-        )
-        missed = np.where(alone, missed, missed / max(least_violation, 1))
-        counts = {index: sum(len(offer.rows) for offer in own) for index, own in offered.items()}
-        offered = {index: offered[index] for index in _first_served(found, missed, counts)}
-    digits = np.log10(np.maximum(missed, 1))
-    return [replace(o, need=i, digits=digits[i]) for i, own in offered.items() for o in own]
+    excesses, served = measured.excesses, []
+    # What the adjoint needs for its own sake will bring a product down as well.
+    to_come = max(excesses.get("adjoint", 0.0) / 2, 1.0) if primal_first else 1.0
+    for name, target in measured.survey.targets.items():
+        for weight, factors in target:
+            value = measured.value(weight, factors)
+            if excesses[name] <= 1 or value < excesses[name] / (2 * len(target)):
+                continue
+            found = [
+                _main_loads(measured, factor, value / measured.size(factor), name, terms, edges)
+                for factor in factors
+                if measured.size(factor) > measured.round_off(factor)
+            ]
+            if len(found) == 2 and primal_first:
+                own, response = (sum(len(each.loads) for each in part) for part in found)
+                is_dearer = response > _RESPONSES_WORTH * own and factors[0][0].in_time
+                found = [found[0 if is_dearer else 1]]
+            if len(factors) == 1 or excesses[name] > to_come:
+                digits = np.log10(excesses[name] / (to_come if len(factors) == 2 else 1))
+                served += [replace(each, digits=digits) for part in found for each in part]
+    return [each for each in served if primal_first and not each.backward] or served
 
 
-def _first_served(
-    found: list[MeasuredResidual], missed: np.ndarray, counts: dict[int, int]
-) -> list[int]:
-    """Of the needs that are missed, given how many directions each asks for."""
-    needs = {index: found[index].need for index in counts}
-    for index, need in list(needs.items()):
-        if need.frequencies is None and need.product_with in counts:
-            # Responses serve every later control too, so they may cost more.
-            dearer = counts[need.product_with] > _RESPONSES_WORTH * counts[index]
-            needs.pop(need.product_with if dearer and need.in_time else index, None)
-    due = [index for index in needs if missed[index] > 1]
-    return [index for index in due if not needs[index].backward] or due or list(needs)
-
-
-def most_urgent(
-    groups: dict[Key, list[np.ndarray]], energy: np.ndarray, most: int
-) -> dict[Key, np.ndarray]:
-    """By group, its main directions, and about ``most`` in all. Those in common count once."""
+def most_urgent(groups: dict[Key, list[Candidate]]) -> dict[Key, np.ndarray]:
+    """The loads to solve for in each group, about `STEP` in all. Those in common count once."""
     found = {}
-    for key, rows in groups.items():
-        stacked = np.concatenate(rows)
-        squares, vectors = np.linalg.eigh(stacked @ energy @ stacked.T)
-        found[key] = squares, vectors.T @ stacked
+    for key, group in groups.items():
+        sizes, mixing = _dominant(np.concatenate([each.images for each in group]))
+        found[key] = sizes, mixing @ np.concatenate([each.loads for each in group])
     # Whole groups go first, since a Krylov space converges best with all of a residual's rank.
     chosen: dict[Key, np.ndarray] = {}
-    for key in sorted(found, key=lambda key: -found[key][0][-1]):
-        squares, rows = found[key]
-        if sum(map(len, chosen.values())) < 0.7 * most:
-            chosen[key] = rows[squares > max(0.5, (_DEPTH / 3) ** 2 * squares[-1])]
-    return {key: rows for key, rows in chosen.items() if len(rows)}
+    for key in sorted(found, key=lambda key: -found[key][0][0]):
+        sizes, loads = found[key]
+        if sum(map(len, chosen.values())) < 0.7 * STEP:
+            chosen[key] = (loads / sizes[:, None])[sizes > _LESSER * sizes[0]]
+    return chosen
 
 
-def _offers(
-    each: MeasuredResidual, weight: float, edges: np.ndarray, energy: np.ndarray
+def _main_loads(
+    measured: Measurement,
+    factor: Factor,
+    weight: float,
+    target: str,
+    terms: Terms,
+    edges: np.ndarray,
 ) -> list[Candidate]:
-    need, size = each.need, len(energy)
-    norm = "strong" if need.norm == "strong" else "weak"
-    outside = each.outside if need.norm == norm else each.residuals.outside(norm, *need.names)
-    preimages, found = outside[:, :size], {}
-    if need.frequencies is not None:
-        bands = np.searchsorted(edges, need.frequencies)
+    """Those of one residual, which ``weight`` takes to its part of the target's excess."""
+    (signal, norm), images = factor, measured.images(factor)
+    by_band: dict[int | None, tuple[np.ndarray, np.ndarray]] = {}
+    if signal.frequencies is not None:
+        bands = np.searchsorted(edges, signal.frequencies)
         for band in np.unique(bands).tolist():
-            blocks, images = (np.concatenate(x[bands == band]) for x in (need.blocks, each.images))
-            sizes, mixing = _main(images / np.sqrt(np.sum(bands == band)))
-            found[band] = sizes, mixing @ blocks
-    elif need.in_time is None:
-        found[None] = np.linalg.norm(each.images[0], axis=1), need.blocks[0]
+            sizes, mixing = _dominant(np.concatenate(images[bands == band]))
+            rows = mixing @ np.concatenate(signal.blocks[bands == band])
+            by_band[band] = sizes / np.sqrt(np.sum(bands == band)), rows
+    elif signal.in_time is not None:
+        sizes, mixing = _dominant(images[0])
+        mixing = mixing / sizes[:, None]
+        coordinates = measured.residuals.outside(norm, *signal.names)
+        amounts = signal.in_time @ (coordinates @ (mixing @ images[0]).T)
+        for band, part in enumerate(_split_by_frequency(amounts, edges)):
+            sizes, further = _dominant(part.rows().T)
+            by_band[band] = sizes, further @ mixing @ signal.blocks[0]
     else:
-        sizes, mixing = _main(each.images[0])
-        amounts = need.in_time @ (each.outside @ (mixing @ each.images[0] / sizes[:, None]).T)
-        for band, part in enumerate(_by_band(amounts, edges)):
-            own, further = _main(part.rows().T)
-            found[band] = own, further @ (mixing @ need.blocks[0] / sizes[:, None])
-    top = weight * max(sizes.max(initial=0) for sizes, _ in found.values())
-    least, result = max(min(_DEPTH * top, np.sqrt(top)), min(_NEGLIGIBLE, top / 2)), []
-    for band, (sizes, rows) in found.items():
-        if (keep := (weight * sizes > least) & (sizes > _DEPTH / 2 * sizes.max(initial=0))).any():
-            rows = rows[keep] @ preimages
-            lengths = np.sqrt(np.maximum(np.vecdot(rows @ energy, rows), 1e-300))
-            priority = weight * sizes[keep] / least
-            result.append(
-                Candidate(rows * (priority / lengths)[:, None], band, need.backward, priority.max())
+        by_band[None], norm = (np.linalg.norm(images[0], axis=1), signal.blocks[0]), "strong"
+
+    top = max(sizes.max(initial=0) for sizes, _ in by_band.values())
+    dual = measured.residuals.outside("strong" if norm == "strong" else "energy", *signal.names)
+    generators, found = outside(terms, measured.survey.system, signal.names), []
+    for band, (sizes, rows) in by_band.items():  # type: ignore[assignment]
+        if sizes.max(initial=0) > _LESSER_BAND * top:
+            kept = sizes > max(_LESSER * sizes[0], min(_NEGLIGIBLE / weight, sizes[0] / 2))
+            lengths = np.linalg.norm(rows[kept] @ dual, axis=1)
+            scaled = rows[kept] * (sizes[kept] / top / lengths)[:, None]
+            found.append(
+                Candidate(
+                    loads=scaled @ generators,
+                    images=scaled @ dual,
+                    band=band,
+                    backward=signal.backward,
+                    target=target,
+                )
             )
-    return result
+    return found
 
 
-def _main(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The largest singular values, and the combinations of the rows that have them."""
-    if len(rows) > rows.shape[1]:
-        squares, vectors = np.linalg.eigh(rows.T @ rows)
-        vectors = rows @ vectors[:, -_MOST:] / np.sqrt(np.maximum(squares[-_MOST:], 1e-300))
-    else:
-        squares, vectors = np.linalg.eigh(rows @ rows.T)
-    count = min(_MOST, int(np.sum(squares > (_DEPTH / 2) ** 2 * squares[-1])))
-    return np.sqrt(squares[::-1][:count]), vectors.T[::-1][:count]
+def _dominant(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The singular values that are not far below the largest, and the left singular vectors."""
+    is_tall = len(rows) > rows.shape[1]
+    squares, vectors = np.linalg.eigh(rows.T @ rows if is_tall else rows @ rows.T)
+    kept = np.flatnonzero(squares > (_LESSER / 2) ** 2 * squares[-1])[::-1][: 2 * STEP]
+    sizes, vectors = np.sqrt(squares[kept]), vectors[:, kept]
+    return sizes, (rows @ vectors / sizes if is_tall else vectors).T
 
 
-def _by_band(signal: Piecewise, edges: np.ndarray) -> list[Piecewise]:
+def _split_by_frequency(signal: Piecewise, edges: np.ndarray) -> list[Piecewise]:
     """Split a signal by first-order filters, each of which takes the slow part of what is left."""
     parts, carries = [], np.ones(len(signal.widths), dtype=bool)
     for edge in edges:

@@ -43,3 +43,15 @@ def for_the_bound(
         actuators=task.scales * unit / task.alpha,
         outputs=task.sensor_scales * in_cost,
     )
+
+
+def for_any_bound(task: Task) -> ErrorWeights:
+    """Weights on every term of the bound, so large that no basis meets them."""
+    huge = 1e30
+    return ErrorWeights(
+        state=huge,
+        final_state=huge,
+        relative_adjoint=huge,
+        actuators=huge * task.scales,
+        outputs=huge * task.sensor_scales,
+    )

@@ -1,4 +1,8 @@
-"""Growing the Krylov space until its residuals are as small as they are wanted."""
+"""Growing the Krylov space until its residuals are as small as they are wanted.
+
+Each step measures the residuals, takes their main directions in each band of frequency, and adds
+their solutions with that band's shift. docs/method.md describes it.
+"""
 
 from __future__ import annotations
 
@@ -9,164 +13,190 @@ from functools import partial
 import numpy as np
 
 from ..._dense.error.certificate import Certificate
-from ..._dense.error.residuals import Residuals, inside_parts
+from ..._dense.error.residuals import Residuals, outside
 from ..._dense.model.dense import DenseSystem
 from ..._util.report import logger
-from ..parallel.blocks import multiply
-from ..parallel.ranks import on_root, total
-from .certify import Certifier
-from .directions import Candidate, most_urgent, offers
-from .shifts import STEP, KrylovDepth, ShiftSet
-from .snapshots import Snapshots, TrainingInput
+from ..parallel.ranks import on_root, raise_on_all_ranks
+from .certify import Certifier, Sampler
+from .directions import Candidate, candidates, most_urgent
+from .krylov import STEP, krylov_block
+from .residual_terms import ResidualTerms
+from .shifts import ShiftSet, krylov_depth
+from .snapshots import TrainingInput
 from .space import KrylovSpace
-from .targets import (
-    ErrorWeights,
-    MeasuredResidual,
-    ResidualTarget,
-    excesses,
-    list_needs,
-    partner_sizes,
-)
+from .targets import ErrorWeights, Factor, Measurement, Survey
 
-_PATIENCE, _PROGRESS = 3, 0.7  # in so many steps the excess must fall to this share of its best
-_PLATEAU = 1.5  # with a flow it may not, until the space is this much larger and holds the delay
+# Growth ends once the excess has not fallen to _GAIN times its best for _PATIENCE steps. With a
+# flow, the residual stagnates until the basis can represent the delay of the transport. So the
+# space must also have grown by the factor _PLATEAU, or have stopped growing.
+_PATIENCE, _GAIN, _PLATEAU = 3, 0.7, 1.5
 
 
 class Growth:
-    """Adds the residuals' main directions, each solved with a shift near its frequency in time.
-
-    Attributes:
-        survey: On the first rank: the space's system, its last snapshots, and their needs.
-    """
-
-    survey: tuple[DenseSystem, Snapshots, list[MeasuredResidual]]
+    """Grows a `KrylovSpace`. Every method is collective, unless it says otherwise."""
 
     def __init__(self, space: KrylovSpace, rtol: float) -> None:
-        """``rtol`` is for iterative solves of new directions. Collective."""
+        """``rtol`` is for iterative solves of new directions."""
         self.space, self._rtol, self._report = space, rtol, space.operators.work.report
         with self._report.stage("certify"):
             self.certifier = Certifier(space)
         self._fastest = space.operators.matrices.definiteness.diagonal_ratio("stiffness")
         slowest = space.diagonalised()[0].rates.min(initial=self._fastest)
-        self._ladder = ShiftSet(space.shift, slowest, self._fastest)
+        self._shifts = ShiftSet(space.resolvent, space.shift, slowest, self._fastest)
+        self._random = np.random.default_rng(0)
 
-    def grow(self, drive: TrainingInput, wanted: Callable[[int], ErrorWeights]) -> float:
-        """Return by what factor the needs are still missed. Collective.
+    def grow(
+        self, training: TrainingInput, wanted: Callable[[int], ErrorWeights]
+    ) -> tuple[float, Measurement | None]:
+        """Grow until the estimated residuals meet ``wanted(len(space))``, or stop falling.
 
-        ``wanted`` may depend on the size of the space. Growth also ends where it stops gaining.
+        Returns:
+            The factor by which the worst target is still missed, which is at least one; and on the
+            first rank, the last measurement.
         """
-        space, factors, pace = self.space, None, KrylovDepth()
-        best, size_at_best, idle, size = np.inf, 0, 0, -1
+        space, measured, earlier = self.space, None, {}
+        best, size_at_best, idle, last_size = np.inf, 0, 0, -1
         while True:
-            # Serving only some needs is quicker, as long as it gains.
-            missed, factors, offered = self._assess(drive, wanted(len(space)), factors, idle < 2)
+            size = len(space)
+            terms, measured = self._measure(training, wanted(size), measured)
+            excesses = on_root(space.comm, lambda: measured.excesses)  # noqa: B023
+            logger.debug("%d of %d vectors: excess %s", size, len(space.pool), excesses)
+            digits = {name: np.log10(x) for name, x in excesses.items() if x > 1}
             idle += 1
-            if (excess := np.prod(missed)) < _PROGRESS * best:
-                best, size_at_best, idle = excess, len(space), 0
-            grown, size = len(space) > size, len(space)
-            gives_up = idle >= _PATIENCE and (not grown or size > _PLATEAU * size_at_best + STEP)
-            if excess <= 1 or gives_up:
-                return float(missed.max(initial=1))
-            if not space.is_full:
-                self._extend(offered, pace := pace.after(missed, size))
+            if sum(digits.values()) < best + np.log10(_GAIN):
+                best, size_at_best, idle = sum(digits.values()), size, 0
+            is_stuck = size == last_size or size > _PLATEAU * size_at_best + STEP
+            if not digits or space.is_full or (idle >= _PATIENCE and is_stuck):
+                return max([1.0, *excesses.values()]), measured
 
-    def _assess(
-        self,
-        drive: TrainingInput,
-        wanted: ErrorWeights,
-        factors: np.ndarray | None,
-        primal_first: bool,
-    ) -> tuple[np.ndarray, np.ndarray, list[Candidate]]:
-        """Each need's excess, if above one, its partner's size, and what to add."""
-        space, needs = self.space, []
-        system, rotation = space.diagonalised()
+            # Serving only some targets is quicker, as long as it gains.
+            offer = partial(candidates, measured, terms.coefficients, self._shifts.edges)
+            if offered := on_root(space.comm, partial(offer, primal_first=idle < 2)):
+                worst = max(offered, key=lambda each: each.digits)
+                rate = (earlier.get(worst.target, 0) - digits[worst.target]) / max(
+                    size - last_size, 1
+                )
+                self._extend(terms, offered, worst.digits, rate)
+                earlier = {worst.target: digits[worst.target]}
+            last_size = size
 
-        def weigh() -> dict[str, np.ndarray]:
-            self.survey = system, drive.snapshots(system), []
-            needs.extend(self.needs(*self.survey[:2], wanted))
-            return self._amplitudes(system, rotation, needs, factors)
-
-        def measure() -> tuple[np.ndarray, np.ndarray, list[Candidate]]:
-            residuals = Residuals(system, self.certifier.certificate(rotation), drive.task.duration)
-            found = self.survey[2]
-            found += [MeasuredResidual(need, residuals) for need in needs]
-            missed = excesses(found)
-            logger.debug("%d of %d vectors: excess %s", len(space), len(space.pool), missed)
-            offered = offers(found, self._ladder.edges, self.certifier.energy(), primal_first)
-            return np.maximum(missed, 1), partner_sizes(found), offered
-
-        amplitudes = on_root(space.comm, weigh)
-        with self._report.stage("certify"):
-            self.certifier.refine(amplitudes)
-        return on_root(space.comm, measure)
-
-    def needs(
-        self, system: DenseSystem, taken: Snapshots, wanted: ErrorWeights
-    ) -> list[ResidualTarget]:
-        gauge = Certificate({}, self.certifier.constants, system.symmetric)
-        return list_needs(
-            system, taken, wanted, gauge, self.space.operators.task.duration, self._fastest
+    def survey(self, system: DenseSystem, training: TrainingInput, wanted: ErrorWeights) -> Survey:
+        """Take snapshots in a reduced system. Not collective."""
+        return Survey(
+            system=system,
+            snapshots=training.snapshots(system),
+            wanted=wanted,
+            gauge=Certificate({}, self.certifier.constants, system.symmetric),
+            duration=training.task.duration,
+            fastest=self._fastest,
         )
 
-    def _amplitudes(
-        self,
-        system: DenseSystem,
-        rotation: np.ndarray,
-        needs: list[ResidualTarget],
-        factors: np.ndarray | None,
-    ) -> dict[str, np.ndarray]:
-        """For `Certifier.refine`. The sizes of a product's factors are those of the last step."""
-        constants, inside = self.certifier.constants, inside_parts(system)
-        lowest = constants.shift + constants.decay
-        worst = {"weak": 1 / lowest, "energy": lowest**-0.5, "strong": 1.0}
-        if factors is None or len(factors) != len(needs):
-            factors = np.array([need.product_with is None for need in needs])
-        amplitudes: dict[str, np.ndarray] = {}
-        for kind in {"strong" if need.norm == "strong" else "weak" for need in needs}:
-            terms = self.certifier.expansion(kind, rotation)
-            for need, factor in zip(needs, factors):
-                if (need.norm == "strong") == (kind == "strong") and factor:
-                    outside = np.concatenate(
-                        [terms[n] - inside[n] @ terms["mass"] for n in need.names]
+    def sharpen(self, terms: ResidualTerms, measured: Measurement | None) -> None:
+        """Solve for the defects that would spoil the bound of a basis that has been ``measured``.
+
+        A defect may be as large as its residual is, or as its target allows that to be.
+        """
+        scales: dict[Factor, float] = {}
+        with raise_on_all_ranks(self.space.comm):
+            for factor in measured.survey.factors if measured else []:
+                slope, size = measured.slope(factor), measured.size(factor)
+                if factor[1] != "strong":
+                    scales[factor] = (
+                        self.certifier.per_defect(factor[1]) * slope / max(slope * size, 1)
                     )
-                    sizes = np.linalg.norm(need.blocks @ outside, axis=1).max(axis=0)
-                    sizes *= need.weight * factor * worst[need.norm]
-                    amplitudes[kind] = np.maximum(amplitudes.get(kind, 0), sizes)
-        return amplitudes
+        self.certifier.sharpen(terms, self._sampler(measured, terms, scales))
 
-    def _extend(self, offered: list[Candidate], pace: KrylovDepth) -> None:
-        """Where the offers are few, follow each along its Krylov sequence."""
-        space, symmetric = self.space, self.space.operators.matrices.symmetric
-        self._ladder.open_for(offered, len(space.pool), self.certifier.solver.is_factorised)
-        groups: dict[tuple[int | None, bool], list[np.ndarray]] = defaultdict(list)
-        for offer in offered:
-            band = None if offer.band is None else self._ladder.nearest_open(offer.band)
-            groups[band, offer.backward and not symmetric].append(offer.rows)
-        directions = on_root(space.comm, lambda: most_urgent(groups, self.certifier.energy(), STEP))
-        depth = pace.depth(offered, sum(map(len, directions.values())))
-        counts = {key: len(rows) for key, rows in directions.items()}
-        logger.debug("by band and direction %s, %d deep", counts, depth)
-        # With a symmetric A the lowest shift is K itself, whose solves the rows already are.
-        solved = [key for key in directions if key[0] is None or (symmetric and key[0] == 0)]
-        for key in solved:
-            space.promote(directions.pop(key) if depth == 1 or key[0] is None else directions[key])
-        if not directions:
-            return
-        fields, chains = space.pool.fields(np.concatenate(list(directions.values()))), []
-        for (band, backward), rows in directions.items():
-            solver = space.resolvent(float(self._ladder.shifts[band]))
-            solve = partial(solver, rtol=self._rtol, transposed=backward)
-            first, fields = fields[: len(rows)], fields[len(rows) :]
-            if (band, backward) not in solved:
-                chains.append(first := solve(multiply(self.certifier.matrix, first)))
-            chains += self._sequence(solve, first, depth - 1)
-        space.add(np.concatenate(chains))
+    def _sampler(
+        self, measured: Measurement | None, terms: ResidualTerms, scales: dict[Factor, float]
+    ) -> Sampler:
+        """Mixes the survey's residuals, each times its scale. Not collective."""
 
-    def _sequence(self, solve: Callable, last: np.ndarray, length: int) -> list[np.ndarray]:
-        """The next blocks of a Krylov sequence, each less its share of the one before."""
+        def sample(count: int) -> np.ndarray:
+            assert measured is not None
+            rows = np.zeros((count, terms.size))
+            for (signal, _), scale in scales.items():
+                generators = outside(terms.coefficients, measured.survey.system, signal.names)
+                rows += scale * signal.samples(count, self._random) @ generators
+            return rows
+
+        return sample
+
+    def _measure(
+        self, training: TrainingInput, wanted: ErrorWeights, last: Measurement | None
+    ) -> tuple[ResidualTerms, Measurement | None]:
+        """Estimate the residuals of the whole space. Only the first rank gets the measurement."""
+        space, certifier, is_root = self.space, self.certifier, self.space.comm.rank == 0
+        system, rotation = space.diagonalised()
+        terms = ResidualTerms(space, rotation @ space.basis)
+        with raise_on_all_ranks(space.comm):
+            survey = self.survey(system, training, wanted) if is_root else None
+
+        def measured() -> Measurement | None:
+            certificate = certifier.certificate(terms, proven=False)
+            return survey and Measurement(survey, Residuals(system, certificate, survey.duration))
+
+        with self._report.stage("certify"):
+            stale = measured()
+            for matrix in certifier.norms:
+                with raise_on_all_ranks(space.comm):
+                    scales = _scales(stale, last, matrix) if stale else {}
+                certifier.look_ahead(matrix, terms, self._sampler(stale, terms, scales))
+            return terms, measured()
+
+    def _extend(
+        self, terms: ResidualTerms, offered: list[Candidate], digits: float, rate: float
+    ) -> None:
+        """Solve for the offered directions. If they are few, follow their Krylov sequences."""
+        space, pool, certifier = self.space, self.space.pool, self.certifier
+        symmetric, mass = space.operators.matrices.symmetric, pool.products["mass"]
+        self._shifts.open_for(offered, digits, len(pool), self._rtol)
+        groups: dict[tuple[int | None, bool], list[Candidate]] = defaultdict(list)
+        for each in offered:
+            band = None if each.band is None else self._shifts.nearest_open(each.band)
+            groups[band, each.backward and not symmetric].append(each)
+        chosen = on_root(space.comm, lambda: most_urgent(groups))
+        counts = {key: len(rows) for key, rows in chosen.items()}
+        depth = krylov_depth(digits, rate, sum(counts.values()))
+        logger.debug("directions by band and transposition: %s, %d deep", counts, depth)
+
         blocks = []
-        for _ in range(length):
-            block = solve(self.space.pool.products["mass"](last))
-            shared, own = total(self.space.comm, np.vecdot(np.array([block, last]), last))
-            blocks.append(last := block - (shared / own)[:, None] * last)
-        return blocks
+        on_mesh = terms.formed(np.concatenate(list(chosen.values())))
+        parts = np.split(on_mesh, np.cumsum(list(counts.values()))[:-1])
+        for ((band, transposed), rows), loads in zip(chosen.items(), parts):
+            if band is None:
+                space.promote(rows @ certifier.norms["mass"].representers(terms))
+                continue
+            solver, length = space.resolvent(float(self._shifts.shifts[band])), depth
+            if solver is certifier.solver and solver.is_factorised:
+                # The estimates have already solved for these loads, with the same matrix.
+                space.promote(solved := rows @ certifier.norms["energy"].representers(terms))
+                if (length := depth - 1) == 0:
+                    continue
+                loads = mass(pool.fields(solved))
+            solve = partial(solver, rtol=self._rtol, transposed=transposed)
+            blocks.append(krylov_block(space.comm, solve, mass, loads, length))
+        if blocks:
+            space.add(np.concatenate(blocks))
+
+
+def _scales(stale: Measurement, last: Measurement | None, matrix: str) -> dict[Factor, float]:
+    """Factors that bring the residuals that matter to a size of about one, in a dual norm.
+
+    Their sizes are not known yet, so those of the ``last`` step stand in for them. Residuals at
+    one instant are measured with M, and all others with K.
+    """
+    scales, factors = {}, stale.survey.factors
+    is_comparable = last is not None and len(last.survey.factors) == len(factors)
+    for index, factor in enumerate(factors):
+        if (factor[1] == "strong") != (matrix == "mass"):
+            continue
+        norm = "strong" if matrix == "mass" else "energy"
+        size, part = 0.0, 1.0
+        if last and is_comparable:
+            old = last.survey.factors[index]
+            size, part = last.size((old[0], norm)), last.slope(old) * last.size(old)
+        if not size:
+            size, part = 1e-2 * stale.without_cancellation((factor[0], norm)), 1.0
+        if size:
+            scales[factor] = min(part, 1.0) / size
+    return scales

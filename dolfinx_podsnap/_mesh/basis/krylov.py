@@ -15,6 +15,9 @@ import numpy as np
 from ..parallel.blocks import Product, eigenpairs, gram, rotated, separate, subtract
 from ..parallel.ranks import total
 
+STEP = 40
+"""About so many vectors are added at a time: enough for dense products to run at full speed."""
+
 # A Gram matrix resolves singular values down to about this share of the largest.
 GRAM_FLOOR = 1e-7
 # A direction of which a second projection leaves no more than this share was only round-off.

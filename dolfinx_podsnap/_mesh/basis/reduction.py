@@ -9,12 +9,14 @@ from scipy import linalg
 
 from ..._dense.linear.model import ModelRecord
 from ..._dense.linear.problem import ReducedProblem
+from ..._dense.model.dense import DenseSystem
 from ..._dense.time.piecewise import Piecewise
 from ..parallel.blocks import EPS, multiply
 from ..parallel.ranks import on_root, total
 from ..statement.statement import Statement
 from .growth import Growth
 from .pod import Modes, Truncation, decompose, new_identifier
+from .residual_terms import ResidualTerms
 from .space import KrylovSpace
 
 
@@ -37,10 +39,15 @@ class Decomposition:
 
 @dataclass(frozen=True)
 class Reduction:
-    """A reduced problem, and its own M-orthonormal basis, in the coordinates of the pool."""
+    """A reduced problem, and its own M-orthonormal basis, in the coordinates of the pool.
+
+    Attributes:
+        unproven: The terms of its residuals, as long as its certificate only estimates their norms.
+    """
 
     reduced: ReducedProblem
     basis: np.ndarray
+    unproven: ResidualTerms | None = None
 
 
 def pod_of(
@@ -68,15 +75,38 @@ def pod_of(
     )
 
 
-def reduce(growth: Growth, modes: np.ndarray | None = None) -> Reduction:
-    """The problem on the span of some modes, or on the whole space. Not collective."""
-    space = growth.space
+def project(space: KrylovSpace, modes: np.ndarray | None = None) -> tuple[DenseSystem, np.ndarray]:
+    """The system on the span of some modes, or on the whole space. Not collective.
+
+    Returns it with its basis, in the coordinates of the space.
+    """
     span = np.eye(len(space))
     if modes is not None:
         span = np.linalg.qr(space.basis @ space.pool.padded(modes).T)[0].T
-    system, rotation = space.system().diagonalised(span)
-    reduced = ReducedProblem(system, growth.certifier.certificate(rotation), space.operators.task)
-    return Reduction(reduced, rotation @ space.basis)
+    return space.system().diagonalised(span)
+
+
+def reduce(growth: Growth, modes: np.ndarray | None = None, *, proven: bool = True) -> Reduction:
+    """The problem on the span of some modes, or on the whole space. Collective.
+
+    Unless ``proven``, its certificate only estimates, until `with_proof` completes it.
+    """
+    space = growth.space
+    system, rotation = on_root(space.comm, lambda: project(space, modes))
+    terms = ResidualTerms(space, rotation @ space.basis)
+    with space.operators.work.report.stage("certify"):
+        certificate = growth.certifier.certificate(terms, proven=proven)
+    reduced = ReducedProblem(system, certificate, space.operators.task)
+    return Reduction(reduced, terms.basis, None if proven else terms)
+
+
+def with_proof(growth: Growth, reduction: Reduction) -> Reduction:
+    """The same reduced problem, with a certificate that bounds. Collective."""
+    if reduction.unproven is None:
+        return reduction
+    with growth.space.operators.work.report.stage("certify"):
+        certificate = growth.certifier.certificate(reduction.unproven, proven=True)
+    return Reduction(replace(reduction.reduced, certificate=certificate), reduction.basis)
 
 
 def pod_of_span(space: KrylovSpace, reduction: Reduction, state: Piecewise) -> Decomposition:

@@ -1,123 +1,121 @@
-"""Approximate solutions of ``K y = term`` in the pool, each as exact as its weight requires."""
+"""The dual norm of a load, from its Riesz representer in the auxiliary basis U.
+
+For a positive matrix K, a load is split as ``r = K Uᵀg + δ`` with ``U δ = 0``. Then
+``rᵀK⁻¹r = gᵀ(U K Uᵀ)g + δᵀK⁻¹δ``. The first part alone is an estimate from below. A bound adds
+the *defect* δ through the diagonal of M. That is crude, so U takes in ``K⁻¹δ`` for those few
+combinations of defects that matter.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 from petsc4py import PETSc
 
-from ..parallel.blocks import EPS, diagonal, eigenpairs, gram, lengths, multiply, subtract
+from ..._util.tall import qr_r, upper_root
+from ..parallel.blocks import EPS, lengths
+from ..parallel.matrices import local_rows
+from ..parallel.ranks import on_root, total
 from .auxiliary import AuxiliaryBasis
+from .krylov import main_directions
+from .residual_terms import ResidualTerms
 
-_ROUND_OFF = 20 * EPS  # of |K| |y|: a defect below this cannot be told from the error in finding it
-_SPARE = 0.3  # of the defect allowed, so that a slightly larger weight needs no new solve
-_BLOCK_NUMBERS = 2e7  # formed at a time on a rank, which bounds the memory
-_PASSES = 4
-
-
-@dataclass(frozen=True)
-class OperatorTerm:
-    """Some terms: ``make`` forms the chosen ones on the mesh, and ``tested`` with the pool.
-
-    Attributes:
-        loosest: The largest defect, relative to its term, that is ever left.
-        largest: At least the norm of any term. Where that is an allowed defect, y stays zero.
-    """
-
-    size: int
-    make: Callable[[np.ndarray], np.ndarray]
-    tested: Callable[[np.ndarray], np.ndarray]
-    loosest: float
-    largest: float = np.inf
+# A defect below this share of |K| |Uᵀg| cannot be told from the round-off in computing it.
+_ROUND_OFF = 20 * EPS
+# So many defects are formed at a time, which keeps the temporary arrays small beside U.
+_BLOCK = 32
 
 
-class RieszRepresenters:
-    """For the symmetric matrix K of ``solver``, which is ``projected()`` on the pool.
+class DualNorm:
+    """The norm ``√(rᵀK⁻¹r)``, where K is the matrix ``name`` of U. Every method is collective.
 
-    Attributes:
-        coordinates: By family, those of each y.
-        defects: The norm of each ``term - K y`` in ``weights``.
+    Args:
+        pool: U.
+        name: ``"energy"`` or ``"mass"``.
+        solve: Solves with K, to a relative tolerance for each row.
+        matrix: K.
+        weights: A diagonal matrix that is at least ``M⁻¹``, in which defects are measured.
     """
 
     def __init__(
         self,
         pool: AuxiliaryBasis,
-        solver: Callable,
+        name: str,
+        solve: Callable[[np.ndarray, np.ndarray], np.ndarray],
         matrix: PETSc.Mat,
-        projected: Callable[[], np.ndarray],
         weights: np.ndarray,
     ) -> None:
-        self._pool, self._solver, self._projected = pool, solver, projected
-        self._matrix = matrix
-        self._weights, self._entries = weights, diagonal(matrix) ** 2 * weights
-        per_rank = matrix.getSize()[0] / pool.comm.size
-        self._block = int(np.clip(_BLOCK_NUMBERS / per_rank, 8, 128))
-        self.coordinates: dict[str, np.ndarray] = {}
-        self.defects: dict[str, np.ndarray] = {}
+        self._pool, self._name, self._solve, self._weights = pool, name, solve, weights
+        self._squares, self._magnitudes = (
+            abs(local_rows(matrix)).sum(axis=1) ** 2 * weights,
+            np.zeros(0),
+        )
 
-    def forget(self, name: str, kept: int) -> None:
-        """All but the first ``kept`` terms of a family have changed."""
-        if name in self.defects:
-            self.coordinates[name] = self.coordinates[name][:kept]
-            self.defects[name] = self.defects[name][:kept]
+    def root(self) -> np.ndarray:
+        """The L for which ``g @ L`` has the length of ``Uᵀg`` in K."""
+        return upper_root(self._pool.projected[self._name])
 
-    def refine(self, families: dict[str, OperatorTerm], allowed: dict[str, np.ndarray]) -> None:
-        """Bring each defect down to what is ``allowed``, or to round-off. Collective."""
-        pool, due = self._pool, []
-        for name, family in families.items():
-            old = self.defects.get(name, np.zeros(0))
-            self.defects[name] = np.append(old, np.full(family.size - len(old), family.largest))
-            known = pool.padded(self.coordinates.get(name, np.zeros((0, 0))))
-            self.coordinates[name] = np.pad(known, [(0, family.size - len(old)), (0, 0)])
-            is_due = np.isinf(self.defects[name]) | (self.defects[name] > allowed[name])
-            due += [(name, row) for row in np.flatnonzero(is_due)]
-        for first in range(0, len(due), self._block):
-            block = due[first : first + self._block]
-            chosen = {n: np.array([row for m, row in block if m == n]) for n, _ in block}
-            found, defects = self._solved(families, chosen, allowed)
-            self.coordinates = {name: pool.padded(rows) for name, rows in self.coordinates.items()}
-            for (name, row), coordinates, defect in zip(block, found, defects):
-                self.coordinates[name][row], self.defects[name][row] = coordinates, defect
+    def representers(self, terms: ResidualTerms) -> np.ndarray:
+        """The g of each generator, of shape (m, len(U))."""
+        pool, tested = self._pool, terms.tested()
+        matrix = pool.projected[self._name]
+        # Scaled to a unit diagonal, the matrix is far better conditioned, and pivots well.
+        scale = 1 / np.sqrt(np.diag(matrix))
+        scaled = matrix * scale * scale[:, None]
+        found = on_root(pool.comm, lambda: np.linalg.solve(scaled, (tested * scale).T).T * scale)
+        found[terms.columns[self._name]] = pool.padded(terms.basis)
+        return found
 
-    def _solved(
-        self,
-        families: dict[str, OperatorTerm],
-        chosen: dict[str, np.ndarray],
-        allowed: dict[str, np.ndarray],
+    def absorb(
+        self, terms: ResidualTerms, rows: np.ndarray, floor: float, accuracy: float = 0.0
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Start from the best that the pool offers, and solve for what that leaves."""
-        pool, comm, weights = self._pool, self._pool.comm, self._weights
-        left = np.concatenate([families[name].make(rows) for name, rows in chosen.items()])
-        left = np.ascontiguousarray(left)
-        tested = np.concatenate([families[name].tested(rows) for name, rows in chosen.items()])
-        wanted = np.concatenate([allowed[name][rows] for name, rows in chosen.items()])
-        loosest = np.concatenate([[families[n].loosest] * len(rows) for n, rows in chosen.items()])
-        sizes = lengths(comm, left, weights)
-        found = np.linalg.solve(self._projected(), tested.T).T
-        guess = pool.fields(found)
-        noise = _ROUND_OFF * (sizes + lengths(comm, guess, self._entries))
-        wanted = np.maximum(np.minimum(wanted, loosest * sizes), noise)
-        left -= multiply(self._matrix, guess)
-        del guess
-        defects = lengths(comm, left, weights)
-        for _ in range(_PASSES):
-            if not (due := defects > wanted).any():
-                break
-            # Remainders are often of low rank, so solve only for their main directions.
-            units = np.divide(1, wanted, out=np.zeros(len(due)), where=due)
-            products = gram(comm, left, weights) * units * units[:, None]
-            squares, vectors = eigenpairs(comm, products)
-            keep = squares > max(_SPARE**2, 1e-12 * squares[-1])
-            amounts, vectors = np.sqrt(squares[keep]), vectors[:, keep]
-            rtol = np.clip(_SPARE / amounts, 1e-13, 0.1)
-            solutions = self._solver((vectors / amounts).T * units @ left, rtol)
-            mixing = (wanted * due)[:, None] * vectors * amounts
-            subtract(left, mixing, multiply(self._matrix, solutions))
-            norms = lengths(comm, solutions, 1 / weights)
-            solutions /= norms[:, None]
-            added = (mixing * norms) @ pool.add(solutions, EPS)
-            found = pool.padded(found) + added
-            defects = lengths(comm, left, weights)
-        return found, np.where(defects > noise, defects, 0.0)
+        """Add to U the representers of the main defects of some loads, given as ``rows``.
+
+        Args:
+            terms, rows: The loads.
+            floor: Directions whose length in the ``weights`` is less are not solved for.
+            accuracy: No iterative solve has to be more exact than this, or than ``floor`` needs.
+
+        Returns:
+            The singular values of those defects in the ``weights``, and in the dual norm.
+        """
+        pool, comm = self._pool, self._pool.comm
+        found = self.representers(terms)
+        floor = max(floor, float(np.linalg.norm(rows * self._noise(found))))
+        defects = terms.formed(rows, {self._name: rows @ found})
+        sizes, loads = main_directions(comm, defects, self._weights, floor=floor)
+        if not len(sizes):
+            return sizes, sizes
+        fields = self._solve(loads, np.clip(0.1 * floor / sizes, max(accuracy, 1e-13), 0.1))
+        products = total(comm, fields @ loads.T)
+        fields /= lengths(comm, fields, 1 / self._weights)[:, None]
+        pool.add(fields, EPS)
+        return sizes, on_root(comm, lambda: np.sqrt(np.linalg.svdvals(products)))
+
+    def defects(self, terms: ResidualTerms, found: np.ndarray, names: list[str]) -> np.ndarray:
+        """Coordinates of the defects of the generators ``names``, of shape (m, at most m).
+
+        A combination of rows is as long as that of the defects is in the ``weights``. They come
+        from a QR factorisation, since a Gram matrix would lose half the digits where terms cancel.
+        """
+        comm, identity, noise = self._pool.comm, np.eye(terms.size), self._noise(found)
+        due = np.concatenate([np.arange(terms.size)[terms.columns[name]] for name in names])
+        kept, store = np.zeros(0, dtype=int), np.empty((len(due), len(self._weights)))
+        for first in range(0, len(due), _BLOCK):
+            some = due[first : first + _BLOCK]
+            defects = terms.formed(identity[some], {self._name: found[some]})
+            is_real = lengths(comm, defects, self._weights) > noise[some]
+            new = slice(len(kept), len(kept) + is_real.sum())
+            np.multiply(defects[is_real], np.sqrt(self._weights), out=store[new])
+            kept = np.append(kept, some[is_real])
+        triangle = qr_r(np.concatenate(comm.allgather(qr_r(store[: len(kept)].T))))
+        coordinates = np.zeros((terms.size, len(triangle)))
+        coordinates[kept] = triangle.T
+        return coordinates
+
+    def _noise(self, found: np.ndarray) -> np.ndarray:
+        """For each g, the round-off in ``K Uᵀg``, as a length in the ``weights``."""
+        new = self._pool.rows[len(self._magnitudes) :]
+        self._magnitudes = np.append(self._magnitudes, lengths(self._pool.comm, new, self._squares))
+        return _ROUND_OFF * np.linalg.norm(found * self._magnitudes, axis=1)

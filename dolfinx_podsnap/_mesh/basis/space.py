@@ -35,8 +35,8 @@ class KrylovSpace:
     def __init__(self, operators: Operators, rtol: float) -> None:
         """Start from the responses to actuators, source and start, solved to ``rtol``."""
         matrices, self.comm = operators.matrices, operators.comm
-        self.operators, self.pool = operators, AuxiliaryBasis(operators)
         self.shift = 1 / operators.task.duration
+        self.operators, self.pool = operators, AuxiliaryBasis(operators, self.shift)
         pencil = operators.work, matrices.mass, matrices.stiffness
         self.resolvent = Resolvents(*pencil, matrices.symmetric, operators.dimension)
         self._basis = np.zeros((0, 0))

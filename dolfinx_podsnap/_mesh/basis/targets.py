@@ -1,26 +1,32 @@
-"""What a basis is asked to do, as weighted residuals. All of it is dense, and steers only."""
+"""What a basis is asked to do, and how far it is from that. All of it is dense, and steers only."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
+from math import prod
 
 import numpy as np
 
 from ..._dense.error.certificate import Certificate
-from ..._dense.error.residuals import Residual, Residuals, coefficients
+from ..._dense.error.peak import HEADROOM
+from ..._dense.error.residuals import Residuals
 from ..._dense.error.state_error import EPS
+from ..._dense.error.terms import error_terms
 from ..._dense.model.dense import DenseSystem
-from ..._dense.time.piecewise import Piecewise
-from ..._util.tall import qr_r
+from . import signals
+from .signals import Signal
 from .snapshots import Snapshots
 
-_STEP_BAND = 10  # over T: up to this frequency an actuator's response counts in full
+Factor = tuple[Signal, str]
+"""A residual, and the one of the `NORMS` in which it is measured."""
+Target = list[tuple[float, tuple[Factor, ...]]]
+"""A sum of terms that should be at most one. Each is a weight times the sizes of its factors."""
 
 
 @dataclass(frozen=True)
 class ErrorWeights:
-    """The factors that take errors to one, which is what is allowed of each. Zero asks nothing.
+    """One over what is allowed of each error. A weight of zero asks for nothing.
 
     Attributes:
         state, final_state: For the state's error in L²(0, T; M), and in M at any one time.
@@ -40,177 +46,144 @@ class ErrorWeights:
     outputs: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
 
-@dataclass(frozen=True, eq=False)
-class ResidualTarget:
-    """A residual that should be small in one norm.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Survey:
+    """The residuals of one reduced system, and the targets that ``wanted`` sets for them.
 
     Attributes:
-        names: Its terms. The last is the one that holds a path in the basis.
-        blocks: Their coefficients: rows for each of some ``frequencies``, of which the worst
-            combination counts; or else one block of rows, whose squares add up.
-        in_time: The coefficients that such a block stands for, unless it is for T alone.
-        product_with: The need whose size multiplies this one's, by its index. Without one,
-            each signal at a frequency counts by itself.
+        gauge: Gives the bound's constants. It needs no coordinates.
+        duration, fastest: T, and the highest rate of the mesh.
     """
 
-    names: tuple[str, ...]
-    blocks: np.ndarray
-    norm: str
-    weight: float
-    frequencies: np.ndarray | None = None
-    in_time: Piecewise | None = None
-    product_with: int | None = None
+    system: DenseSystem
+    snapshots: Snapshots
+    wanted: ErrorWeights
+    gauge: Certificate
+    duration: float
+    fastest: float
 
-    @property
-    def backward(self) -> bool:
-        return "stiffness" not in self.names
+    @cached_property
+    def targets(self) -> dict[str, Target]:
+        """The terms of the bound, weighted; and what else is wanted of the basis."""
+        system, wanted, taken = self.system, self.wanted, self.snapshots
+        table, constants = error_terms(self.gauge, self.duration), self.gauge.constants
+        damping = max(constants.shift - constants.decay, 0.0)
+        shifts = damping + 1j * system.frequencies(1 / self.duration, 3 * self.fastest)
 
+        def bound(measure: str, weight: float, parts: dict[str, Signal], *more: Factor) -> Target:
+            return [
+                (weight * factor, ((parts[term.part], norm), *more))
+                for term in table[measure]
+                for norm, factor in list(term.factors.items())[:1]
+                if term.part in parts
+            ]
 
-def list_needs(
-    system: DenseSystem,
-    taken: Snapshots,
-    wanted: ErrorWeights,
-    gauge: Certificate,
-    duration: float,
-    fastest: float,
-) -> list[ResidualTarget]:
-    """``gauge`` gives the bound's constants, and ``fastest`` is the mesh's highest rate."""
-    norm, running, to_final = gauge.gains(duration)
-    _, ratio, growth = gauge.weighting(duration)
-    state, adjoint = _in_time(taken.forward), _in_time(taken.backward)
-    sizes = taken.state.steps.norm(), taken.adjoint.steps.norm()
-    of_state = max(wanted.state, wanted.relative_state / sizes[0] if sizes[0] else 0.0)
-    of_adjoint = wanted.relative_adjoint / sizes[1] if sizes[1] else 0.0
-    needs = [
-        replace(state, norm=norm, weight=running * of_state),
-        replace(state, weight=to_final * wanted.final_state),
-        replace(adjoint, norm="weak", weight=of_adjoint),
-    ]
-    at_end = ResidualTarget(
-        ("terminal_target", "terminal"), np.append(-1, taken.state.final)[None, None], "strong", 0.0
-    )
-    if gauge.constants.terminal:
-        needs.append(replace(at_end, weight=of_adjoint * np.sqrt(gauge.memory(duration)) / 3))
-    needs = [need for need in needs if need.weight]
+        targets = {}
+        size = taken.state.steps.norm()
+        if weight := max(wanted.state, wanted.relative_state / size if size else 0.0):
+            targets["state"] = bound("running", weight, self._forward)
+        if wanted.final_state:
+            targets["final_state"] = bound("always", wanted.final_state, self._forward)
+        if wanted.relative_adjoint and (size := taken.adjoint.steps.norm()):
+            # K⁻¹r is about the error itself, whatever the bound makes of it for a flow.
+            weight, parts = wanted.relative_adjoint / size, dict(self._backward)
+            estimate: Target = [(weight, ((parts.pop("equation"), "weak"),))]
+            targets["adjoint"] = estimate + bound("running", weight, parts)
+        actuators = wanted.actuators * np.ones(len(system.loads.actuators))
+        for name, weights in (("actuators", actuators), ("outputs", wanted.outputs)):
+            if weights.any():
+                response = signals.of_response(system, name, weights, shifts)
+                parts = self._forward if name == "outputs" else self._backward
+                targets[name] = bound("paired", HEADROOM, parts, (response, "energy"))
+        if wanted.responses and len(actuators):
+            steps = signals.of_steps(system, shifts, self.duration)
+            targets["responses"] = bound("running", wanted.responses, {"equation": steps})
+        return targets
 
-    shift = max(gauge.constants.shift - gauge.constants.decay, 0.0)
-    frequencies = system.frequencies(1 / duration, 3 * fastest)
-    controls = np.ones(len(system.loads.actuators))
-    for name, weights, partners in (
-        (
-            "actuators",
-            wanted.actuators * controls,
-            [adjoint, at_end] if gauge.constants.terminal else [adjoint],
-        ),
-        ("outputs", wanted.outputs, [state]),
-    ):
-        if weights.any():
-            response = _in_frequency(system, name, weights, shift, frequencies)
-            first = len(needs)
-            needs.append(replace(response, weight=1.5 * growth * ratio, product_with=first + 1))
-            needs += [replace(other, weight=1.0, product_with=first) for other in partners]
-    if wanted.responses and len(controls):
-        response = _in_frequency(system, "actuators", controls, shift, frequencies)
-        # A step's spectrum falls off, and with it what counts of a frequency.
-        corner = _STEP_BAND / duration
-        full = system.resolve(shift + 1j * np.minimum(frequencies, corner), system.loads.actuators)
-        scale = np.sqrt(corner / np.maximum(frequencies, corner))[:, None] / np.maximum(
-            np.linalg.norm(full, axis=2), 1e-300
-        )
-        blocks = response.blocks * np.tile(scale, 2)[..., None]
-        needs.append(replace(response, blocks=blocks, norm=norm, weight=running * wanted.responses))
-    return needs
+    @cached_property
+    def factors(self) -> list[Factor]:
+        """All that occur in the targets, each once."""
+        terms = (term for target in self.targets.values() for term in target)
+        return list(dict.fromkeys(factor for _, factors in terms for factor in factors))
 
+    @cached_property
+    def _forward(self) -> dict[str, Signal]:
+        state = self.snapshots.state
+        return {
+            "equation": signals.in_time(self.snapshots.forward, self.system.size, backward=False),
+            "start": signals.at_instant({"initial": np.ones(1)}, state.start, backward=False),
+        }
 
-def _in_time(residual: Residual) -> ResidualTarget:
-    function = coefficients(residual)
-    rows = function.rows()
-    rows = qr_r(rows) if len(rows) > 2 * rows.shape[1] else rows
-    return ResidualTarget(tuple(residual), rows[None], "energy", 0.0, in_time=function)
-
-
-def _in_frequency(
-    system: DenseSystem, name: str, weights: np.ndarray, shift: float, frequencies: np.ndarray
-) -> ResidualTarget:
-    """The residual that weighted actuators or outputs leave, its real and imaginary parts."""
-    backward, signals = name == "outputs", np.diag(weights)[weights > 0]
-    states = system.resolve(
-        shift + 1j * frequencies, signals @ getattr(system.loads, name), backward
-    )
-    rows = np.concatenate(
-        [np.broadcast_to(signals, (len(states), *signals.shape)), -states], axis=2
-    )
-    names = name, "transposed" if backward else "stiffness"
-    return ResidualTarget(
-        names, np.concatenate([rows.real, rows.imag], axis=1), "energy", 0.0, frequencies
-    )
+    @cached_property
+    def _backward(self) -> dict[str, Signal]:
+        taken = self.snapshots
+        parts = {"equation": signals.in_time(taken.backward, self.system.size, backward=True)}
+        if self.gauge.constants.terminal:
+            terms = {"terminal_target": -np.ones(1), "terminal": taken.state.final}
+            parts["start"] = signals.at_instant(terms, taken.adjoint.start, backward=True)
+        return parts
 
 
 @dataclass(frozen=True, eq=False)
-class MeasuredResidual:
-    """A need, measured."""
+class Measurement:
+    """A survey's residuals, measured by a certificate."""
 
-    need: ResidualTarget
+    survey: Survey
     residuals: Residuals
+    _images: dict[Factor, np.ndarray] = field(default_factory=dict)
+    _sizes: dict[Factor, float] = field(default_factory=dict)
+
+    def images(self, factor: Factor) -> np.ndarray:
+        """The coordinates, in the factor's norm, of each row of its signal's ``blocks``."""
+        if factor not in self._images:
+            signal, norm = factor
+            rows = np.concatenate(signal.blocks) @ self.residuals.outside(norm, *signal.names)
+            self._images[factor] = rows.reshape(*signal.blocks.shape[:2], rows.shape[1])
+        return self._images[factor]
+
+    def size(self, factor: Factor) -> float:
+        if factor not in self._sizes:
+            self._sizes[factor] = factor[0].size(self.images(factor))
+        return self._sizes[factor]
 
     @cached_property
-    def outside(self) -> np.ndarray:
-        return self.residuals.outside(self.need.norm, *self.need.names)
+    def excesses(self) -> dict[str, float]:
+        """The factor by which each target is missed. A term that round-off hides counts as zero."""
+        return {
+            name: sum(self.value(*term) for term in target)
+            for name, target in self.survey.targets.items()
+        }
 
-    @cached_property
-    def images(self) -> np.ndarray:
-        blocks = self.need.blocks
-        return (blocks.reshape(-1, blocks.shape[2]) @ self.outside).reshape(*blocks.shape[:2], -1)
+    def value(self, weight: float, factors: tuple[Factor, ...]) -> float:
+        """That of one term of a target."""
+        if all(self.size(factor) <= self.round_off(factor) for factor in factors):
+            return 0.0
+        return weight * prod(map(self.size, factors))
 
-    @cached_property
-    def size(self) -> float:
-        """With the need's own weight, but not its partner's size."""
-        images = self.images
-        if self.need.frequencies is None:
-            return self.need.weight * float(np.linalg.norm(images))
-        if self.need.product_with is None:
-            real, imaginary = np.split(np.sum(images**2, axis=2), 2, axis=1)
-            return self.need.weight * float(np.sqrt((real + imaginary).max()))
-        return self.need.weight * float(np.sqrt(np.linalg.eigvalsh(images @ images.mT).max()))
-
-    @cached_property
-    def roughness(self) -> float:
-        """The rate at which the error that this residual causes would decay."""
-        need, shift = self.need, self.residuals.certificate.constants.shift
-        if need.norm == "strong":
-            return shift
-        weak, energy = (
-            np.linalg.norm(np.concatenate(need.blocks) @ self.residuals.outside(norm, *need.names))
-            for norm in ("weak", "energy")
+    def slope(self, factor: Factor) -> float:
+        """The largest derivative of any target by the size of this factor."""
+        return max(
+            weight * prod(self.size(other) for other in factors if other != factor)
+            for target in self.survey.targets.values()
+            for weight, factors in target
+            if factor in factors
         )
+
+    def rate(self, signal: Signal) -> float:
+        """The rate at which the error that this residual causes would decay, in 1/time."""
+        weak, energy = (np.linalg.norm(self.images((signal, norm))) for norm in ("weak", "energy"))
+        shift = self.survey.gauge.constants.shift
         return max(float(energy / weak) ** 2, shift) if weak else shift
 
-    @cached_property
-    def is_round_off(self) -> bool:
-        need, certificate = self.need, self.residuals.certificate
-        terms = np.concatenate(
-            [certificate.riesz_coordinates[need.norm][name] for name in need.names]
-        )
-        whole = np.linalg.norm(need.blocks * np.linalg.norm(terms, axis=1), axis=(1, 2)).max()
-        slowest = self.residuals.system.rates.min(initial=np.inf) + certificate.constants.shift
-        return self.size <= need.weight * whole * (
-            20 * EPS + certificate.constants.noise / slowest / 10
-        )
+    def without_cancellation(self, factor: Factor) -> float:
+        """The size that a residual would have if its terms did not cancel."""
+        signal, norm = factor
+        coordinates = self.residuals.certificate.riesz_coordinates[norm]
+        sizes = np.concatenate([np.linalg.norm(coordinates[n], axis=1) for n in signal.names])
+        return float(np.linalg.norm(signal.blocks * sizes, axis=(1, 2)).max())
 
-
-def excesses(found: list[MeasuredResidual]) -> np.ndarray:
-    """By what factor each need is missed. One that round-off hides is met."""
-    sizes = [0.0 if each.is_round_off else each.size for each in found]
-    return np.array([size * factor for size, factor in zip(sizes, partner_sizes(found))])
-
-
-def partner_sizes(found: list[MeasuredResidual]) -> np.ndarray:
-    """What multiplies each need: the sum of the sizes of those that it is paired with."""
-    factors = np.ones(len(found))
-    for index, each in enumerate(found):
-        if each.need.product_with is not None:
-            factors[index] = (
-                sum(other.size for other in found if other.need.product_with == index)
-                or found[each.need.product_with].size
-            )
-    return factors
+    def round_off(self, factor: Factor) -> float:
+        """The size below which a residual is lost in the round-off of its terms."""
+        constants = self.survey.gauge.constants
+        slowest = self.survey.system.rates.min(initial=np.inf) + constants.shift
+        return self.without_cancellation(factor) * (20 * EPS + constants.noise / slowest / 10)

@@ -4,42 +4,50 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._dense.model.dense import DenseSystem
 from ..._util.tall import qr_r
-from .snapshots import Snapshots
-from .targets import MeasuredResidual, partner_sizes
+from .targets import Factor, Measurement
 
-_BESIDE_THE_STATE = (
-    0.03  # the most that any other kind may weigh, so that eigenvalues are the state's
-)
+# The most that any other kind of snapshot may weigh beside the state's. The leading eigenvalues of
+# the POD are then the state's, whatever the tolerance is.
+_BESIDE_THE_STATE = 0.03
 
 
-def weighted_snapshots(
-    system: DenseSystem, taken: Snapshots, found: list[MeasuredResidual], earlier: np.ndarray
-) -> np.ndarray:
-    """The state, in its own units, and below it whatever else the needs are about."""
-    state, kinds, unit = taken.state.steps.rows(), [], 0.0
-    for each, factor in zip(found, partner_sizes(found)):
-        need, rate = each.need, each.roughness
-        weight = need.weight * factor * (np.sqrt(rate) if need.norm == "energy" else 1.0)
-        paths = need.blocks[..., need.blocks.shape[2] - system.size :]
-        # A dropped part leaves a residual through its rate of change too.
-        if need.frequencies is not None:
-            rows = np.concatenate(paths * (1 + need.frequencies / rate)[:, None, None])
-        elif need.in_time is not None:
-            path = taken.adjoint if need.backward else taken.state
-            slopes = (path.continuous().derivative() * (1 / rate)).rows()
-            rows = np.concatenate([paths[0], slopes, path.start[None] / np.sqrt(rate)])
-            unit = unit if need.backward else max(unit, weight)
-        else:
-            rows = taken.adjoint.start[None]
+def weighted_snapshots(measured: Measurement, earlier: np.ndarray) -> np.ndarray:
+    """Rows that hold the state in its own units, and below it whatever else the targets are about.
+
+    They are in the coordinates of the survey's system, as the ``earlier`` snapshots are.
+    """
+    system, state = measured.survey.system, measured.survey.snapshots.state.steps
+    kinds, unit = [], 0.0
+    for factor in measured.survey.factors:
+        weight, rows = _weighted(measured, factor)
         kinds.append(weight * rows)
-    size = float(np.linalg.norm(state))
-    if not size:  # nothing moves, so the responses to controls of size one set the scale
-        memory = 1 / (system.rates + 1 / np.ptp(taken.state.steps.breaks))
+        if factor[0].in_time is not None and not factor[0].backward:
+            unit = max(unit, weight)
+    size = state.norm()
+    if not size:  # Nothing moves, so the responses to controls of size one set the scale.
+        memory = 1 / (system.rates + 1 / measured.survey.duration)
         size = float(np.linalg.norm(system.loads.actuators * memory)) or 1.0
-    most, parts = _BESIDE_THE_STATE * size, [state]
+    most, parts = _BESIDE_THE_STATE * size, [qr_r(state.rows())]
     for rows in [earlier, *(rows / unit if unit else rows for rows in kinds)]:
         if length := np.linalg.norm(rows):
             parts.append(rows * (min(1.0, most / length) if unit else most / length))
     return qr_r(np.concatenate(parts))
+
+
+def _weighted(measured: Measurement, factor: Factor) -> tuple[float, np.ndarray]:
+    """The snapshots behind one residual, and what a unit of error in them adds to a target."""
+    (signal, norm), taken = factor, measured.survey.snapshots
+    if signal.frequencies is None and signal.in_time is None:
+        per_error = measured.survey.gauge.constants.shift**-0.5 if norm == "energy" else 1.0
+        return measured.slope(factor) * per_error, signal.fields[0]
+    # An error that decays at this rate leaves that multiple of itself as a residual, and it leaves
+    # its derivative in time too.
+    rate = measured.rate(signal)
+    weight = measured.slope(factor) * (np.sqrt(rate) if norm == "energy" else 1.0)
+    if signal.frequencies is not None:
+        rows = signal.fields * (1 + signal.frequencies / rate)[:, None, None]
+        return weight, np.concatenate(rows)
+    path = taken.adjoint if signal.backward else taken.state
+    slopes = qr_r(path.continuous().derivative().rows()) / rate
+    return weight, np.concatenate([signal.fields[0], slopes, path.start[None] / np.sqrt(rate)])

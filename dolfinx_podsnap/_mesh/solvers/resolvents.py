@@ -107,10 +107,19 @@ class Resolvents:
         """About how many an incomplete factorisation needs: the root of the condition number."""
         return 2 + digits * np.sqrt(self._typical_rate / shift) / 5.5
 
-    def is_out_of_memory(self) -> bool:
-        """Whether one more factorisation would hold more memory than its shift is worth."""
+    def setup_in_vectors(self, shift: float, count: int, rtol: float, basis: int) -> float:
+        """The cost of a solver for a new shift, in new vectors of a basis of the given size.
+
+        The vectors come in blocks of ``count``. The cost is infinite if memory forbids it.
+        """
+        digits = -np.log10(rtol)
+        if self.prefers_incomplete(shift, count, digits):
+            return 0.0
         held = sum(each.is_factorised for each in self._solvers.values())
-        return held >= max(3, _MOST_ROWS_HELD * self.mass.comm.size / self.size)
+        if held >= max(3, _MOST_ROWS_HELD * self.mass.comm.size / self.size):
+            return np.inf
+        to_orthogonalise = 3 + basis / 60
+        return self.costs.setup / (self.costs.of_block(count, digits) / count + to_orthogonalise)
 
     @cached_property
     def _typical_rate(self) -> float:
