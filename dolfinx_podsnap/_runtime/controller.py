@@ -62,8 +62,9 @@ class Controller:
         self._own_targets = preview.weights > 0
         self._solvers: dict[bytes, Solver] = {}
         self._track(self._own_targets)
-        length = len(self._filter.stepper.initial)
+        length = len(self._filter.stepper.initial) + len(self._filter.recent)
         self._parameters = np.zeros(length + self._horizon * len(preview.schedule.columns))
+        self._estimate = self._parameters[:length]
         self._ahead = self._parameters[length:].reshape(self._horizon, -1)
         self.reset()
 
@@ -100,7 +101,7 @@ class Controller:
         values, given, wanted = kalman.read(readings), stepper.read_data(data), self._read(targets)
         if self.status is not None:  # At the first call no step has ended yet.
             kalman.update(self._last, self._last_data, values)
-        self._parameters[: len(stepper.vector)] = stepper.vector
+        np.concatenate([stepper.vector, kalman.recent], out=self._estimate)
         ahead[:] = preview.schedule.rows(stepper.count, self._horizon)
         stepper.replace_data(ahead[:, preview.data], given)
         if wanted is not None:

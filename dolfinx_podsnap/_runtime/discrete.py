@@ -83,8 +83,11 @@ def exact_step(
     sizes = np.linalg.norm(B, axis=0) * dt
     sizes[sizes == 0] = 1
     starts = legendre.parity(degree) * legendre.end_values(degree)
-    joint = linalg.block_diag(A * dt, np.kron(legendre.differentiation(degree), np.eye(inputs)))
-    joint[:states, states:] = np.kron(starts, B * dt / sizes)
+    derivative = np.kron(legendre.differentiation(degree), np.eye(inputs))
+    # Of a triangular matrix, SciPy recomputes the first superdiagonal by a formula that cancels if
+    # a pole is zero to round-off. An empty row and column keep B off that diagonal.
+    joint = linalg.block_diag(A * dt, 0.0, derivative)
+    joint[:states, states + 1 :] = np.kron(starts, B * dt / sizes)
     top = linalg.expm(joint)[:states]
-    changes = top[:, states:].reshape(states, terms, inputs).swapaxes(0, 1)
+    changes = top[:, states + 1 :].reshape(states, terms, inputs).swapaxes(0, 1)
     return top[:, :states], changes * sizes

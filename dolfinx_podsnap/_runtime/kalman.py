@@ -20,6 +20,12 @@ from .disturbances import default_drift, read_drift
 from .sampled import SampledModel
 from .stepper import Stepper
 
+FADING = 0.9
+"""The share of `KalmanFilter.recent` that is left after a step. It averages out white noise."""
+
+USUAL = 2.0
+"""An innovation beyond this many standard deviations is taken for an event, and not for noise."""
+
 
 class KalmanFilter:
     """Estimates the state of a system, and offsets on it, from some of its sensors.
@@ -28,6 +34,8 @@ class KalmanFilter:
         system, stepper: With the offsets as their last states. The vector is the estimate.
         measured, noise: The indices of the sensors that are read, and their standard deviations.
         propagation: ``[AᵀCᵀ, Aᵀ]``, where C has the measured rows.
+        recent: The part of the estimate that may be noise. It sums the corrections, each clipped
+            to a `USUAL` size, and follows the system while it fades.
     """
 
     def __init__(
@@ -63,6 +71,7 @@ class KalmanFilter:
         self._array[:count, :count] = np.diag(self.noise)
         changes = self.disturbances.drifts[:, None] * self.propagation[self.offsets]
         self._array = np.asfortranarray(np.vstack([self._array, changes]))
+        self._fading = FADING * system.A
         self._upper = np.triu(np.ones((system.size, system.size)))
         self.reset()
 
@@ -82,7 +91,7 @@ class KalmanFilter:
     def reset(self) -> None:
         """Start from the model's initial state, which is taken as known, and no offsets."""
         self.stepper.reset()
-        self._factor = np.zeros_like(self._upper)
+        self._factor, self.recent = np.zeros_like(self._upper), np.zeros(len(self._upper))
 
     def read(self, readings: Any) -> np.ndarray:
         return read_values("readings", readings, self.measured_names, self.sensors)
@@ -105,6 +114,8 @@ class KalmanFilter:
         if count:
             whitened = lapack.dtrtrs(triangle[:count, :count], innovation, trans=1)[0]
             vector[:size] += whitened @ triangle[:count, count:]
+            usual = np.minimum(np.maximum(whitened, -USUAL), USUAL) @ triangle[:count, count:]
+            self.recent = self._fading @ self.recent + usual
 
     def estimates(self) -> dict[str, float]:
         values = self.stepper.readout[: len(self.sensors)] @ self.stepper.vector

@@ -63,6 +63,10 @@ class Solver:
             return gradient, Status.INFEASIBLE
         unknowns, _, code, details = self._daqp.solve()
         self.iterations = details["iterations"]
+        if code < 0:  # Round-off may have spoilt the factors of an old working set.
+            self.reset()
+            unknowns, _, code, details = self._daqp.solve()
+            self.iterations += details["iterations"]
         if code < 0:
             self.reset()
             return unknowns, Status.INFEASIBLE if code == _INFEASIBLE else Status.UNFINISHED

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -16,22 +17,30 @@ _CONDITION = 500
 # A short horizon is tuned as one of this many steps, and of this many lags of the plant. A faster
 # loop would not stand a wrong model.
 _FEWEST_STEPS, _FEWEST_LAGS = 10, 3
-_TAIL = 20  # The last stage of the tail is this many tuned horizons long, to see slow modes settle.
-_GROWTH = 3.5  # Stages of the tail grow by no more than this factor, to keep the delays in view.
+# The last stage of the tail is this many horizons long, and this many lags, to see slow modes
+# settle. A longer one would extrapolate the noise of the offsets, and spoil the Hessian's condition.
+_TAIL_HORIZONS, _TAIL_LAGS = 20, 12
+_GROWTH = 3.5  # Each stage of the tail is at most this many times as long as the one before.
+# While the first controls' effect may still be on its way, the times of the samples grow by no more
+# than this factor. A flow would carry a pulse through between samples that were further apart.
+_SAMPLING = 1.25
 # To exceed a soft limit costs this many times as much as to miss all targets by the same amount.
 _SOFT = 1e4
 
 
 @dataclass(frozen=True)
 class Tuning:
-    """Attributes:
-    lengths: The steps in each stage. They are one over the horizon, and grow in the tail.
-    outputs: The weight of each output's squared miss, for one step.
-    changes: That of each control's squared change from one step to the next.
-    excesses: That of each soft limit's squared excess, for one step.
+    """The stages of a programme, and its weights.
+
+    Attributes:
+        stages: For each held control, the steps from one sample of the outputs to the next. Over
+            the horizon a stage is one step. In the tail the stages grow.
+        outputs: The weight of each output's squared miss, for one step.
+        changes: That of each control's squared change from one step to the next.
+        excesses: That of each soft limit's squared excess, for one step.
     """
 
-    lengths: np.ndarray
+    stages: list[np.ndarray]
     outputs: np.ndarray
     changes: np.ndarray
     excesses: np.ndarray
@@ -44,17 +53,16 @@ def tune(preview: Preview, horizon: int, tracked: tuple[bool, ...]) -> Tuning:
         felt = np.full(len(outputs), 1 / (len(outputs) * sweep**2))
     shortest = max(horizon, _FEWEST_STEPS)
     times, responses = preview.system.step_responses(max(sampled.steps, shortest))
-    responses = responses[..., : len(preview.ranges)] * np.sqrt(felt)[:, None]
-    spans = np.maximum(_FEWEST_LAGS * lags(times, responses), shortest)
+    responses = responses[..., : len(preview.ranges)]
+    lag = _longest_lag(preview, times, responses * preview.ranges, felt > 0)
+    reach = max(_TAIL_HORIZONS * shortest, _TAIL_LAGS * lag)
+    responses = responses * np.sqrt(felt)[:, None]
+    spans = np.maximum(_FEWEST_LAGS * lags(times, responses), reach / _TAIL_HORIZONS)
     widths = np.diff(np.minimum(np.append(0, times)[:, None], spans), axis=0)
     changes = spans / _CONDITION * np.sum(widths * np.sum(responses**2, axis=1), axis=0)
     # A control with next to no effect must not cross its range for a gain below the accuracy.
     ranges = np.where(preview.ranges > 0, preview.ranges, 1.0)
     changes = np.maximum(changes, (preview.accuracy / sweep / ranges) ** 2)
-
-    first, last = np.ceil(horizon / 2), _TAIL * spans.max()
-    stages = 1 + int(np.ceil(np.log(last / first) / np.log(_GROWTH)))
-    lengths = np.append(np.ones(horizon), np.geomspace(first, last, stages).round()).astype(int)
 
     # A rate counts by what it adds up to in the time that the sweep takes at its limit.
     durations = np.ones(len(preview.soft))
@@ -64,4 +72,35 @@ def tune(preview: Preview, horizon: int, tracked: tuple[bool, ...]) -> Tuning:
             pace = max(levels[levels < FAR].max(initial=0), sweep / sampled.model.task.duration)
             durations[index] = max(sweep / pace, sampled.clock.dt)
     excesses = _SOFT * (durations / sweep) ** 2
-    return Tuning(lengths=lengths, outputs=outputs, changes=changes, excesses=excesses)
+    stages = [np.ones(1, dtype=int)] * horizon + _tail(
+        horizon, max(shortest, _FEWEST_LAGS * lag), reach
+    )
+    return Tuning(stages=stages, outputs=outputs, changes=changes, excesses=excesses)
+
+
+def _longest_lag(
+    preview: Preview, times: np.ndarray, responses: np.ndarray, is_tracked: np.ndarray
+) -> float:
+    """The steps until the controls together move each tracked sensor, each limit and the field."""
+    each = lags(times, responses.mT)
+    each[preview.sensors] *= is_tracked[preview.sensors]
+    if is_tracked[preview.field].any():
+        each[preview.field] = lags(times, responses[:, preview.field].reshape(len(times), -1, 1))
+    else:
+        each[preview.field] = 0
+    return float(each.max(initial=0))
+
+
+def _tail(horizon: int, span: float, reach: float) -> list[np.ndarray]:
+    lengths = _geometric(np.ceil(horizon / 2), reach, _GROWTH)
+    ends = horizon + np.cumsum(np.append(0, lengths))
+    return [
+        np.diff(_geometric(start, end, _SAMPLING if start < 2 * span else _GROWTH))
+        for start, end in pairwise(ends)
+    ]
+
+
+def _geometric(first: float, last: float, ratio: float) -> np.ndarray:
+    """Whole numbers from ``first`` to ``last`` that grow by no more than about ``ratio``."""
+    count = 1 + int(np.ceil(np.log(last / first) / np.log(ratio)))
+    return np.unique(np.geomspace(first, last, count).round().astype(int))

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..arguments import HUGE
-from ..kalman import KalmanFilter
+from ..kalman import FADING, USUAL, KalmanFilter
 from ..preview import Preview
 from ..programme import ROOM, Programme, inverse_factor
 from ..sampled import SampledModel
@@ -182,6 +182,8 @@ def _filtering(kind: str, kalman: KalmanFilter, schedule: Schedule, sampled: Sam
         "drifts": kalman.disturbances.drifts,
         "propagation": kalman.propagation.T,
     }
+    unit.constants |= {"FADING": FADING, "USUAL": USUAL}
+    unit.members["recent"] = ("unit_real", states + 1)
     unit.members["factor"] = ("unit_real", states**2 + 1)
     unit.members["array"] = ("unit_real", width * (width + len(offsets)) + 1)
     first, sensors = _first(kalman.stepper, unit), kalman.sensors

@@ -1,10 +1,13 @@
-/* The controller's step. Its parameters are the estimator's vector, and then the schedule's rows
-   over the horizon. A fixed sparse matrix turns them into the programme's f and b. */
+/* The controller's step. Its parameters are the estimator's vector, its recent corrections, and
+   the schedule's rows over the horizon. A sparse matrix turns them into the programme's f and b. */
+
+#define FIRST_ROW (LENGTH + STATES)
 
 static void look_ahead(unit_state *self, const real *targets, const real *data) {
-  real *ahead = self->parameters + LENGTH;
+  real *ahead = self->parameters + FIRST_ROW;
   int i, k;
   memcpy(self->parameters, self->vector, LENGTH * sizeof(real));
+  for (i = 0; i < STATES; ++i) self->parameters[LENGTH + i] = self->recent[i];
   for (i = 0; i < COLUMNS; ++i) read_schedule(i, self->count, HORIZON, ahead + i, COLUMNS);
   for (k = 0; k < HORIZON; ++k, ahead += COLUMNS) {
     replace_data(ahead, data);
@@ -24,7 +27,7 @@ static int optimise(unit_state *self, real *wish) {
   const int status = solve(self, self->vectors, levels);
   int i;
   if (status >= UNIT_INFEASIBLE) {
-    retreat(point, self->last, self->parameters + LENGTH);
+    retreat(point, self->last, self->parameters + FIRST_ROW);
     memcpy(wish, point, sizeof self->last);
     if (status == UNIT_ITERATION_LIMIT) return status;
     for (i = HORIZON * CONTROLS; i < UNKNOWNS; ++i) point[i] = point[i - CONTROLS];
@@ -53,7 +56,7 @@ int unit_step(unit_state *self, const real *readings, const real *targets, const
   status = optimise(self, wish);
   for (i = 0; i < MEASURED; ++i)
     if (status == UNIT_OPTIMAL && !is_given(readings[i])) status = UNIT_READING_SKIPPED;
-  make_admissible(wish, self->last, self->parameters + LENGTH);
+  make_admissible(wish, self->last, self->parameters + FIRST_ROW);
   for (i = 0; i < DATA; ++i) self->last_data[i] = data ? data[i] : HUGE_VALUE;
   memcpy(self->last, wish, sizeof wish);
   memcpy(controls, wish, sizeof wish);

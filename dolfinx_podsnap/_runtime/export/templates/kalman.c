@@ -33,7 +33,7 @@ static void triangulate(real *array) {
 
 /* Take one step, and weigh the readings at its end. Those that are not given are skipped. */
 static void update(unit_state *self, const real *controls, const real *data, const real *readings) {
-  real whitened[MEASURED + 1] = {0};
+  real whitened[MEASURED + 1] = {0}, usual[MEASURED + 1] = {0}, faded[STATES + 1];
   int i, j;
   advance(self, controls, data);
 
@@ -55,10 +55,14 @@ static void update(unit_state *self, const real *controls, const real *data, con
     const real *column = self->array + j * HEIGHT;
     const real innovation = is_given(readings[j]) ? readings[j] - reading(self, measured[j]) : 0;
     whitened[j] = (innovation - dot(column, whitened, j)) / column[j];
+    usual[j] = whitened[j] > USUAL ? USUAL : whitened[j] < -USUAL ? -USUAL : whitened[j];
   }
+  for (j = 0; j < STATES; ++j)
+    faded[j] = FADING * dot(propagation + (MEASURED + j) * STATES, self->recent, STATES);
   for (j = 0; j < STATES; ++j) {
     const real *column = self->array + (MEASURED + j) * HEIGHT;
     add_to_state(self, j, dot(column, whitened, MEASURED));
+    self->recent[j] = faded[j] + dot(column, usual, MEASURED); /* This part may be noise. */
     for (i = 0; i <= j; ++i) self->factor[i * STATES + j] = column[MEASURED + i];
   }
 }
