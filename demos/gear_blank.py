@@ -5,7 +5,7 @@ has a peak where the steel transforms. Every face radiates. One inductor heats t
 bore, and their powers in watts are the controls. The whole part is to be at 1150 K as early as it
 can, but no point may pass 1200 K.
 
-    mpirun -n 2 python demos/gear_blank.py [--size METRES] [--tol TOL]
+    mpirun -n 2 python demos/gear_blank.py [--size METRES] [--tol TOL] [--limit-tol TOL]
 """
 
 import argparse
@@ -77,9 +77,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description="Heat a gear blank under a ceiling.")
     parser.add_argument("--size", type=float, default=0.005, help="of the cells, in metres")
     parser.add_argument("--tol", type=float, default=2e-2)
+    parser.add_argument("--limit-tol", type=float, default=2e-3, help="of the rise, so 2 K")
     arguments = parser.parse_args()
     problem = state_problem(arguments.size)
-    solution = ps.solve(problem, tol=arguments.tol, limit_tol=arguments.tol / 2)
+    solution = ps.solve(problem, tol=arguments.tol, limit_tol=arguments.limit_tol)
 
     times = np.linspace(0, problem.T, 61)
     hottest = max(solution.state(t).x.array.max(initial=0) for t in times)

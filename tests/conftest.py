@@ -12,17 +12,30 @@ from threadpoolctl import threadpool_limits
 
 from dolfinx_podsnap._mesh.releases import RELEASE
 
-# The slowest files start first. Those that launch ranks come last, when they have the cores to
-# themselves and most of their forms are compiled.
-FIRST = ("demos/test_paper", "bound/")
-LAST = ("richer/", "parallel/test_faults", "demos/", "project/test_docs", "parallel/test_ranks")
+# These are slow, beside the tests that carry the mark themselves. Each entry starts a test's id.
+SLOW = (
+    "demos/",
+    "project/test_docs.py::test_code_blocks",
+    "parallel/test_ranks",
+    "nonlinear/test_nonlinear_references",
+    "optimise/test_schemes.py::test_order",
+    "assembly/test_spellings.py::test_random",
+)
+# The slowest files start first. Launches on several ranks come last, when they have the cores to
+# themselves and their forms are compiled.
+FIRST = ("demos/test_paper", "project/test_docs", "demos/", "bound/")
+LAST = ("parallel/test_ranks",)
 
 
 def pytest_configure():
     jit.DOLFINX_DEFAULT_JIT_OPTIONS.update({name: (x, "") for name, x in JIT_OPTIONS.items()})
 
 
+@pytest.hookimpl(tryfirst=True)  # before -m selects
 def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.nodeid.removeprefix("tests/").startswith(SLOW):
+            item.add_marker(pytest.mark.slow)
     sizes = Counter(item.path for item in items)
 
     def turn(item):

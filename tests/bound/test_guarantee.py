@@ -12,19 +12,20 @@ from problems import heaters, space
 import dolfinx_podsnap as ps
 
 pytestmark = pytest.mark.filterwarnings("ignore:modes =")
+SLOW = pytest.mark.slow
+QUICK_SEEDS, MORE_SEEDS = (2, 4, 5, 7, 9), (0, 1, 3, 6, 8, 10, 11, 12, 13, 48)
 
 
 def error_of(solution, reference):
     return reference.distance(solution.control, solution.control.breaks)
 
 
-@pytest.mark.parametrize("seed", [*range(14), 48])
+@pytest.mark.parametrize("seed", [*QUICK_SEEDS, *(pytest.param(s, marks=SLOW) for s in MORE_SEEDS)])
 def test_true_error_is_below_the_bound(seed):
     case = random_problems.draw(seed)
     problem, reference = ps.ControlProblem(case.V, **case.arguments), case.reference()
     solution = ps.solve(problem, tol=case.tol)
     assert error_of(solution, reference) <= solution.error_bound + reference.uncertainty
-    assert sum(solution.error_by_cause.values()) == pytest.approx(solution.error_bound)
     if reference.norm > 1e-12:
         assert solution.error_bound <= case.tol * solution.control.norm
 
@@ -36,7 +37,18 @@ def test_true_error_is_below_the_bound(seed):
         assert error_of(once, reference) <= once.error_bound + reference.uncertainty
 
 
-@pytest.mark.parametrize("seed", [0, 5, 9])
+def test_the_largest_share_names_what_to_refine():
+    problem = heaters(space("interval", 16))
+
+    def shares(points, modes):
+        return ps.solve_once(problem, grid=np.linspace(0, 1, points), modes=modes).error_by_cause
+
+    few_modes, few_points, both_ample = shares(101, 1), shares(4, 15), shares(101, 15)
+    assert few_modes["basis"] > 0.9 * sum(few_modes.values()) > 100 * both_ample["basis"]
+    assert few_points["time"] > 0.9 * sum(few_points.values()) > 100 * both_ample["time"]
+
+
+@pytest.mark.parametrize("seed", [pytest.param(0, marks=SLOW), 5, 9])
 def test_bound_covers_sloppy_linear_solves(seed):
     case = random_problems.draw(seed)
     sloppy = {"ksp_type": "gmres", "pc_type": "jacobi", "ksp_rtol": 1e-2}

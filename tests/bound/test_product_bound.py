@@ -69,7 +69,7 @@ def test_marching_is_exact_however_parallel_the_eigenvectors(drift):
         )
 
 
-@pytest.mark.parametrize("seed", [201, 208])
+@pytest.mark.parametrize("seed", [pytest.param(201, marks=pytest.mark.slow), 208])
 def test_the_product_decides_the_bound_and_holds(seed):
     case = random_problems.draw(seed)
     problem, reference = ps.ControlProblem(case.V, **case.arguments), case.reference()
@@ -127,7 +127,6 @@ def test_a_model_of_format_1_bounds_its_state(request):
     assert error <= found.state_error_bound + 1e-8 < 1e-3
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("level", [290.0, 300.0], ids=["stays off", "on target"])
 def test_a_model_simulates_a_heater_that_its_optimum_left_idle(level, comm):
     V = fem.functionspace(mesh.create_interval(comm, 80, (0, 0.4)), ("Lagrange", 1))

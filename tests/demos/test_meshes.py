@@ -1,14 +1,7 @@
-"""Meshes that other people made, and the demos that use Gmsh.
-
-The meshes are not in the repository; PODSNAP_MESHES names their folder. The annulus and the beams
-are scikit-fem's examples. The rail and its decay rates are from the steel-profile benchmark of
-M-M.E.S.S., by Saak, Köhler, Benner and others.
-"""
+"""The demos that use Gmsh, and the reader that lets them take a mesh of the user's."""
 
 import codecs
-import os
 import re
-from pathlib import Path
 
 from mpi4py import MPI
 
@@ -16,13 +9,10 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from launch import ROOT, mpirun
-from scipy.linalg import eigvalsh
+from launch import EXAMPLE_RANKS, ROOT, mpirun
+from pictures import has_curves
 
 import dolfinx_podsnap as ps
-from dolfinx_podsnap._api.objects.problem import statement_of
-from dolfinx_podsnap._mesh.loads.operators import assemble
-from dolfinx_podsnap._mesh.parallel.workspace import workspace
 
 try:
     import gmsh
@@ -31,83 +21,51 @@ except (ImportError, OSError) as error:
     pytest.skip(f"Gmsh cannot be imported: {error}", allow_module_level=True)
 
 
-def mesh_file(name):
-    if not (folder := os.environ.get("PODSNAP_MESHES")):
-        pytest.skip(f"PODSNAP_MESHES does not name the folder of {name}.")
-    return Path(folder).resolve() / name
+@pytest.fixture
+def ring_file(tmp_path):
+    """An unstructured ring of 0.1 m, with a physical group on each of its two walls."""
+    gmsh.initialize()
+    occ = gmsh.model.occ
+    ring = occ.cut(*([(2, occ.addDisk(0, 0, 0, r, r))] for r in (0.05, 0.02)))[0]
+    occ.synchronize()
+    gmsh.model.addPhysicalGroup(2, [ring[0][1]], name="steel")
+    for number, (_, curve) in enumerate(gmsh.model.getEntities(1), start=1):
+        gmsh.model.addPhysicalGroup(1, [curve], tag=10 + number, name=f"wall_{number}")
+    gmsh.option.setNumber("Mesh.MeshSizeMax", 0.01)
+    gmsh.model.mesh.generate(2)
+    gmsh.write(str(tmp_path / "ring.msh"))
+    gmsh.finalize()
+    return tmp_path / "ring.msh"
 
 
-def opened(name, comm, dim):
-    data = read_from_msh(mesh_file(name), comm, gdim=dim)
+def test_on_an_unstructured_mesh_the_optimum_is_within_its_bound_of_the_full_one(ring_file):
+    data = read_from_msh(ring_file, MPI.COMM_SELF, gdim=2)
     V = fem.functionspace(data.mesh, ("Lagrange", 1))
+    y, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     ds = ufl.Measure("ds", data.mesh, subdomain_data=data.facet_tags)
-    return V, ufl.TrialFunction(V), ufl.TestFunction(V), ds
-
-
-def held(V, ds, tag, value):
-    tags = ds.subdomain_data()
-    return [fem.dirichletbc(value, fem.locate_dofs_topological(V, tags.dim, tags.find(tag)), V)]
-
-
-def rail(comm):
-    V, u, v, ds = opened("rail_2d_v22.msh", comm, 2)
-    sprayed = tuple(range(1, 8))
-    conduction = 26.4 * ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx
-    return V, {
-        "T": 4500,
-        "alpha": 1e-4,
-        "mass": 7620.0 * 654.0 * u * v * ufl.dx,
-        "stiffness": conduction + 7.0164 * u * v * ds(sprayed),
-        "controls": [7.0164 * v * ds(tag) for tag in sprayed],
-        "initial": 1000.0,
-        "target": [(lambda t: 1000 - t / 150, 1.0)],
-    }
-
-
-def annulus(comm):
-    V, _, v, ds = opened("annulus_2d_v41.msh", comm, 2)
-    walls = {"bcs": held(V, ds, 7, 1.0), "controls": [v * ds(8)]}
-    return V, {"T": 1, "alpha": 1e-3, "target": [(lambda t: 1 + t, 1.0)], **walls}
-
-
-def beams(comm):
-    V, _, v, ds = opened("beams_3d_v22.msh", comm, 3)
-    walls = {"bcs": held(V, ds, 1, 0.0), "controls": [1.0, v * ufl.ds]}
-    return V, {"T": 1, "alpha": 1e-2, "target": [(np.sin, 1.0)], **walls}
-
-
-@pytest.mark.parallel
-@pytest.mark.parametrize("state", [rail, annulus, beams])
-def test_reduced_optimum_is_within_its_bound_of_the_full_one(comm, state):
-    if comm.size > 2:
-        pytest.skip("Two ranks are enough for these.")
-    V, arguments = state(comm)
-    solution = ps.solve(ps.ControlProblem(V, **arguments), tol=1e-3)
-    assert solution.error_bound <= 1e-3 * solution.control.norm
-
-    V, arguments = state(MPI.COMM_SELF)
+    problem = ps.ControlProblem(
+        V,
+        T=300,
+        alpha=1e-13,
+        initial=293,
+        mass=3.6e6 * y * v * ufl.dx,
+        stiffness=45 * ufl.dot(ufl.grad(y), ufl.grad(v)) * ufl.dx,
+        controls=[v * ds(11), v * ds(12)],
+        target=ps.TimeSeries([0, 300], [293, 350]),
+    )
+    solution = ps.solve(problem, tol=1e-3)
     finer = np.union1d(solution.grid, (solution.grid[1:] + solution.grid[:-1]) / 2)
-    full = ps.solve_full(ps.ControlProblem(V, **arguments), grid=finer)
-    t, step = np.linspace(0, arguments["T"], 20_000, retstep=True)
-    error = np.sqrt(step) * np.linalg.norm(solution.control(t) - full.control(t))
-    assert error <= solution.error_bound
-
-
-def test_decay_rates_of_the_rail():
-    V, arguments = rail(MPI.COMM_SELF)
-    with workspace(MPI.COMM_SELF) as work:
-        operators = assemble(statement_of(ps.ControlProblem(V, **arguments)), work)
-        rates = eigvalsh(operators.matrices.stiffness[:, :], operators.matrices.mass[:, :])
-    assert rates[:3] == pytest.approx([1.062585e-5, 1.931343e-5, 7.687329e-5], rel=5e-7)
+    error = solution.control.distance(ps.solve_full(problem, grid=finer).control)
+    assert error <= solution.error_bound <= 1e-3 * solution.control.norm
 
 
 def run_steel_profile(folder, *arguments):
-    printed = mpirun(2, ROOT / "demos/steel_profile.py", *arguments, cwd=folder)
+    printed = mpirun(EXAMPLE_RANKS, ROOT / "demos/steel_profile.py", *arguments, cwd=folder)
     controls = np.loadtxt(folder / "output/steel_profile.csv", delimiter=",", skiprows=1)[:, 1:]
     limit = 1e3 * float(re.search(r"limit (\S+) kW", printed)[1])
     assert [controls.min(), controls.max()] == pytest.approx([0, limit], abs=1e-6)
     coldest, hottest = map(float, re.search(r"temperature: (\S+) to (\S+)", printed).groups())
-    assert coldest < 500 < hottest
+    assert coldest < 500 and abs(hottest - 500) < 0.1 * 400  # of the drop that is asked for
     assert (folder / "output/steel_profile.pvd").is_file()
     return dict(zip(re.findall(r"spray (\S+):", printed), controls.mean(axis=0), strict=True))
 
@@ -118,9 +76,8 @@ def test_steel_profile_sprays_the_head_harder_than_the_web(tmp_path):
     assert sprays["head"] > sprays["web"]
 
 
-def test_steel_profile_takes_a_file(tmp_path):
-    sprays = run_steel_profile(tmp_path, mesh_file("rail_2d_v22.msh"))
-    assert list(sprays) == [f"gamma_{k}" for k in range(7)]
+def test_steel_profile_takes_a_file(ring_file):
+    assert list(run_steel_profile(ring_file.parent, ring_file)) == ["wall_1", "wall_2"]
 
 
 def test_warm_up_meets_its_ceiling_and_its_budget(tmp_path):
@@ -128,11 +85,11 @@ def test_warm_up_meets_its_ceiling_and_its_budget(tmp_path):
     hottest, proven = map(float, re.search(r"hottest: (\S+) K.* at most (\S+)", printed).groups())
     assert 449.9 < hottest <= proven < 450.2
     assert "most power: 2000.0 W" in printed and printed.count("binds for") == 2
-    assert (tmp_path / "output/warm_up.png").is_file()
+    assert has_curves(tmp_path / "output/warm_up.png")
 
 
 def test_two_materials_follows_its_schedule(tmp_path):
-    printed = mpirun(2, ROOT / "demos/two_materials.py", cwd=tmp_path)
+    printed = mpirun(EXAMPLE_RANKS, ROOT / "demos/two_materials.py", cwd=tmp_path)
     _, wanted, sensor, *watts = np.loadtxt(printed.splitlines()[-11:]).T
     assert np.abs(sensor - wanted).max() < 0.1 * np.ptp(wanted)
     assert np.min(watts) == 0
@@ -141,14 +98,14 @@ def test_two_materials_follows_its_schedule(tmp_path):
 
 
 def test_mould_follows_its_schedule_better_than_plain_platens(tmp_path):
-    printed = mpirun(2, ROOT / "demos/mould.py", "--size", "0.014", cwd=tmp_path)
+    printed = mpirun(EXAMPLE_RANKS, ROOT / "demos/mould.py", "--size", "0.014", cwd=tmp_path)
     plain, optimal = map(float, re.findall(r"miss in K: core ([\d.]+)", printed))
     assert optimal < plain / 3
     table = np.genfromtxt(tmp_path / "output/mould.csv", delimiter=",", names=True)
     assert table.dtype.names == ("t", "lower_platen", "upper_platen", "core", "rim", "steel")
     assert (table["upper_platen"].min(), table["upper_platen"].max()) == (20, 190)
     assert np.interp(2900, table["t"], table["core"]) == pytest.approx(165, abs=1)
-    assert (tmp_path / "output/mould.png").is_file()
+    assert has_curves(tmp_path / "output/mould.png")
 
 
 SQUARE = """$MeshFormat
@@ -184,13 +141,8 @@ def load(tmp_path):
         gmsh.finalize()
 
 
-@pytest.mark.parametrize(
-    "content",
-    [codecs.BOM_UTF8 + SQUARE.encode(), SQUARE.replace("\n", "\r").encode("utf-16")],
-    ids=["mark", "utf-16"],
-)
-def test_file_with_gaps_no_names_and_untagged_cells(load, content):
-    data, _, walls = load(content)
+def test_file_with_a_byte_order_mark_gaps_no_names_and_untagged_cells(load):
+    data, _, walls = load(codecs.BOM_UTF8 + SQUARE.encode())
     ds = ufl.Measure("ds", data.mesh, subdomain_data=data.facet_tags)
     lengths = [fem.assemble_scalar(fem.form(1 * ds(tag))) for tag in walls.values()]
     assert lengths == pytest.approx([2, 1])

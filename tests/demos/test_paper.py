@@ -3,8 +3,9 @@
 import re
 
 import pytest
-from launch import ROOT, mpirun
+from launch import EXAMPLE_RANKS, ROOT, mpirun
 from paper.problems import bounded_layer, final_layer, interior_layer
+from pictures import has_curves
 
 import dolfinx_podsnap as ps
 
@@ -110,19 +111,19 @@ def test_the_docs_show_the_tables_of_today(tables):
 
 
 @pytest.mark.parametrize("create", [final_layer, interior_layer, bounded_layer])
-def test_solve_reaches_1e_6_on_at_most_135_points(create):
+def test_solve_reaches_1e_6_on_at_most_55_points(create):
     test = create(cells=100, degree=3)
     solution = ps.solve(test.problem, tol=1e-6)
     assert solution.control.distance(test.control) < 1e-6
-    assert len(solution.grid) <= 135
+    assert len(solution.grid) <= 55  # as docs/paper.md says
 
 
 def test_adaptive_against_uniform_demo(tmp_path):
-    printed = mpirun(2, ROOT / "demos/adaptive_vs_uniform.py", cwd=tmp_path)
+    printed = mpirun(EXAMPLE_RANKS, ROOT / "demos/adaptive_vs_uniform.py", cwd=tmp_path)
     fixed, chosen = read_tables(printed).values()
     (euler, _, dg2), (solved,) = fixed.values(), chosen.values()
     assert euler["adaptive"][0] < 1e-3 * euler["uniform"][0]
     assert dg2["uniform"][0] < 1e-2 * euler["uniform"][0]  # integrating the data does that much
     assert dg2["adaptive"][0] < 1e-3 * dg2["uniform"][0]
     assert max(solved["error"] + solved["bound"]) < 1e-6
-    assert (tmp_path / "output/adaptive_vs_uniform.png").is_file()
+    assert has_curves(tmp_path / "output/adaptive_vs_uniform.png")

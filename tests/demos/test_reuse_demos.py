@@ -4,12 +4,12 @@ import re
 
 import numpy as np
 import pytest
-from launch import ROOT, mpirun
-from matplotlib.image import imread
+from launch import EXAMPLE_RANKS, ROOT, mpirun
+from pictures import has_curves
 
 
 def test_the_sweep_trades_tracking_error_for_effort(tmp_path):
-    mpirun(2, ROOT / "demos" / "alpha_sweep.py", cwd=tmp_path)
+    mpirun(EXAMPLE_RANKS, ROOT / "demos" / "alpha_sweep.py", cwd=tmp_path)
     table = np.loadtxt(tmp_path / "output" / "alpha_sweep.csv", delimiter=",", skiprows=1)
     alpha, effort, error, bound = table.T
     assert len(alpha) == 50
@@ -17,12 +17,12 @@ def test_the_sweep_trades_tracking_error_for_effort(tmp_path):
     # Each optimum beats its neighbours at its own α, which pins the slope of the curve.
     slope = -np.diff(error**2) / np.diff(effort**2)
     assert ((alpha[:-1] < slope) & (slope < alpha[1:])).all()
-    assert imread(tmp_path / "output" / "alpha_sweep.png").std() > 0
+    assert has_curves(tmp_path / "output" / "alpha_sweep.png")
 
 
 @pytest.mark.since_0_10
 def test_feedback_holds_the_plant_where_the_open_loop_drifts(tmp_path):
-    printed = mpirun(2, ROOT / "demos" / "receding_horizon.py", cwd=tmp_path)
+    printed = mpirun(EXAMPLE_RANKS, ROOT / "demos" / "receding_horizon.py", cwd=tmp_path)
     open_loop, feedback = map(float, re.findall(r"from the target (\S+)", printed))
     assert feedback < min(0.1, open_loop / 5)  # the target has a norm of about 1
-    assert imread(tmp_path / "output" / "receding_horizon.png").std() > 0
+    assert has_curves(tmp_path / "output" / "receding_horizon.png")

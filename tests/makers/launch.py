@@ -12,6 +12,8 @@ ROOT = Path(__file__).resolve().parents[2]
 # On small meshes a form takes longer to compile than to run. A process that needs the form that
 # another is compiling waits for it.
 JIT_OPTIONS = {"cffi_extra_compile_args": ["-O0", "-g0", "-w", "-pipe"], "timeout": 60}
+# Demos and pages run on one rank, which is several times cheaper. Set this to 2 before a release.
+EXAMPLE_RANKS = int(os.environ.get("PODSNAP_EXAMPLE_RANKS", "1"))
 
 
 def mpirun(ranks, *arguments, cwd=ROOT, seconds=1400):

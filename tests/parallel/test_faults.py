@@ -190,8 +190,10 @@ def resident_megabytes():
         return int(usage.read().split()[1]) * resource.getpagesize() / 1e6
 
 
-def test_200_solves_keep_memory_flat(tmp_path):
-    assert float(mpirun(2, __file__, cwd=tmp_path).split()[-1]) < 5
+@pytest.mark.slow
+def test_many_solves_keep_memory_flat(tmp_path):
+    """On two ranks, since PETSc defers freeing parallel objects. The limit is 33 kB a solve."""
+    assert float(mpirun(2, __file__, cwd=tmp_path).split()[-1]) < 2
 
 
 def test_grid_of_5000_points():
@@ -202,6 +204,7 @@ def test_grid_of_5000_points():
     assert resident_megabytes() - before < 300
 
 
+@pytest.mark.slow
 def test_more_step_sizes_than_communicators():
     problem, grid = heaters(space("interval", 3), bounds=None), np.linspace(0, 1, 2100) ** 1.1
     assert ps.perturbation(problem, 0, grid=grid, scheme="dg0").norm == pytest.approx(
@@ -222,6 +225,7 @@ def test_one_free_dof():
     assert ps.solve(problem, tol=1e-8).control(5) == pytest.approx([steady], rel=1e-7)
 
 
+@pytest.mark.slow
 def test_work_on_the_mesh_does_not_grow_with_the_grid():
     problem = heaters(space("triangle", 24))
     few, many = (ps.solve_once(problem, points=n, modes=5).counts for n in (20, 200))
@@ -230,6 +234,7 @@ def test_work_on_the_mesh_does_not_grow_with_the_grid():
     assert many["solves"] <= 1.5 * few["solves"]
 
 
+@pytest.mark.slow
 def test_heaters_take_one_setup_and_fewer_solves_than_a_simulation():
     def shapes(x):
         centres = [(a, b) for a in (0.25, 0.75) for b in (0.25, 0.75)]
@@ -248,9 +253,9 @@ def test_heaters_take_one_setup_and_fewer_solves_than_a_simulation():
 
 if __name__ == "__main__":
     small, used = heaters(space("interval", 6), bounds=None, target=1.0), []
-    for _ in range(200):
+    for _ in range(80):
         ps.solve_once(small, grid=GRID, modes=2).state(1)
         used.append(resident_megabytes())
-    growth = MPI.COMM_WORLD.allreduce(used[-1] - used[49], op=MPI.MAX)
+    growth = MPI.COMM_WORLD.allreduce(used[-1] - used[19], op=MPI.MAX)
     if MPI.COMM_WORLD.rank == 0:
         print(growth)

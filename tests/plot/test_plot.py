@@ -124,8 +124,10 @@ def test_field_in_2d_tiles_the_mesh(cell):
         ps.plot.surface(solution)
 
 
-@pytest.mark.parallel
-@pytest.mark.parametrize("cell", [mesh.CellType.tetrahedron, mesh.CellType.hexahedron])
+@pytest.mark.parametrize(
+    "cell",
+    [pytest.param(mesh.CellType.tetrahedron, marks=pytest.mark.parallel), mesh.CellType.hexahedron],
+)
 def test_field_in_3d_tiles_the_surface(cell):
     box = mesh.create_box(COMM, [(0, 0, 0), (1, 2, 3)], (2, 2, 1), cell)
     solution = ps.solve_once(problem_on(box, 1, initial=None), grid=[0, 1], modes=1)

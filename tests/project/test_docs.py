@@ -1,9 +1,10 @@
 """The manual's code runs, its links lead somewhere, and every demo has a test."""
 
+import ast
 import re
 
 import pytest
-from launch import ROOT, mpirun
+from launch import EXAMPLE_RANKS, ROOT, mpirun
 
 import dolfinx_podsnap as ps
 
@@ -21,10 +22,11 @@ def examples():
 
 
 @pytest.mark.parametrize("page", list(examples()))
-def test_code_blocks_run_on_two_ranks(page, tmp_path):
+def test_code_blocks_run(page, tmp_path):
     script = tmp_path / "page.py"
     script.write_text(code_of(page) + "\nprint('reached the end')\n")
-    assert mpirun(2, script, cwd=tmp_path).count("reached the end") == 2
+    ranks = 2 if page.name == "README.md" else EXAMPLE_RANKS
+    assert mpirun(ranks, script, cwd=tmp_path).count("reached the end") == ranks
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -35,10 +37,19 @@ def test_links_lead_to_files(page):
 
 def test_every_public_name_is_in_the_api_page():
     text = (ROOT / "docs/api.md").read_text()
-    assert [name for name in ps.__all__ if f"`{name}" not in text] == []
+    assert [name for name in ps.__all__ if not re.search(rf"`(ps\.)?{name}\b", text)] == []
 
 
-def test_every_demo_is_run_by_a_test_or_used_by_another_demo():
-    others = [*ROOT.glob("tests/*/test_*.py"), *ROOT.glob("demos/*.py")]
-    for demo in ROOT.glob("demos/*.py"):
-        assert any(demo.stem in path.read_text() for path in others if path != demo), demo.name
+def nodes_in(pattern):
+    sources = (path.read_text(encoding="utf-8") for path in ROOT.glob(pattern))
+    return [node for source in sources for node in ast.walk(ast.parse(source))]
+
+
+def test_every_demo_is_run_by_a_test_or_imported_by_another_demo():
+    """A test names it in a string that is its stem or its path. A comment does not count."""
+    strings = [n.value for n in nodes_in("tests/*/test_*.py") if isinstance(n, ast.Constant)]
+    used = {text.removeprefix("demos/").removesuffix(".py") for text in map(str, strings)}
+    for node in nodes_in("demos/*.py"):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            used |= {getattr(node, "module", None), *(alias.name for alias in node.names)}
+    assert [demo.name for demo in ROOT.glob("demos/*.py") if demo.stem not in used] == []

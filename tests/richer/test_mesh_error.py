@@ -18,7 +18,8 @@ from corners import (
     wall_dofs,
 )
 from dolfinx import fem, mesh
-from launch import ROOT, mpirun
+from launch import EXAMPLE_RANKS, ROOT, mpirun
+from pictures import has_curves
 from problems import heaters, space
 
 import dolfinx_podsnap as ps
@@ -38,9 +39,9 @@ def shares_of(error):
     ("cell", "cells", "angle", "free", "within"),
     [
         ("quadrilateral", 12, 360, False, (0.97, 1.03)),
-        ("triangle", 16, 270, False, (0.8, 1.5)),
+        pytest.param("triangle", 16, 270, False, (0.8, 1.5), marks=pytest.mark.slow),
         ("triangle", 16, 270, True, (0.8, 1.5)),  # the next degree alone shows only 0.6 of it
-        ("tetrahedron", 4, 360, False, (0.8, 1.5)),
+        pytest.param("tetrahedron", 4, 360, False, (0.8, 1.5), marks=pytest.mark.slow),
     ],
 )
 def test_estimate_is_near_the_true_error(cell, cells, angle, free, within):
@@ -56,6 +57,7 @@ def test_estimate_is_near_the_true_error(cell, cells, angle, free, within):
         assert np.linalg.norm(middles[shares.argmax()]) < 2 / cells
 
 
+@pytest.mark.slow
 def test_two_materials_with_wall_heaters_in_si_units():
     solution = ps.solve(steel_and_copper(sector("triangle", 8)), tol=1e-3)
     optimum = ps.solve(steel_and_copper(sector("triangle", 32, 2, grading=2)), tol=1e-4).control
@@ -63,6 +65,7 @@ def test_two_materials_with_wall_heaters_in_si_units():
     assert 0.95 < ps.mesh_error(solution).estimate / solution.control.distance(optimum) < 1.3
 
 
+@pytest.mark.slow
 def test_the_solutions_own_error_is_left_out():
     problem = heaters(space("interval", 64))
     true = ps.solve(problem, tol=1e-6).control.distance(
@@ -82,6 +85,7 @@ def test_lumping_is_part_of_the_error():
     assert ps.mesh_error(solution).estimate == pytest.approx(true, rel=0.05)
 
 
+@pytest.mark.slow
 def test_forms_that_follow_the_state_and_time():
     def rod(cells):
         V = space("interval", cells)
@@ -100,6 +104,7 @@ def test_forms_that_follow_the_state_and_time():
     assert 0.9 < ps.mesh_error(solution).estimate / true < 1.2
 
 
+@pytest.mark.slow
 def test_a_wall_as_the_control_under_a_limit():
     def rod(cells, degree):
         V = space("interval", cells, degree, corners=(-1.0, 1.0))
@@ -127,6 +132,7 @@ def test_a_state_that_the_mesh_holds_exactly_has_no_error():
     assert np.isfinite(error.indicators.x.array).all()
 
 
+@pytest.mark.slow
 def test_data_at_quadrature_points_keep_their_rule():
     V = space("interval", 16)
     element = basix.ufl.quadrature_element("interval", degree=4)
@@ -141,6 +147,7 @@ def test_data_at_quadrature_points_keep_their_rule():
 
 
 @pytest.mark.parallel
+@pytest.mark.slow
 def test_ranks_agree_with_one_alone(comm):
     alone, shared = (
         ps.mesh_error(ps.solve(heated(sector("triangle", 6, angle=270, comm=ranks)), tol=1e-2))
@@ -160,10 +167,14 @@ WALLS = {
 }
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("cell", "degree"),
-    [("triangle", 1), ("quadrilateral", 2), ("tetrahedron", 1), ("hexahedron", 2)],
+    [
+        ("triangle", 1),
+        ("quadrilateral", 2),
+        pytest.param("tetrahedron", 1, marks=pytest.mark.parallel),
+        ("hexahedron", 2),
+    ],
 )
 def test_walls_hold_the_same_entities_and_values(cell, degree):
     poor = sector(cell, 4, degree)
@@ -186,6 +197,7 @@ def test_walls_hold_the_same_entities_and_values(cell, degree):
         assert held[owned] == pytest.approx((300 + x[0] + x[1] ** degree)[owned])
 
 
+@pytest.mark.slow
 def test_restating_equals_stating_on_the_richer_space():
     domain = sector("triangle", 4).mesh
     data = fem.Function(fem.functionspace(domain, ("Lagrange", 1)))
@@ -233,12 +245,13 @@ def test_prisms_are_refused_by_name():
         ps.mesh_error(ps.solve_full(problem, grid=[0, 1]))
 
 
+@pytest.mark.slow
 def test_l_shape_demo_needs_a_third_of_the_dofs(tmp_path):
-    printed = mpirun(2, ROOT / "demos/l_shape.py", cwd=tmp_path)
+    printed = mpirun(EXAMPLE_RANKS, ROOT / "demos/l_shape.py", cwd=tmp_path)
     uniform, adaptive = (
         np.array(re.findall(rf"{label} +(\d+) dofs, error (\S+)%", printed)[-1], dtype=float)
         for label in ("uniform", "adaptive")
     )
     assert adaptive[0] <= uniform[0] / 3
     assert adaptive[1] <= uniform[1]
-    assert (tmp_path / "output/l_shape.png").exists()
+    assert has_curves(tmp_path / "output/l_shape.png")
