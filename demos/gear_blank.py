@@ -77,7 +77,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description="Heat a gear blank under a ceiling.")
     parser.add_argument("--size", type=float, default=0.005, help="of the cells, in metres")
     parser.add_argument("--tol", type=float, default=2e-2)
-    parser.add_argument("--limit-tol", type=float, default=2e-3, help="of the rise, so 2 K")
+    parser.add_argument("--limit-tol", type=float, default=1e-2, help="of the rise, so 9 K")
     arguments = parser.parse_args()
     problem = state_problem(arguments.size)
     solution = ps.solve(problem, tol=arguments.tol, limit_tol=arguments.limit_tol)

@@ -2,6 +2,8 @@
 
 from functools import partial
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import ufl
@@ -56,6 +58,21 @@ def test_only_cells_at_a_contact_are_weakened(comm):
             found = weakened_contacts(statement_of(problem), fem.Function(V), work)
         weakened = 0 if found is None else np.sum(found.factor.x.array[:owned] < 1)
         assert comm.allreduce(weakened) == cells, name
+
+
+def test_a_contact_is_found_whatever_else_the_stiffness_holds():
+    V = sector("triangle", 4, degree=2, comm=MPI.COMM_SELF)
+    y, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    state, t = fem.Function(V), fem.Constant(V.mesh, 0.0)
+    k = ufl.conditional(x[0] * x[1] > 0, ps.lookup(state, [0, 1], [1, 2]) * (1 + t), 1e-3)
+    upwinding = 1e-6 * (y.dx(0) - ufl.div(ufl.grad(y))) * v.dx(0)
+    inside = k * ufl.inner(ufl.grad(y), ufl.grad(v)) + 9 * (y.dx(0) + y) * v + upwinding
+    stiffness = inside * ufl.dx + y * v * ufl.ds
+    problem = ps.ControlProblem(V, T=1, time=t, state=state, stiffness=stiffness)
+    stated = statement_of(problem, to_optimise=False, linear=False)
+    with workspace(MPI.COMM_SELF) as work:
+        factor = weakened_contacts(stated, fem.Function(V), work).factor.x.array
+    assert factor[factor < 1] == pytest.approx([3.4 * np.sqrt(1e-3 / 1.5)] * 4, rel=1e-2)
 
 
 @pytest.mark.parallel

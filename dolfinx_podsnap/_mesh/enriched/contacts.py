@@ -75,10 +75,12 @@ def _conductivity(
     y, v, mesh = ufl.TrialFunction(problem.V), ufl.TestFunction(problem.V), problem.V.mesh
     now = {problem.state: state, problem.time: fem.Constant(mesh, problem.T / 2)}
     now.pop(None, None)
+    # Literal vectors belong to no mesh, so a second derivative of them could not be taken.
+    axes = [fem.Constant(mesh, axis) for axis in np.eye(mesh.geometry.dim)]
     one, zero, integrals = by_cell.test, fem.Constant(mesh, 0.0), []
     for part in stiffness.integrals_by_type("cell"):
         trace = zero * one
-        for axis in ufl.unit_vectors(mesh.geometry.dim):
+        for axis in axes:
             gradients = {ufl.grad(y): axis, ufl.grad(v): axis * one, y: zero, v: zero * one}
             trace += ufl.replace(ufl.replace(part.integrand(), gradients), now)
         integrals.append(part.reconstruct(trace))
