@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from importlib import import_module
 from types import ModuleType
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -59,7 +59,11 @@ def legend_beside(ax: Axes, *, below: bool = False) -> None:
     if ax.figure.get_layout_engine() is None:  # type: ignore[union-attr]
         ax.legend(fontsize="small", loc="best")
     elif below:
-        place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 4.5}
+        place: dict[str, Any] = {
+            "loc": "upper center",
+            "bbox_to_anchor": (0.5, 0),
+            "borderaxespad": 4.5,
+        }
         ax.legend(fontsize="small", frameon=False, ncols=min(entries, 4), **place)
     else:
         ax.legend(fontsize="small", frameon=False, loc="upper left", bbox_to_anchor=(1, 1))

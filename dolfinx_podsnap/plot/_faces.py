@@ -39,10 +39,10 @@ def surface_facets(domain: Mesh, face: Any) -> np.ndarray:
     # facet is one whose corners no other facet has. A cell's vertices are its first nodes.
     nodes = cell_nodes(domain)[owned_cells(domain)]
     nodes = domain.geometry.index_map().local_to_global(nodes.ravel()).reshape(nodes.shape)
-    keys = np.full((len(nodes), len(corners), 4), -1)
+    table = np.full((len(nodes), len(corners), 4), -1)
     for number, facet in enumerate(corners):
-        keys[:, number, : len(facet)] = np.sort(nodes[:, facet], axis=1)
-    keys = keys.reshape(-1, 4)
+        table[:, number, : len(facet)] = np.sort(nodes[:, facet], axis=1)
+    keys = table.reshape(-1, 4)
     candidates = np.flatnonzero(_occurs_once(keys))
     everyone = domain.comm.allgather(keys[candidates])
     first = sum(map(len, everyone[: domain.comm.rank]))

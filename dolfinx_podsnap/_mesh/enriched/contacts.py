@@ -115,9 +115,9 @@ def _caps(problem: Statement, conductivity: np.ndarray) -> np.ndarray:
     near = np.flatnonzero(is_candidate[vertices].any(axis=1))
     numbers = linear.dofmap.index_map.local_to_global(np.arange(len(is_held), dtype=np.int32))
     local = numbers[vertices[near]], conductivity[near], is_held[vertices[near]]
-    everyone = [np.concatenate(parts) for parts in zip(*comm.allgather(local))]
+    all_vertices, all_k, all_held = map(np.concatenate, zip(*comm.allgather(local)))
     facets = basix.topology(mesh.basix_cell())[-2]
-    by_corner = _corner_caps(*everyone, np.array(facets))
+    by_corner = _corner_caps(all_vertices, all_k, all_held, np.array(facets))
     first = sum(comm.allgather(len(near))[: comm.rank])
     own = np.where(is_candidate[vertices[near]], by_corner[first : first + len(near)], np.inf)
     caps = np.full(len(conductivity), np.inf)
@@ -149,7 +149,7 @@ def _corner_caps(
     order = np.lexsort([k, vertex])
     best = order[np.diff(vertex[order], append=-1) != 0]  # one corner at each vertex
     starts = np.append(best[~is_held.ravel()[best]], corner[is_held[:, facets].all(axis=2)])
-    bridge, before, corner = _INSULATOR * k[best][vertex], None, corner.ravel()
+    bridge, before, corner = _INSULATOR * k[best][vertex], np.zeros(0), corner.ravel()
     bridge[starts] = k[starts]
     while not np.array_equal(bridge, before):
         before, through = bridge.copy(), np.zeros(len(passage))
