@@ -133,12 +133,12 @@ class Formula:
 
     def _check(self) -> None:
         for step, (name, operands) in enumerate(zip(self.operations, self.operands, strict=True)):
-            others = {
+            others: dict[str, list[Any]] = {
                 ARGUMENT: [np.inf],
                 NUMBER: [len(self.numbers)],
                 TABLE: [step, len(self.tables)],
             }
-            ends = [step] * OPERATIONS[name][0] if name in OPERATIONS else others.get(name)
+            ends: Any = [step] * OPERATIONS[name][0] if name in OPERATIONS else others.get(name)
             if not ends or len(ends) != len(operands) or np.greater_equal(operands, ends).any():
                 raise ValueError(f"Step {step} of a formula, {name!r} of {operands}, is invalid.")
         if not all(0 <= step < len(self.operations) for step in self.results):

@@ -88,5 +88,5 @@ def _number(node: Any) -> float:
     """Return the value of a literal, of a ``Constant``, or of one entry of either."""
     node, index = node.ufl_operands or (node, ())
     if isinstance(node, classes.Identity):
-        return float(int(index[0]) == int(index[1]))
+        return float(len(set(map(int, index))) == 1)
     return float(node.value[tuple(map(int, index))] if isinstance(node, fem.Constant) else node)

@@ -84,7 +84,7 @@ def _differ(one: Any, other: Any) -> bool:
         return any(_differ(getattr(one, name), getattr(other, name)) for name in names)
     if isinstance(one, list | tuple):
         return len(one) != len(other) or any(map(_differ, one, other))
-    if not isinstance(one, np.ndarray):
+    if not isinstance(one, np.ndarray) or one.dtype.kind != "f":
         return False
     slack = 1e-12 * np.abs(one[np.isfinite(one)]).max(initial=0)
     return one.shape != np.shape(other) or not np.allclose(one, other, 0, slack, equal_nan=True)

@@ -63,8 +63,9 @@ def _dofs_on_unshared_facets(space: fem.FunctionSpace) -> np.ndarray:
         _, inverse, counts = np.unique(rows, axis=0, return_inverse=True, return_counts=True)
         return counts[inverse.ravel()] == 1
 
-    is_outer = occurs_once(keys := keys.reshape(-1, 4))
-    by_rank = domain.comm.allgather(keys[is_outer])
+    rows = keys.reshape(-1, 4)
+    is_outer = occurs_once(rows)
+    by_rank = domain.comm.allgather(rows[is_outer])
     first = sum(map(len, by_rank[: domain.comm.rank]))
     is_outer[is_outer] = occurs_once(np.concatenate(by_rank))[first : first + is_outer.sum()]
     marks = la.vector(space.dofmap.index_map)
