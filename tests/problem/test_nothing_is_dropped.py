@@ -71,6 +71,9 @@ def test_a_profile_that_differs_between_ranks_draws_a_warning(comm, recwarn):
     assert not recwarn
     assert final_mean(s, source=[(lambda t: 1 + comm.rank, 1)]) == pytest.approx(1)
     assert any("differs between the ranks" in str(w.message) for w in recwarn) == (comm.size > 1)
+    recwarn.clear()
+    ps.ControlProblem(s.V, T=1, controls=[1], bounds=(0, lambda t: t + comm.rank))
+    assert any("bounds" in str(w.message) for w in recwarn) == (comm.size > 1)
 
 
 def test_masked_samples_are_refused(rod):

@@ -13,7 +13,7 @@ from dolfinx import fem
 
 from ..._dense.constraints.bounds import read_bounds
 from ..._dense.time.piecewise import merge
-from ..._mesh.parallel.ranks import raise_on_all_ranks
+from ..._mesh.parallel.ranks import raise_on_all_ranks, same_on_all_ranks
 from ..._mesh.parametric.placement import check_placement
 from ..._mesh.statement.inputs import Reader, check_space, check_state_space, is_form
 from ..._mesh.statement.limits import read_limits, read_state_bounds
@@ -60,7 +60,7 @@ class ControlProblem:
         state_bounds: ``(lower, upper)`` for the state at every dof and time, each None, a function
             of t, or given like ``target``.
         budget: A number, a function of t or a `TimeSeries` that ``Σ u_i(t)`` may not pass.
-        bcs: ``DirichletBC``s, and ``(profile, DirichletBC)`` pairs for walls that move. Pairs and
+        bcs: ``DirichletBC``s, and ``(profile, DirichletBC)`` pairs for values in time. Pairs and
             controls add to whatever else holds the same dofs. Other walls are natural.
         sensors: A list of `Sensor`. If one has a target, and neither ``target`` nor
             ``observation`` is given, the field itself is not tracked.
@@ -154,8 +154,13 @@ class ControlProblem:
             check_placement(stated)
         _check_ranks_agree(stated)
         read.check_coverage(stated.walls)
-        shared = V.mesh.comm.bcast({n: vars(stated)[n] for n in ("bounds", "breaks", "limits")})
-        self._statement = replace(stated, **shared, sensors=placed(V, probes))
+        breaks, bounds, limits = same_on_all_ranks(
+            V.mesh.comm,
+            lambda: (stated.breaks, stated.bounds, stated.limits),
+            "One of breakpoints, bounds, budget and the sensors' limits",
+        )
+        stated = replace(stated, breaks=breaks, bounds=bounds, limits=limits)
+        self._statement = replace(stated, sensors=placed(V, probes))
 
     @property
     def V(self) -> fem.FunctionSpace:
@@ -220,7 +225,7 @@ def _check_ranks_agree(stated: Statement) -> None:
         "The order of the controls' names": stated.names,
         "The list of limits": [*(x.label for x in stated.limits), *stated.state_bounds],
         "The list of parameters": [(x.name, x.low, x.high) for x in stated.parameters],
-        "The number of moving walls": len(stated.moving_walls),
+        "The number of (profile, bc) pairs": len(stated.moving_walls),
         "The list of the sensors' weights": [sensor.weight for sensor in stated.sensors],
     }
     for name, values in zip(facts, zip(*stated.comm.allgather(list(facts.values())))):

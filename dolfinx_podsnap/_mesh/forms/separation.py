@@ -1,6 +1,7 @@
-"""Writing a UFL expression or form as ``Σ θ_q(t) s_q(x)``, from its own sums and products.
+"""Separation of variables: a UFL expression or form is written as ``Σ θ_q(t) s_q(x)``.
 
-What does not factor is left over, a term of the sum at a time.
+The θ_q are called profiles and the s_q shapes. They are found from the expression's own sums and
+products. A summand that does not factor, such as ``exp(-(x - t)²)``, is called a rest.
 """
 
 from __future__ import annotations
@@ -23,11 +24,14 @@ from ..statement.lowering import lowered
 from .formulas import is_uniform
 
 Terms = list[tuple[Expr | None, Any]]
-"""Pairs of a profile and a shape. With no profile, the shape still depends on time."""
+"""Pairs of a profile and a shape. If the profile is None, the shape is a rest."""
 
 ONE = ufl.as_ufl(1)
-_MAX_TERMS = 64  # each is compiled and assembled by itself, and products of sums multiply them
-_MAX_RESTS = 8  # each is scanned and sampled by itself
+# Products of sums multiply the number of terms, and each term is compiled by itself. With more than
+# this many, sampling the whole is cheaper.
+_MAX_TERMS = 64
+# Each rest is scanned and sampled by itself. Those beyond this many are added to the last.
+_MAX_RESTS = 8
 _LINEAR_IN_FIRST = (
     classes.Indexed,
     classes.IndexSum,
@@ -38,14 +42,14 @@ _LINEAR_IN_FIRST = (
 
 @dataclass(frozen=True)
 class Separated:
-    """A datum as the sum of ``profile * shape`` over ``terms``, and of ``rests``."""
+    """A datum equals the sum of ``profile * shape`` over ``terms``, plus the sum of ``rests``."""
 
     terms: list[tuple[Expr, Any]]
     rests: list[Any]
 
 
 def separate(item: Any, time: fem.Constant | None) -> Separated:
-    """Of an expression, or of a linear form whose integrals name their degrees."""
+    """Separate an expression, or a linear form whose integrals name their quadrature rules."""
     if isinstance(item, ufl.Form):
         found = [
             (profile, ufl.Form([integral.reconstruct(integrand=shape)]))
@@ -63,7 +67,7 @@ def separate(item: Any, time: fem.Constant | None) -> Separated:
 
 
 def profiles_within(form: ufl.Form, time: fem.Constant | None) -> list[Expr]:
-    """The largest scalar parts of a form that depend on time alone."""
+    """List the largest scalar parts of a form that depend on time alone."""
     splitters = [Splitter(integral.integrand(), [time]) for integral in form.integrals()]
     return list(dict.fromkeys(part for splitter in splitters for part in splitter.profiles()))
 
@@ -89,6 +93,7 @@ def branch_number(node: Expr) -> Expr | None:
 
 
 def _gathered(terms: Terms) -> Terms:
+    """Add up the shapes that share a profile, and drop the terms that are zero."""
     by_profile: dict[Expr, Any] = {}
     rests: list[Any] = []
     for profile, shape in terms:
@@ -108,7 +113,7 @@ def _joined(profile: Expr | None, shape: Expr) -> Expr:
 
 
 def _product(left: Terms, right: Terms) -> Terms:
-    """A rest is multiplied by the whole of the other factor, so that it stays one rest."""
+    """Multiply two sums out. A rest takes the whole other factor, so that it stays one rest."""
     (lefts, left_rests), (rights, right_rests) = _apart(left), _apart(right)
     terms: Terms = [(f * g, classes.Product(s, r)) for f, s in lefts for g, r in rights]
     for rests, other in ((left_rests, right), (right_rests, lefts)):
@@ -119,6 +124,7 @@ def _product(left: Terms, right: Terms) -> Terms:
 
 
 def _apart(terms: Terms) -> tuple[list[Any], list[Expr]]:
+    """Return the terms that have a profile, and the rests."""
     return [t for t in terms if t[0] is not None], [s for f, s in terms if f is None]
 
 

@@ -27,7 +27,7 @@ _LINEAR = (
 
 
 def check_state(problem: Statement) -> None:
-    """``state`` must be a ``Function`` of V, and may stand only in the equation."""
+    """Check that ``state`` is a ``Function`` of V, and occurs only in the equation."""
     if (state := problem.state) is None:
         return
     if not isinstance(state, fem.Function):
@@ -68,14 +68,14 @@ def _has_varying_matrices(problem: Statement) -> bool:
 
 
 def as_linear(problem: Statement) -> Statement | None:
-    """The same problem with no ``state`` in it, or None if it is not linear.
+    """Return the same problem with no ``state`` in it, or None if it is not linear.
 
-    A source such as ``h (y_air - state)`` gives its slope to the stiffness.
+    A source such as ``h (y_air - state)`` gives its slope ``h y v`` to the stiffness.
     """
     if _has_varying_matrices(problem):
         return None
     source, state, mesh = problem.source, problem.state, problem.V.mesh
-    if isinstance(source, list):  # a model may replace a profile, which no stiffness can follow
+    if isinstance(source, list):  # A model may get a new profile, but its stiffness is fixed.
         return None if any(holds(shape, state) for _, shape in source) else problem
     if not holds(source, state):
         return problem
@@ -99,6 +99,7 @@ def as_linear(problem: Statement) -> Statement | None:
 
 
 def is_affine(item: Any, state: fem.Function) -> bool:
+    """Tell from its operators whether an expression or form is affine in ``state``."""
     varying = {state}
     for node in nodes_of(item):
         if not any(varies := [operand in varying for operand in node.ufl_operands]):

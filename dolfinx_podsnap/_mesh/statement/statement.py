@@ -20,21 +20,21 @@ from .sensors import StatedSensor
 
 @dataclass(frozen=True, eq=False)
 class Statement:
-    """It keeps the user's UFL, so each solve reads the values that its coefficients have then.
+    """A checked problem. It keeps the user's UFL, so each solve reads the coefficients afresh.
 
     Attributes:
         breaks: Zero, the user's breakpoints, and T.
         alpha: One weight or one for each control; None if the problem is only simulated.
         controls: Shapes, linear forms and ``DirichletBC``s.
-        names: Those that the user gave to the controls, or empty.
-        walls: All of ``bcs``, moving or not.
+        names: The controls' names, or empty if they have none.
+        walls: The entries of ``bcs``, constant or time-dependent.
         target, source: A shape, a linear form, a series of Functions, or a list of pairs.
         initial, terminal_target: A shape or None.
-        limits: Those of the sensors, and the budget.
-        state_bounds: By sign, each side that is there, given like the target.
-        forms: Those of ``mass``, ``stiffness``, ``observation`` and ``terminal`` that were given.
+        limits: The sensors' limits and the budget.
+        state_bounds: The lower limit under the key -1 and the upper under 1, each like a target.
+        forms: Whichever of ``mass``, ``stiffness``, ``observation`` and ``terminal`` were given.
             The terminal cost is ``terminal_weight`` times the last, or times the L² product.
-        state: What stands for y in the forms. Its values mean nothing.
+        state: The ``Function`` that stands for y in the forms. Its values are never read.
         parameters: The ``Constant``s that `reduce` and `calibrate` keep open.
     """
 
@@ -69,11 +69,12 @@ class Statement:
 
     @property
     def moving_walls(self) -> list[Wall]:
+        """The Dirichlet conditions that were given with a profile in time."""
         return [wall for wall in self.walls if wall.profile is not None]
 
     @property
     def controlled_walls(self) -> dict[int, Wall]:
-        """By the number of their control."""
+        """The Dirichlet conditions that are controls, by the number of the control."""
         return {
             index: Wall(self.control_label(index), shape)
             for index, shape in enumerate(self.controls)
@@ -81,7 +82,7 @@ class Statement:
         }
 
     def form(self, name: str) -> ufl.Form:
-        """The user's or, by default, ∇·∇ for the stiffness and the L² product for any other."""
+        """Return the user's form, or else ∇·∇ for the stiffness and the L² product for others."""
         y, v, dx = ufl.TrialFunction(self.V), ufl.TestFunction(self.V), ufl.dx(self.V.mesh)
         factors = (ufl.grad(y), ufl.grad(v)) if name == "stiffness" else (y, v)
         return self.forms.get(name, ufl.inner(*factors) * dx)
