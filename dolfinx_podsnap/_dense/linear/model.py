@@ -39,6 +39,7 @@ class ModelRecord:
         plan: The specification and the regions of the plan that the model comes from, if any.
         accuracy: In the state's units, that to which the model was built, if one was stated.
         family: The same model for other values of its parameters, if it has any.
+        past_norm: After a later start, the L² norm of the model's control up to that time.
     """
 
     reduced: ReducedProblem
@@ -49,6 +50,7 @@ class ModelRecord:
     plan: PlanRecord | None = None
     accuracy: float | None = None
     family: Family | None = None
+    past_norm: float = 0.0
 
     def readout(self, state: Piecewise, control: ProjectedControl) -> Readout:
         return Readout(self.reduced.task, control, state @ self.reduced.system.loads.outputs.T)
@@ -75,6 +77,7 @@ class ModelRecord:
         """Check the user's ``changes``, and return the record of the changed problem."""
         system, certificate = self.reduced.system, self.reduced.certificate
         task, grid, start, initial = self.reduced.task, self.grid, changes.start, changes.initial
+        past_norm = self.past_norm
         family = self.family
         if start is not None and (first := checks.number("start", start)) != task.breaks[0]:
             if not task.breaks[0] <= first < task.breaks[-1]:
@@ -82,6 +85,9 @@ class ModelRecord:
                 raise ValueError(f"start must lie in {span}, not at {first:g}.")
             if initial is None:
                 raise ValueError("A later start needs initial, the reduced state at that time.")
+            control = task.bounds.clip(self.guess).function
+            past = control.on(merge(np.array([task.breaks[0], first]), control.breaks))
+            past_norm = float(np.hypot(past_norm, past.norm()))
             task, grid = task.starting_at(first), cut(grid, first)
         if initial is not None:
             if hasattr(initial, "ufl_shape"):
@@ -112,7 +118,9 @@ class ModelRecord:
             task = with_past(task, system.loads.outputs @ moved)
         guess = self.guess.on(merge(grid, self.guess.breaks))
         reduced = _with_final_lifts(ReducedProblem(system, certificate, task), self.reduced.task)
-        return replace(self, reduced=reduced, grid=grid, guess=guess, family=family)
+        return replace(
+            self, reduced=reduced, grid=grid, guess=guess, past_norm=past_norm, family=family
+        )
 
 
 def _with_final_lifts(reduced: ReducedProblem, before: Task) -> ReducedProblem:

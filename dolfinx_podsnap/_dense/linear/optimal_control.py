@@ -72,7 +72,7 @@ def attempt(
     grid: np.ndarray,
     guess: Guess,
     progress: Report,
-    alpha_factor: float = 1.0,
+    alpha_factor: float,
 ) -> Attempt:
     """Optimise on ``grid`` from ``guess``. Not collective."""
     problem = problem.presolved()
@@ -116,9 +116,15 @@ def solve_on_model(
     refiners: list[Refiner] = [TimeGridRefiner(), AlphaRefiner()]
     adapted = adapt(step, _Discretisation(grid, factor), refiners, budget)
     best = adapted.best.result
-    if best.alpha_factor == 1:
-        return adapted, best.optimum
-    return adapted, problem.presolved().assess(best.optimum, goal.limit_tol).optimum
+    if best.alpha_factor > 1:
+        return adapted, problem.presolved().assess(best.optimum, goal.limit_tol).optimum
+    if model.past_norm:
+        # Towards T what is left of the control vanishes, but the basis' error does not. Where the
+        # basis cannot do better, tol is therefore relative to the control of the whole horizon.
+        whole = goal.atol + goal.tol * np.hypot(model.past_norm, best.optimum.control.norm)
+        report = replace(best, allowed=max(best.allowed, whole)).report(goal, proven=True)
+        adapted = replace(adapted, best=replace(adapted.best, report=report))
+    return adapted, best.optimum
 
 
 def raise_if_infeasible(adapted: Adapted, found: Optimum, solution: Any) -> None:
