@@ -18,9 +18,10 @@ from .._dense.model.system import Loads
 from .archive import Archive, Format
 from .atomic import FilePath
 from .checked_arrays import piecewise_arrays, read_piecewise, read_size, read_times
+from .plan_arrays import plan_arrays, read_plan
 from .task_arrays import read_task, task_arrays
 
-_FORMAT = Format("model", version=2)
+_FORMAT = Format("model", version=3)
 _NORMS = ("weak", "energy", "strong")
 _TERM_ROWS: dict[str, int | str] = {
     "mass": "modes",
@@ -50,6 +51,20 @@ def write_model(model: ModelRecord, path: FilePath) -> None:
         add(_system_arrays(model.reduced.system))
         add(_certificate_arrays(model.reduced.certificate))
         add(task_arrays(model.reduced.task))
+        groups = _optional_groups(model)
+        add({"groups": np.array(list(groups), dtype=str)})
+        for arrays in groups.values():
+            add(arrays)
+
+
+def _optional_groups(model: ModelRecord) -> dict[str, dict[str, Any]]:
+    """The arrays of each part that only some models have. The file lists them in ``groups``."""
+    groups = {}
+    if model.accuracy is not None:
+        groups["accuracy"] = {"accuracy": float(model.accuracy)}
+    if model.plan is not None:
+        groups["plan"] = plan_arrays(model.plan)
+    return groups
 
 
 def read_model(path: FilePath) -> ModelRecord:
@@ -61,7 +76,16 @@ def read_model(path: FilePath) -> ModelRecord:
         grid = read_times(file, "grid")
         file.require(np.array_equal(grid[[0, -1]], task.breaks[[0, -1]]), "grid has other ends")
         guess = read_piecewise(file, "guess", "controls", task.breaks)
-    return ModelRecord(ReducedProblem(system, certificate, task), to_modes, grid, guess, basis_id)
+        groups = file.array("groups", "groups", kind=str).tolist() if file.version > 2 else []
+        return ModelRecord(
+            reduced=ReducedProblem(system, certificate, task),
+            to_modes=to_modes,
+            grid=grid,
+            guess=guess,
+            basis_id=basis_id,
+            plan=read_plan(file, task, system.size) if "plan" in groups else None,
+            accuracy=read_size(file, "accuracy", positive=True) if "accuracy" in groups else None,
+        )
 
 
 def _system_arrays(system: DenseSystem) -> dict[str, Any]:

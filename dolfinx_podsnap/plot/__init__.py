@@ -8,7 +8,7 @@ Those that show only functions of time need no DOLFINx.
 """
 
 from ._in_space import contours, field, mode, shapes, space_time_grid, surface
-from ._in_time import coarse_control, controls, eigenvalues, overview, rounds, time_grid
+from ._in_time import coarse_control, controls, eigenvalues, internals, overview, rounds, time_grid
 
 __all__ = [
     "coarse_control",
@@ -16,6 +16,7 @@ __all__ = [
     "controls",
     "eigenvalues",
     "field",
+    "internals",
     "mode",
     "overview",
     "rounds",

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 
 from .._api.objects.fields import fields_of
-from .._api.objects.solution import Simulation, Solution, readout_of, run_of
+from .._api.objects.solution import Simulation, Solution, readout_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,7 +29,8 @@ def matplotlib(module: str) -> ModuleType:
 
 
 def check_solution(solution: Solution) -> Solution:
-    run_of(solution)
+    if not isinstance(solution, Solution):
+        raise TypeError(f"solution must be a Solution, not {type(solution).__name__}.")
     return solution
 
 

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._api.objects.fields import fields_of, required_fields
+from .._api.objects.plan import plan_of
 from .._api.objects.solution import Simulation, Solution, readout_of, run_of
 from .._dense.time.grids import read_times
 from .._util import checks
@@ -168,7 +169,7 @@ def _on_mesh(module: str = "lattice") -> Any:
 
 
 def _problem(solution: Simulation, wanted: str) -> Any:
-    if not isinstance(solution, Solution) or not run_of(solution).as_stated:
+    if not isinstance(solution, Solution) or plan_of(solution) or not run_of(solution).as_stated:
         raise ValueError(f"A simulation, or a solution from a model, does not know its {wanted}.")
     return fields_of(solution).problem
 

@@ -11,7 +11,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._api.objects.control import Control, read_control
+from .._api.objects.plan import plan_of
 from .._api.objects.solution import Simulation, Solution, readout_of
+from .._dense.specification.holds import just_before
 from ._canvas import (
     FINE_DETAIL,
     MOST_LABELS,
@@ -74,7 +76,8 @@ def overview(solution: Simulation, path: str | os.PathLike[str] | None = None) -
     """One figure of `controls`, the sensors, the limits, `time_grid`, `eigenvalues` and `rounds`.
 
     Each sensor is drawn against its target. Each limit that binds or is violated has a panel,
-    which is shaded where it binds. A panel with no data is left out.
+    which is shaded where it binds. A panel with no data is left out. The figure of a plan shows its
+    table and every limit, and leaves the last three panels to `internals`.
 
     Args:
         solution: From any solver or simulation, a loaded model's included.
@@ -83,34 +86,52 @@ def overview(solution: Simulation, path: str | os.PathLike[str] | None = None) -
     """
 
     def act() -> Figure:
-        if not isinstance(path, str | os.PathLike | None):
-            raise TypeError(f"path must be a file name, not {type(path).__name__}.")
-        traces = limit_traces(solution)
-        shown = worth_a_panel(traces)
-        panels = _panels(solution, shown)
-        rows = max((len(panels) + 1) // 2, 1)
-        new = matplotlib("pyplot").figure if path is None else matplotlib("figure").Figure
-        figure = new(figsize=(11, 3.5 * rows), layout="constrained")
-        for number, paint in enumerate(panels, start=1):
-            paint(figure.add_subplot(rows, 2, number))
-        if hidden := len(traces) - len(shown):
-            note = f"Not shown: {hidden} of the {len(traces)} limits, which never bind."
-            figure.supxlabel(note, fontsize="medium")
-        if isinstance(path, str | os.PathLike):
-            Path(path).parent.mkdir(parents=True, exist_ok=True)
-            figure.savefig(path)
-        return figure
+        traces, is_plan = limit_traces(solution), plan_of(solution) is not None
+        shown = traces if is_plan else worth_a_panel(traces)
+        panels = _panels(solution, shown) + ([] if is_plan else _internal_panels(solution))
+        note = (
+            f"Not shown: {len(traces) - len(shown)} of the {len(traces)} limits, which never bind."
+        )
+        return _figure(panels, path, note if len(shown) < len(traces) else "")
 
     return on_first_rank(solution, act)
 
 
+def internals(solution: Simulation, path: str | os.PathLike[str] | None = None) -> Figure | None:
+    """One figure of `time_grid`, `eigenvalues` and `rounds`. The arguments are as for `overview`."""
+    return on_first_rank(solution, lambda: _figure(_internal_panels(solution), path))
+
+
+def _figure(panels: list[Callable[[Axes], None]], path: Any, note: str = "") -> Figure:
+    if not isinstance(path, str | os.PathLike | None):
+        raise TypeError(f"path must be a file name, not {type(path).__name__}.")
+    rows = max((len(panels) + 1) // 2, 1)
+    new = matplotlib("pyplot").figure if path is None else matplotlib("figure").Figure
+    figure = new(figsize=(11, 3.5 * rows), layout="constrained")
+    for number, paint in enumerate(panels, start=1):
+        paint(figure.add_subplot(rows, 2, number))
+    if note:
+        figure.supxlabel(note, fontsize="medium")
+    if path is not None:
+        Path(path).parent.mkdir(parents=True, exist_ok=True)
+        figure.savefig(path)
+    return figure
+
+
 def _panels(solution: Any, traces: list[LimitTrace]) -> list[Callable[[Axes], None]]:
-    """A painter for each panel of the overview that has data."""
-    task, solved = readout_of(solution).task, isinstance(solution, Solution)
+    """A painter for the controls, the sensors and each limit, as far as there are any."""
+    task = readout_of(solution).task
     has_data: dict[Callable[[Axes], None], Any] = {
         partial(_controls, solution=solution): task.bounds.size,
         partial(_sensors, solution=solution): task.layout.sensors,
         **{partial(limit_panel, trace=trace): True for trace in traces},
+    }
+    return [paint for paint, present in has_data.items() if present]
+
+
+def _internal_panels(solution: Any) -> list[Callable[[Axes], None]]:
+    solved = isinstance(solution, Solution)
+    has_data: dict[Callable[[Axes], None], Any] = {
         partial(_time_grid, solution=solution): solved,
         partial(_eigenvalues, solution=solution): solution.basis is not None,
         partial(_rounds, solution=solution): solved and solution.rounds,
@@ -124,7 +145,8 @@ def _controls(
     control, title = (solution.control, "control") if coarse is None else (coarse, "coarse control")
     if not (labels := control_labels(solution)):
         raise ValueError("solution has no controls.")
-    times = sample_times(control.breaks, 4, 400)
+    # The left limits draw a jump upright.
+    times = np.union1d(sample_times(control.breaks, 4, 400), just_before(control.breaks[1:]))
     values = control(times)
     lines = ax.plot(times, values)
     _label(lines, labels)
@@ -202,7 +224,9 @@ def _causes(ax: Axes, shares: dict[str, float], title: str) -> None:
 
 
 def _rounds(ax: Axes, solution: Solution) -> None:
-    title = "error estimate" if solution.error_bound is None else "error bound"
+    is_plan = plan_of(solution) is not None
+    is_proven = solution.rounds[-1].certified if is_plan else solution.error_bound is not None
+    title = "error bound" if is_proven else "error estimate"
     if len(solution.rounds) == 1:
         _causes(ax, solution.rounds[0].error_by_cause, title)
         return
@@ -214,10 +238,10 @@ def _rounds(ax: Axes, solution: Solution) -> None:
         ax.plot(numbers[certified], bounds[certified], "ko", label="bound")
     floor = _NEGLIGIBLE_SHARE * bounds.min()
     for index, cause in enumerate(solution.rounds[-1].error_by_cause):
-        shares = np.array([each.error_by_cause[cause] for each in solution.rounds])
+        shares = np.array([each.error_by_cause.get(cause, 0.0) for each in solution.rounds])
         if (matters := shares > floor).any():
             ax.plot(numbers, np.where(matters, shares, np.nan), f"C{index}.--", label=cause)
     ax.set(yscale="log" if bounds.any() else "linear", xlabel="round", title=title)
-    ax.set_ylabel("error in the control")
+    ax.set_ylabel("error in a limit or the miss" if is_plan else "error in the control")
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     legend_beside(ax)

@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._api.objects.plan import plan_of
 from .._api.objects.solution import Simulation, Solution, readout_of, run_of
 from .._dense.constraints.limits import BUDGET, STATE
+from .._dense.plan.report import Plan
 from ._canvas import FINE_DETAIL, literal, sample_times, strip_below
 
 if TYPE_CHECKING:
@@ -30,7 +32,8 @@ class Side:
 
     @property
     def margins(self) -> np.ndarray:
-        return self.sign * (self.levels - self.values)
+        """They are infinite where the limit is not in force, and its level is NaN."""
+        return np.where(np.isnan(self.levels), np.inf, self.sign * (self.levels - self.values))
 
 
 @dataclass(frozen=True)
@@ -46,7 +49,8 @@ class LimitTrace:
     @property
     def extent(self) -> float:
         """The range of all that is drawn."""
-        return float(np.ptp([(side.values, side.levels) for side in self.sides])) or 1.0
+        drawn = np.array([(side.values, side.levels) for side in self.sides])
+        return float(np.nanmax(drawn) - np.nanmin(drawn)) or 1.0
 
     @property
     def least_margin(self) -> float:
@@ -57,6 +61,8 @@ class LimitTrace:
 
 def limit_traces(solution: Simulation) -> list[LimitTrace]:
     """One for each named limit. Of the dofs that the model holds, it follows the nearest."""
+    if (plan := plan_of(solution)) is not None:
+        return _of_a_plan(plan)
     run = readout_of(solution)
     control, task, times = run.control.function, run.task, sample_times(run.seen.breaks, 2, 400)
     readings, every = task.readings(run.seen, control), np.arange(len(times))
@@ -80,6 +86,26 @@ def limit_traces(solution: Simulation) -> list[LimitTrace]:
     ]
 
 
+def _of_a_plan(plan: Plan) -> list[LimitTrace]:
+    """One for each limit that is ever in force, and one for the quantity of a peak."""
+    bindings = [*(each.binding for each in plan.limits), np.zeros((0, 2))]
+    titles = [
+        *(each.name for each in plan.limits),
+        *(f"peak of {x.name}" for x in plan.traces[-1:]),
+    ]
+    return [
+        LimitTrace(
+            title=literal(title),
+            quantity="",
+            times=trace.times,
+            sides=[Side(trace.sign, trace.values, trace.levels)],
+            binding=binding,
+        )
+        for trace, title, binding in zip(plan.traces, titles, bindings)
+        if np.isfinite(trace.levels).any()
+    ]
+
+
 def worth_a_panel(traces: list[LimitTrace]) -> list[LimitTrace]:
     """All that bind or are violated, and then the nearest others while there is room."""
     margins = np.array([trace.least_margin for trace in traces])
@@ -95,6 +121,9 @@ def limit_panel(ax: Axes, trace: LimitTrace) -> None:
     for start, end in trace.binding:
         ax.axvspan(start, end, color="C3", alpha=0.12, linewidth=0)
     ax.set(xlabel="$t$", ylabel=trace.quantity, title=f"{trace.title}; limits dashed")
+    for side in trace.sides:
+        if np.isfinite(side.levels).sum() == 1:  # A line would not show a limit at one instant.
+            ax.plot(trace.times, side.levels, "C3_", markersize=12)
 
     first, last = trace.sides[0], trace.sides[-1]
     if 0 < (band := np.abs(last.levels - first.levels).min()) < FINE_DETAIL * trace.extent:

@@ -5,14 +5,12 @@ from __future__ import annotations
 from typing import Any
 
 from ..._dense.adapt.goal import read_time_limit
-from ..._dense.specification.constraints import read_limits
-from ..._dense.specification.record import check_objective, read_specification, terms_of
+from ..._dense.specification.record import Request
 from ..._mesh.adaptive.planning import plan_linear
 from ..._mesh.parallel.ranks import raise_on_all_ranks, same_on_all_ranks
 from ..._mesh.parallel.workspace import Options, workspace
 from ..._mesh.statement.probes import read_probes
 from ..._mesh.statement.statement import Statement
-from ..._util import checks
 from ..objects.fields import fields_of
 from ..objects.plan import PlanSolution, finish_plan
 from ..objects.problem import ControlProblem, statement_of
@@ -64,27 +62,29 @@ def plan(
     with raise_on_all_ranks(comm):
         if not stated.controls:
             raise ValueError("problem has no controls, so it can be simulated but not planned.")
-        check_objective(minimise)
-        limits, seconds = read_limits("limits", limits), read_time_limit(time_limit)
-        proven = checks.flag("prove", prove)
-    probes = read_probes(stated, terms_of(minimise, limits))
-    specification = same_on_all_ranks(
-        comm,
-        lambda: read_specification(
-            probes.names,
-            stated.breaks,
+        request = Request.read(
             hold=hold,
             minimise=minimise,
             limits=limits,
             accuracy=accuracy,
-        ),
+            prove=prove,
+            time_limit=read_time_limit(time_limit),
+        )
+    probes = read_probes(stated, request.terms())
+    specification = same_on_all_ranks(
+        comm, lambda: request.specification(probes.names, stated.breaks)
     )
     options = petsc_options, petsc_options_prefix, form_compiler_options, jit_options
 
     def linear(stated: Statement) -> PlanSolution:
         with workspace(comm, *options, progress) as work:
             adapted, found = plan_linear(
-                stated, probes, specification, work, proven=proven, time_limit=seconds
+                stated,
+                probes,
+                specification,
+                work,
+                proven=request.proven,
+                time_limit=request.time_limit,
             )
         model, remedies = as_model(found), {"data", *work.remedies}
         return finish_plan(adapted, found.record, fields_of(model), model, work.report, remedies)

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from typing import Any, Protocol
 
 import numpy as np
 
+from ..._dense.model.task import Task
+from ..._dense.specification.probes import Probes
+from ..._dense.specification.quantities import Term
 from ..._dense.time.piecewise import Piecewise
 from ..._io.atomic import FilePath
 
@@ -23,6 +26,13 @@ class Fields(Protocol):
 
     @property
     def basis_id(self) -> str: ...
+
+    @property
+    def aliases(self) -> Mapping[Any, str]:
+        """The name of each of the user's own sensors in the problem."""
+
+    def probes(self, task: Task, terms: list[Term]) -> Probes | None:
+        """The terms' rows on the modes, or None if the problem is not known. Collective."""
 
     def raise_on_all_ranks(self) -> AbstractContextManager[None]:
         """Raise on every rank what any rank raises inside."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401
@@ -12,13 +12,20 @@ from mpi4py import MPI  # noqa: F401
 import numpy as np
 from dolfinx import fem
 
+from ..._dense.model.task import Task
+from ..._dense.specification.probes import Probes
+from ..._dense.specification.quantities import Term
 from ..._dense.time.piecewise import Piecewise
 from ..._io.atomic import FilePath
 from ..._io.paraview import write_fields
 from ..._mesh.basis.pod import Modes
+from ..._mesh.forms.assembler import Assembler
 from ..._mesh.forms.embedding import Embedding
+from ..._mesh.loads.probes import MeshProbes
 from ..._mesh.parallel.ranks import raise_on_all_ranks
+from ..._mesh.parallel.workspace import workspace
 from ..._mesh.statement.clocked import interpolated
+from ..._mesh.statement.probes import read_probes
 from ..._mesh.statement.statement import Statement
 
 
@@ -42,6 +49,20 @@ class MeshFields:
     @property
     def basis_id(self) -> str:
         return "" if self.modes is None else self.modes.identifier
+
+    @property
+    def aliases(self) -> dict[Any, str]:
+        return {each.origin: each.name for each in self.problem.sensors} if self.problem else {}
+
+    def probes(self, task: Task, terms: list[Term]) -> Probes | None:
+        if self.problem is None or self.modes is None:
+            return None
+        problem, embedding = replace(self.problem, state_bounds={}), self.embedding
+        stated = read_probes(problem, terms)
+        with workspace(problem.comm, None, None, None, embedding.jit_options, False) as work:
+            assembler = Assembler(work, embedding, problem.quadrature_degree)
+            found = MeshProbes(problem, stated, assembler, np.zeros(len(embedding.free)))
+            return found.probes(task, self.modes.rows)
 
     def raise_on_all_ranks(self) -> AbstractContextManager[None]:
         return raise_on_all_ranks(self.embedding.comm)

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
+
+import numpy as np
 
 from ..._dense.adapt.advice import conclude
 from ..._dense.adapt.error_report import Round
 from ..._dense.adapt.loop import Adapted
 from ..._dense.constraints.bounds import ProjectedControl
+from ..._dense.constraints.limits import STATE
 from ..._dense.linear.model import ModelRecord
 from ..._dense.linear.response import Trajectory
 from ..._dense.model.readout import Readout
@@ -56,7 +60,7 @@ class PlanSolution(Solution):
     ) -> None:
         """``basis_of_limits`` says what the margins rest on, such as a proof."""
         Simulation.__init__(self, path, readout, record, fields, model, report)
-        self._plan, self._basis_of_limits = plan, basis_of_limits
+        self._plan, self._holds, self._basis_of_limits = plan, plan.holds, basis_of_limits
         self.cost, self.cost_gap, self.limits = plan.value, plan.cost_gap, list(plan.limits)
         self.grid, self.table = plan.holds.copy(), plan.table.copy()
         self.accuracy, self.rounds, self.scheme = plan.yardstick.accuracy, rounds, "held"
@@ -133,14 +137,14 @@ def finish_plan(
     model: Any,
     report: Report,
     remedies: set[str],
-    plan: Plan | None = None,
+    sees_all_dofs: bool = True,
 ) -> PlanSolution:
     """Return the result of a linear plan's loop, or raise the error that carries it.
 
-    ``plan`` stands in for the loop's own, if that has been amended.
+    A model alone does not see all the dofs for which ``state_bounds`` are meant.
     """
     planned, proven = adapted.best.result, adapted.best.report.proven
-    plan, task = plan or planned.plan, record.reduced.task
+    plan, task = planned.plan, record.reduced.task
     control = held(plan.holds, plan.table)
     cost = planned.tracking + task.control_cost(control)
     solution = PlanSolution(
@@ -158,8 +162,27 @@ def finish_plan(
             else "the margins are estimates"
         ),
     )
+    partial = [] if sees_all_dofs else [limit for limit in task.limits if not limit.is_whole]
+    if partial:
+        warnings.warn(
+            f"The model holds only {partial[0].size} dofs, at which it keeps state_bounds. It "
+            "cannot vouch for the others, so their limit_error_bound is infinite, and the margin "
+            "is for those dofs alone; dolfinx_podsnap.plan checks them all.",
+            stacklevel=4,
+        )
+    if proven:
+        solution.limit_error_bound = _violations(plan) | ({STATE: np.inf} if partial else {})
     if plan.refusal and adapted.best.report.is_met:
         raise InfeasibleError(plan.refusal, solution)
     return conclude(
         adapted, solution, remedies, {"mesh": "call dolfinx_podsnap.plan on the problem"}
     )
+
+
+def _violations(plan: Plan) -> dict[str, float]:
+    """At least the violation of each limit, with the sides of the problem's own under one name."""
+    found: dict[str, float] = {}
+    for limit in plan.limits:
+        name = limit.name.removesuffix(" (upper)").removesuffix(" (lower)")
+        found[name] = max(found.get(name, 0.0), -limit.margin)
+    return found

@@ -22,6 +22,7 @@ from ..._util import checks
 from ..._util.report import Report
 from .control import Control
 from .fields import Fields, OnMesh, required_fields
+from .reading import read_quantity
 from .summary import as_table, by_limit, by_name, percent
 
 
@@ -81,6 +82,8 @@ class Simulation(OnMesh):
         self.grid = path.state.breaks.copy()
         self._state, self._readout, self._fields = path.state, readout, fields
         self._to_modes = None if record is None else record.to_modes
+        self._kept = None if record is None else record.plan
+        self._holds: np.ndarray | None = None
 
     @property
     def basis(self) -> Any:
@@ -95,6 +98,25 @@ class Simulation(OnMesh):
     def readings(self, t: Any) -> np.ndarray:
         """Every sensor's value at a time, or a row of them for each of an array of times."""
         return self._readout.sensors(read_times(t, self.grid))
+
+    def read(self, quantity: Any, t: Any) -> Any:
+        """The value of a quantity at a time, or its values at an array of times.
+
+        Args:
+            quantity: Such as ``core - skin`` or ``wafer.spread``; or the name of a sensor, of a
+                control, or of a part of a plan's region, such as ``"wafer.max"``. A sensor or a
+                region that the model does not hold is looked up in the mesh, which is collective.
+            t: The time or times.
+        """
+        return read_quantity(
+            quantity,
+            read_times(t, self.grid),
+            readout=self._readout,
+            reduced_state=self.reduced_state,
+            kept=self._kept,
+            fields=self._fields,
+            holds=self._holds,
+        )
 
     def reduced_state(self, t: Any) -> np.ndarray:
         """The coefficients of the modes at a time, or a row of them for each of many times."""
@@ -220,6 +242,8 @@ class Solution(Simulation):
 def run_of(solution: Any) -> Run:
     if not isinstance(solution, Solution):
         raise TypeError(f"solution must be a Solution, not {type(solution).__name__}.")
+    if not hasattr(solution, "_run"):
+        raise ValueError("solution is a plan, but this call needs the optimum that solve gives.")
     return solution._run  # noqa: SLF001  the one way from this face to its record
 
 

@@ -2,37 +2,45 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from ..._util.report import Report
 from ..adapt.budget import Budget
 from ..adapt.error_report import ErrorReport
 from ..adapt.loop import Adapted, Refiner, adapt
 from ..constraints.limits import STATE
-from ..error.held_response import graded_pieces, respond_on
+from ..error.held_response import respond_on
 from ..linear.model import ModelRecord
-from ..specification.constraints import Names
+from ..specification.constraints import Constraint
 from ..specification.holds import held
 from ..specification.probes import Probes, Rows, task_rows
-from ..specification.record import RELATIVE_ACCURACY, Specification, Yardstick
+from ..specification.record import (
+    RELATIVE_ACCURACY,
+    PlanRecord,
+    Request,
+    Specification,
+    Yardstick,
+    kept_probes,
+)
 from ..time.extremes import sweep
+from ..time.piecewise import Piecewise
+from .first_sweep import first_sweep
 from .step import Planned, Start, plan_once
 
 
-def probes_of(record: ModelRecord, aliases: dict) -> Probes:
+def probes_of(record: ModelRecord, aliases: Mapping[Any, str]) -> Probes:
     """A model's sensors, and the readings and regions of its plan, on its own coordinates."""
-    task, kept = record.reduced.task, record.plan
-    controls = tuple(task.layout.control_names(task.bounds.size))
-    if kept is None:
-        names = Names(controls, task.layout.sensors, (), aliases)
-        sensors = _task_rows(record, np.arange(len(names.readings)))
-        return Probes(task=task, names=names, readings=sensors)
-    return Probes(
-        task=task,
-        names=Names(controls, kept.reading_names, kept.region_names, aliases | {**kept.aliases}),
-        readings=kept.readings.in_basis(record.to_modes),
-        regions=tuple(rows.in_basis(record.to_modes) for rows in kept.regions),
+    probes = kept_probes(record.reduced.task, record.plan, aliases)
+    if record.plan is None:
+        return replace(probes, readings=_task_rows(record, np.arange(len(probes.names.readings))))
+    return replace(
+        probes,
+        readings=probes.readings.in_basis(record.to_modes),
+        regions=tuple(rows.in_basis(record.to_modes) for rows in probes.regions),
     )
 
 
@@ -62,32 +70,46 @@ def first_table(record: ModelRecord, holds: np.ndarray) -> np.ndarray:
     return np.clip(record.guess(middles), *record.reduced.task.bounds(middles))
 
 
-def yardstick_of(record: ModelRecord, probes: Probes, specification: Specification) -> Yardstick:
-    """That of the model's plan or, if it had none, what its sensors show of its last control."""
+def _yardstick(
+    record: ModelRecord,
+    probes: Probes,
+    own_limits: tuple[Constraint, ...],
+    specification: Specification,
+) -> Yardstick:
+    """That of the model's plan or, if it had none, what its sensors and its limits show."""
+    accuracy = specification.accuracy or record.accuracy
     if record.plan is not None:
-        yardstick = record.plan.yardstick
-        return replace(yardstick, accuracy=specification.accuracy or yardstick.accuracy)
+        return replace(record.plan.yardstick, accuracy=accuracy or record.plan.yardstick.accuracy)
     system, task, holds = record.reduced.system, record.reduced.task, specification.holds
-    control = held(holds, first_table(record, holds))
-    state = respond_on(system, task, control, graded_pieces(system, task, holds), 2)
-    values = probes.signal(state, control) @ probes.readings.matrix.T
-    extent = max((sweep(values.part([i])) for i in range(values.size)), default=0.0) or 1.0
-    # No value moves by more than the range, so this is at most the field's share of the weights.
-    change = state.ends - system.initial
-    form = task.duration * system.observation + system.terminal
-    weight = np.vecdot(change @ form, change).max() / extent**2
-    return Yardstick(
-        accuracy=specification.accuracy or RELATIVE_ACCURACY * extent,
-        sweep=extent,
-        weight=float(weight + task.duration * np.sum(task.sensor_scales**2)),
+    weight = task.duration * float(np.sum(task.sensor_scales**2))
+    of_sensors = 0.0 if system.observation.any() or system.terminal.any() else weight
+
+    def respond(table: np.ndarray) -> Piecewise:
+        return respond_on(system, task, held(holds, table), task.partition(holds), 2)
+
+    extent, state, table = first_sweep(
+        respond, record.reduced.tracking, probes, own_limits, specification, of_sensors
     )
+    if (last := first_table(record, holds)).any():
+        table, state = last, respond(last)
+    values = probes.signal(state, held(holds, table)) @ probes.readings.matrix.T
+    values *= 1 / probes.readings.units
+    extent = max([extent, *(sweep(values.part([i])) for i in range(values.size))]) or 1.0
+    # No value moves by more than the range, so this is about the field's share of the weights.
+    change, form = state.ends - system.initial, task.duration * system.observation + system.terminal
+    weight += float(np.vecdot(change @ form, change).max()) / extent**2
+    return Yardstick(accuracy=accuracy or RELATIVE_ACCURACY * extent, sweep=extent, weight=weight)
 
 
 def plan_on_model(
-    record: ModelRecord, probes: Probes, specification: Specification, proven: bool, budget: Budget
-) -> Adapted[Start, Planned]:
-    yardstick = yardstick_of(record, probes, specification)
-    probes, own_limits = probes.with_own_limits(field_rows_of(record))
+    record: ModelRecord, aliases: Mapping[Any, str], request: Request, progress: Report
+) -> tuple[Adapted[Start, Planned], ModelRecord]:
+    """How the loop ended, and the model with its new plan."""
+    named, kept = probes_of(record, aliases), record.plan
+    span = record.reduced.task.breaks
+    specification = request.specification(named.names, span, kept.specification if kept else None)
+    probes, own_limits = named.with_own_limits(field_rows_of(record))
+    yardstick = _yardstick(record, probes, own_limits, specification)
 
     def step(start: Start, _: Planned | None) -> tuple[Planned, ErrorReport]:
         planned = plan_once(
@@ -97,13 +119,27 @@ def plan_on_model(
             specification,
             yardstick=yardstick,
             start=start,
-            proven=proven,
-            progress=budget.progress,
+            proven=request.proven,
+            progress=progress,
         )
         return planned, planned.report
 
     refiners: list[Refiner] = [_TimeRefiner(), _BackOffRefiner()]
-    return adapt(step, Start(table=first_table(record, specification.holds)), refiners, budget)
+    start, holds = Start(table=first_table(record, specification.holds)), specification.holds
+    adapted = adapt(step, start, refiners, Budget(progress, time_limit=request.time_limit))
+
+    if kept is None:
+        kept = PlanRecord(
+            specification=specification,
+            yardstick=yardstick,
+            reading_names=named.names.readings,
+            readings=named.readings.in_basis(np.linalg.inv(record.to_modes)),
+            region_names=(),
+            regions=(),
+        )
+    kept = replace(kept, specification=specification, yardstick=yardstick)
+    guess = held(holds, adapted.best.result.plan.table)
+    return adapted, replace(record, plan=kept, grid=holds, guess=guess)
 
 
 @dataclass(frozen=True)

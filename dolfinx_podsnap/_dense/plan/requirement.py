@@ -132,7 +132,7 @@ class Requirement:
         return self.cuts[window.holds(self.cuts.times) if window else np.zeros(0, dtype=int)]
 
     def prune(self, signal: Piecewise, allowed: np.ndarray, most: int) -> None:
-        """Drop the cuts that are far from ``allowed``, but for the ``most`` nearest on each hold."""
+        """Drop the cuts that are far from ``allowed``, but for the ``most`` nearest of a hold."""
         cuts = self.cuts
         values = self.condition.excess(signal, cuts.times, cuts.dofs)
         hold = containing(self.condition.holds, cuts.times)

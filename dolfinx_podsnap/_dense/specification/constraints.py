@@ -29,6 +29,12 @@ class Names:
     regions: tuple[str, ...] = ()
     aliases: Mapping[Any, str] = field(default_factory=dict)
 
+    def has(self, term: Term) -> bool:
+        try:
+            return bool(self.of(term))
+        except ValueError:
+            return False
+
     def of(self, term: Term) -> str:
         """Find the name of a term's sensor, actuator or region, which must be known."""
         name = self.aliases.get(term.owner, term.owner.name)

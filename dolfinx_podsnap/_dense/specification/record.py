@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from ..._util import checks
+from ..model.task import Task
 from ..time.piecewise import Piecewise
 from ..time.series import as_piecewise
-from .constraints import Constraint, Names, owners, resolve
+from .constraints import Constraint, Names, owners, read_limits, resolve
 from .holds import read_holds, snapped
 from .objectives import Energy, Peak, Time
-from .probes import Rows
+from .probes import Probes, Rows
 from .quantities import Comparison, Term, describe
 
 COST, TIME, ENERGY, PEAK = KINDS = "cost", "time", "energy", "peak"
@@ -93,38 +94,69 @@ class PlanRecord:
     aliases: Mapping[Any, str] = field(default_factory=dict)
 
 
-def check_objective(minimise: Any) -> None:
-    if not isinstance(minimise, Time | Energy | Peak | None):
-        raise TypeError(
-            "minimise must be Time(until=...), Energy(), Peak(quantity), or None for the "
-            f"problem's own cost, not {minimise!r}."
+def kept_probes(task: Task, kept: PlanRecord | None, aliases: Mapping[Any, str]) -> Probes:
+    """The readings and regions of a model's plan. Without one, the sensors have names but no rows."""
+    controls = tuple(task.layout.control_names(task.bounds.size))
+    if kept is None:
+        none = Rows(matrix=np.zeros((0, 0)), radii=np.zeros(0), gains=np.zeros(0), places=np.eye(0))
+        return Probes(
+            task=task, names=Names(controls, task.layout.sensors, (), aliases), readings=none
+        )
+    names = Names(controls, kept.reading_names, kept.region_names, {**aliases, **kept.aliases})
+    return Probes(task=task, names=names, readings=kept.readings, regions=kept.regions)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """The user's arguments to a plan. None keeps what a model has, or else takes the default."""
+
+    hold: Any
+    minimise: Any
+    limits: tuple[Comparison, ...] | None
+    accuracy: float | None
+    proven: bool
+    time_limit: float
+
+    @classmethod
+    def read(
+        cls, *, hold: Any, minimise: Any, limits: Any, accuracy: Any, prove: Any, time_limit: float
+    ) -> Request:
+        """Check what needs no problem. ``time_limit`` has been checked, and may be infinite."""
+        is_cost = isinstance(minimise, str) and minimise == COST
+        if not (is_cost or isinstance(minimise, Time | Energy | Peak | None)):
+            raise TypeError(
+                "minimise must be Time(until=...), Energy(), Peak(quantity), or 'cost' for the "
+                f"problem's own, not {minimise!r}."
+            )
+        return cls(
+            hold=hold,
+            minimise=minimise,
+            limits=None if limits is None else read_limits("limits", limits),
+            accuracy=None if accuracy is None else checks.positive("accuracy", accuracy),
+            proven=checks.flag("prove", prove),
+            time_limit=time_limit,
         )
 
+    def terms(self) -> Iterator[Term]:
+        """The terms that name a sensor, an actuator or a region, in the user's order."""
+        for limit in (*(self.limits or ()), *getattr(self.minimise, "until", ())):
+            yield from (*owners(limit.left), *owners(limit.right))
+        if isinstance(self.minimise, Peak):
+            yield from owners(self.minimise.quantity)
 
-def terms_of(minimise: Any, limits: tuple[Comparison, ...]) -> Iterator[Term]:
-    """The terms that name a sensor, an actuator or a region, in the user's order."""
-    for limit in (*limits, *getattr(minimise, "until", ())):
-        yield from (*owners(limit.left), *owners(limit.right))
-    if isinstance(minimise, Peak):
-        yield from owners(minimise.quantity)
-
-
-def read_specification(
-    names: Names,
-    span: np.ndarray,
-    *,
-    hold: Any,
-    minimise: Any,
-    limits: tuple[Comparison, ...],
-    accuracy: Any,
-) -> Specification:
-    """Check and resolve the user's arguments. ``span`` has the first time, breakpoints, and T."""
-    return Specification(
-        holds=read_holds(hold, span),
-        objective=_read_objective(minimise, names, span),
-        constraints=tuple(resolve(limit, names, span) for limit in limits),
-        accuracy=None if accuracy is None else checks.positive("accuracy", accuracy),
-    )
+    def specification(
+        self, names: Names, span: np.ndarray, kept: Specification | None = None
+    ) -> Specification:
+        """Resolve the names. ``span`` holds the first time, any breakpoints, and T."""
+        holds = read_holds(kept.holds if kept and self.hold is None else self.hold, span)
+        objective = _read_objective(self.minimise, names, span)
+        constraints = tuple(resolve(limit, names, span) for limit in self.limits or ())
+        return Specification(
+            holds=holds,
+            objective=kept.objective if kept and self.minimise is None else objective,
+            constraints=kept.constraints if kept and self.limits is None else constraints,
+            accuracy=self.accuracy or (kept.accuracy if kept else None),
+        )
 
 
 def _read_objective(minimise: Any, names: Names, span: np.ndarray) -> Objective:
