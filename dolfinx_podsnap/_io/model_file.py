@@ -18,6 +18,7 @@ from .._dense.model.system import Loads
 from .archive import Archive, Format
 from .atomic import FilePath
 from .checked_arrays import piecewise_arrays, read_piecewise, read_size, read_times
+from .family_arrays import family_arrays, read_family
 from .plan_arrays import plan_arrays, read_plan
 from .task_arrays import read_task, task_arrays
 
@@ -64,6 +65,8 @@ def _optional_groups(model: ModelRecord) -> dict[str, dict[str, Any]]:
         groups["accuracy"] = {"accuracy": float(model.accuracy)}
     if model.plan is not None:
         groups["plan"] = plan_arrays(model.plan)
+    if model.family is not None:
+        groups["family"] = family_arrays(model.family)
     return groups
 
 
@@ -77,12 +80,16 @@ def read_model(path: FilePath) -> ModelRecord:
         file.require(np.array_equal(grid[[0, -1]], task.breaks[[0, -1]]), "grid has other ends")
         guess = read_piecewise(file, "guess", "controls", task.breaks)
         groups = file.array("groups", "groups", kind=str).tolist() if file.version > 2 else []
+        family = None
+        if "family" in groups:
+            family = read_family(file, system.symmetric, task.layout.moving)
         return ModelRecord(
             reduced=ReducedProblem(system, certificate, task),
             to_modes=to_modes,
             grid=grid,
             guess=guess,
             basis_id=basis_id,
+            family=family,
             plan=read_plan(file, task, system.size) if "plan" in groups else None,
             accuracy=read_size(file, "accuracy", positive=True) if "accuracy" in groups else None,
         )

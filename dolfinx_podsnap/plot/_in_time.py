@@ -98,7 +98,7 @@ def overview(solution: Simulation, path: str | os.PathLike[str] | None = None) -
 
 
 def internals(solution: Simulation, path: str | os.PathLike[str] | None = None) -> Figure | None:
-    """One figure of `time_grid`, `eigenvalues` and `rounds`. The arguments are as for `overview`."""
+    """One figure of `time_grid`, `eigenvalues` and `rounds`, with the arguments of `overview`."""
     return on_first_rank(solution, lambda: _figure(_internal_panels(solution), path))
 
 

@@ -159,7 +159,7 @@ def test_foreign_files_are_refused(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"version": 3, "stiffness": None}, "version 3.*Upgrade"),
+        ({"version": 4, "stiffness": None}, "version 4.*Upgrade"),
         ({"weak_mass": None}, "weak_mass is missing"),
         ({"initial": np.zeros(999)}, r"shape \(999,\) of initial"),
         ({"alpha": np.nan}, "alpha is not finite"),

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._dense.adapt.advice import conclude
 from ..._dense.adapt.error_report import Round
-from ..._dense.adapt.goal import Goal
+from ..._dense.adapt.goal import Goal, read_time_limit
 from ..._dense.linear.changes import Changes
 from ..._dense.linear.continuation import workable_alpha
 from ..._dense.linear.model import ModelRecord
@@ -18,12 +18,15 @@ from ..._dense.linear.optimal_control import raise_if_infeasible, solve_on_model
 from ..._dense.linear.response import Trajectory, respond, unfitted
 from ..._dense.linear.state_space import StateSpace, state_space
 from ..._dense.optimise.optimum import Optimum
+from ..._dense.plan.on_model import plan_on_model
+from ..._dense.specification.record import Request
 from ..._io.atomic import FilePath
 from ..._io.model_file import read_model, write_model
 from ..._util.report import Report, world_rank
 from ..._util.threads import one_thread
 from .control import fit_control, unbounded
 from .fields import Fields, OnMesh, fields_of
+from .plan import PlanSolution, finish_plan
 from .solution import Run, Simulation, Solution
 
 _ROUGH = 0.01  # of the state's change: a simulation that is less sure than this warns
@@ -148,6 +151,61 @@ class Model(OnMesh):
         raise_if_infeasible(adapted, optimum, solution)
         remedies = {"alpha", "data", "mesh", *goal.remedies(len(found.grid))}
         return conclude(adapted, solution, remedies, workable_alpha(record.reduced))
+
+    def plan(
+        self,
+        *,
+        hold: Any = None,
+        minimise: Any = None,
+        limits: Any = None,
+        accuracy: float | None = None,
+        prove: bool = True,
+        time_limit: float | None = None,
+        progress: bool | None = None,
+        **changes: Any,
+    ) -> PlanSolution:
+        """Plan again. None keeps what the model's own plan had. The model itself does not change.
+
+        Limits may refer to the problem's sensors and to all that the first plan referred to. After
+        `load_model` they are found by name, as in ``Region("wafer")``.
+
+        Args:
+            hold, minimise, limits, accuracy, prove, time_limit, progress: As for `plan`. New
+                ``limits`` replace the old, and ``minimise="cost"`` restores the problem's own cost.
+            changes: Any of ``alpha``, ``bounds``, ``source``, ``target``, ``bcs``, ``sensors``,
+                ``state_bounds``, ``sensor_bounds``, ``budget``, ``start`` and ``initial``, as for
+                `solve`.
+
+        Raises:
+            ToleranceError: The basis cannot prove the accuracy. It carries the best plan.
+            InfeasibleError: No table keeps the limits. It carries the one of least violation.
+
+        Warns:
+            UserWarning: The model holds only some of the dofs for which ``state_bounds`` are meant.
+        """
+        if unknown := sorted(set(changes) - set(vars(Changes()))):
+            raise TypeError(f"Model.plan() got an unexpected keyword argument {unknown[0]!r}.")
+        request = Request.read(
+            hold=hold,
+            minimise=minimise,
+            limits=limits,
+            accuracy=accuracy,
+            prove=prove,
+            time_limit=read_time_limit(time_limit),
+        )
+        return self._plan(Changes(**changes), request, progress)
+
+    def _plan(self, changes: Changes, request: Request, progress: bool | None) -> PlanSolution:
+        fields = self._fields or fields_of(self.basis)
+        report = Report(progress, speaks=(world_rank() if fields is None else fields.rank) == 0)
+        with one_thread():
+            with report.stage("data"):
+                record = self._record.changed(changes)
+            check_solvable(record.reduced.task.bounds.size, has_alpha=True)
+            aliases = fields.aliases if fields else {}
+            adapted, record = plan_on_model(record, aliases, request, report)
+        model = Model(record, self.basis, fields)
+        return finish_plan(adapted, record, fields, model, report, {"mesh"}, sees_all_dofs=False)
 
     def simulate(
         self,

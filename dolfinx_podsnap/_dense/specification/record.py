@@ -95,7 +95,7 @@ class PlanRecord:
 
 
 def kept_probes(task: Task, kept: PlanRecord | None, aliases: Mapping[Any, str]) -> Probes:
-    """The readings and regions of a model's plan. Without one, the sensors have names but no rows."""
+    """The readings and regions of a model's plan. Without one, its sensors have only names."""
     controls = tuple(task.layout.control_names(task.bounds.size))
     if kept is None:
         none = Rows(matrix=np.zeros((0, 0)), radii=np.zeros(0), gains=np.zeros(0), places=np.eye(0))
