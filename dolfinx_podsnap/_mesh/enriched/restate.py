@@ -49,7 +49,8 @@ def restated(problem: Statement) -> Statement:
             return type(item)(map(moved, item))
         if isinstance(item, dict):
             return {key: moved(value) for key, value in item.items()}
-        if is_dataclass(item) and type(item).__module__.startswith(_STATED_IN):
+        is_record = is_dataclass(item) and type(item).__module__.startswith(_STATED_IN)
+        if is_record:
             return replace(item, **{f.name: moved(getattr(item, f.name)) for f in fields(item)})
         return item
 
