@@ -7,10 +7,12 @@ others ignore ``ax`` and return None. Those that show a field gather it on the f
 Those that show only functions of time need no DOLFINx.
 """
 
+from ._calibration import calibration
 from ._in_space import contours, field, mode, shapes, space_time_grid, surface
 from ._in_time import coarse_control, controls, eigenvalues, internals, overview, rounds, time_grid
 
 __all__ = [
+    "calibration",
     "coarse_control",
     "contours",
     "controls",

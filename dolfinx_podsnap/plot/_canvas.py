@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
+from .._api.objects.calibration import Calibration
 from .._api.objects.fields import fields_of
 from .._api.objects.solution import Simulation, Solution, readout_of
 
@@ -79,14 +80,15 @@ def strip_below(ax: Axes, label: str) -> Axes:
     return strip
 
 
-def all_ranks(solution: Simulation) -> AbstractContextManager[None]:
+def all_ranks(solution: Simulation | Calibration) -> AbstractContextManager[None]:
     """Raise on all of the solution's ranks what any of them raises inside."""
-    readout_of(solution)  # refuses what is no result
+    if not isinstance(solution, Calibration):
+        readout_of(solution)  # refuses what is no result
     fields = fields_of(solution)
     return nullcontext() if fields is None else fields.raise_on_all_ranks()
 
 
-def on_first_rank(solution: Simulation, act: Callable[[], T]) -> T | None:
+def on_first_rank(solution: Simulation | Calibration, act: Callable[[], T]) -> T | None:
     with all_ranks(solution):
         first = (fields := fields_of(solution)) is None or fields.rank == 0
         result = act() if first else None
@@ -94,7 +96,7 @@ def on_first_rank(solution: Simulation, act: Callable[[], T]) -> T | None:
 
 
 def draw(
-    solution: Simulation,
+    solution: Simulation | Calibration,
     ax: Axes | None,
     paint: Callable[[Axes], object],
     projection: str | None = None,

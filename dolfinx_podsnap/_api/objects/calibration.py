@@ -6,12 +6,13 @@ import numpy as np
 
 from ..._dense.calibration.fit import Fitted
 from ..._util.report import Report
+from .fields import OnMesh, fields_of
 from .model import Model
 
 _STRONG = 0.95  # The report mentions a correlation above this.
 
 
-class Calibration:
+class Calibration(OnMesh):
     """Fitted parameters, what the log says about them, and the model that has them.
 
     Attributes:
@@ -31,6 +32,7 @@ class Calibration:
         self, fitted: Fitted, sensors: tuple[str, ...], model: Model, report: Report
     ) -> None:
         self._fitted, self._sensors, self.model = fitted, sensors, model
+        self._fields = fields_of(model)
         names = [fitted.ranges.names[index] for index in fitted.free]
         self.values = dict(zip(names, fitted.values[fitted.free].tolist()))
         self.errors = dict(zip(names, fitted.errors.tolist()))

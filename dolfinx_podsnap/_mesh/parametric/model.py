@@ -76,7 +76,7 @@ def _pod(
     def snapshots() -> tuple[np.ndarray, np.ndarray]:
         system, basis = projected.diagonalised(values)
         lowest, root = space.energy.shift, np.linalg.cholesky(products)
-        frequencies = system.frequencies(lowest)[1:]
+        frequencies = np.unique(system.frequencies(lowest)[1:])
         states = system.resolve(lowest + 1j * frequencies, space.box.loads(system))
         # By Parseval's identity, these weights give the integral over time, up to the sampling.
         widths = np.gradient(frequencies) / np.pi / (lowest**2 + frequencies**2)
