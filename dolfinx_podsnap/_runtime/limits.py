@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._dense.constraints.limits import Limit
 from .._dense.specification.constraints import Inequality, read_limits, resolve
+from .._dense.specification.probes import Rows
 from .._dense.time.piecewise import Piecewise
 from .hard_limits import HardLimits
 from .sampled import SampledModel
@@ -43,31 +43,27 @@ class SoftLimit:
 def gather_limits(sampled: SampledModel, given: Any) -> tuple[HardLimits, list[SoftLimit]]:
     """Limits on the controls alone are hard, and all others soft."""
     model, clock, task = sampled.model, sampled.clock, sampled.model.task
-    controls, none = task.bounds.size, np.zeros(task.bounds.size)
-    hard, soft = [], []
-    for limit in task.limits:
-        if limit.is_budget:
-            hard.append((np.ones(controls), none, clock.least(limit.levels(task.breaks))))
-        elif limit.size:
-            soft += _own_limit(sampled, limit)
-    for comparison in read_limits("limits", given):
-        ends = np.array([comparison.start, comparison.end])
-        later = ends[np.isfinite(ends) & (ends > task.breaks[-1])]  # The controller runs past T.
-        first, last = clock.count(ends)
-        for each in resolve(comparison, model.names, np.union1d(task.breaks, later)).inequalities:
-            if each.has_rates:  # A rate counts on the steps inside the interval.
+    # Each limit keeps its own ends, which may lie past T, since the controller runs on.
+    limits = [replace(limit, start=-np.inf, end=np.inf) for limit in model.limits]
+    for each in read_limits("limits", given):
+        later = [time for time in (each.start, each.end) if task.breaks[-1] < time < np.inf]
+        found = resolve(each, model.probes.names, np.union1d(task.breaks, later))
+        limits.append(replace(found, start=each.start, end=each.end))
+    controls, hard, soft = task.bounds.size, [], []
+    for limit in limits:
+        first, last = clock.count(np.array([limit.start, limit.end]))
+        for row in limit.inequalities:
+            if row.has_rates:  # A rate counts on the steps inside the interval.
                 steps = np.ceil(first), np.floor(last) - 1
-            elif each.has_state:
+            elif row.has_state:  # A reading counts at the ends of all steps that meet it.
                 steps = np.floor(first) - 1, np.ceil(last) - 1
             else:
                 steps = np.floor(first), np.floor(last)
-            if each.has_state:
-                soft += [
-                    replace(x, level=x.level.within(*steps)) for x in _user_limit(sampled, each)
-                ]
+            if row.has_state:
+                soft += _soft_limits(sampled, row, steps)
             else:
-                level = clock.least(each.level).within(*steps)
-                hard.append((each.controls, each.control_rates / clock.dt, level))
+                level = clock.least(row.level).within(*steps)
+                hard.append((row.controls, row.control_rates / clock.dt, level))
     hard = [row for row in hard if (row[0] + row[1]).any()]
     hard.sort(key=lambda row: bool(row[1].any()))
     return HardLimits(
@@ -86,49 +82,52 @@ def _bounds(sampled: SampledModel) -> Iterator[Column]:
     return map(sampled.clock.least, sides[bounds.size :] + sides[: bounds.size])
 
 
-def _own_limit(sampled: SampledModel, limit: Limit) -> list[SoftLimit]:
-    """A sensor's ``lower`` or ``upper``, or one side of ``state_bounds``."""
-    span = sampled.model.task.breaks
-    assert limit.rows is not None
-    rows, constants = sampled.model.rows(limit.rows)
-    levels = (limit.levels(span) - Piecewise.constant(span, constants)) * limit.sign
-    times, states = _trial_states(sampled)
-    excesses = limit.sign * states @ rows.T - levels(times)
-    return [
-        SoftLimit(
-            value=limit.sign * rows[dof],
-            rate=np.zeros_like(rows[dof]),
-            level=sampled.clock.least_final(levels.part(slice(dof, dof + 1))),
-        )
-        for (dof,) in _deciding([excesses], np.zeros(len(times)), sampled.default_accuracy)
-    ]
-
-
-def _user_limit(sampled: SampledModel, each: Inequality) -> list[SoftLimit]:
-    model = sampled.model
-    readings, constants = model.named_rows()
-    actuators = np.eye(readings.shape[1])[model.system.size :][: len(each.controls)]
-    value = each.readings @ readings + each.controls @ actuators
-    rate = each.reading_rates @ readings + each.control_rates @ actuators
-    constant = float(each.readings @ constants)
-    weights = [*each.readings, *each.reading_rates, *(weight for _, weight in each.extremes)]
-    scale = np.abs(weights).max()
-    regions = [[weight * x for x in model.region_rows(index)] for index, weight in each.extremes]
+def _soft_limits(sampled: SampledModel, row: Inequality, steps: tuple) -> list[SoftLimit]:
+    """One limit, or one for each choice of dofs if the inequality has a region's extremes."""
+    model, probes = sampled.model, sampled.model.probes
+    readings, extremes = probes.readings, [(probes.regions[i], x) for i, x in row.extremes]
+    value, rate = row.readings @ readings.matrix, row.reading_rates @ readings.matrix
+    value[probes.controls] += row.controls
+    rate[probes.controls] += row.control_rates
+    weights = np.abs([row.readings, row.reading_rates]) * readings.units
+    scale = max([weights.max(initial=0), *(abs(weight) for _, weight in extremes)])
     choices: list[tuple[int, ...]] = [()]
-    if regions:
+    if extremes:
         times, states = _trial_states(sampled)
-        terms = [states @ rows.T + offsets for rows, offsets in regions]
-        rest = states @ value + constant - each.level(times)[:, 0]
+
+        def trials(matrix: np.ndarray) -> np.ndarray:
+            rows, constants = model.on_inputs(matrix)
+            return states @ rows.T + constants
+
+        terms = [
+            weight * (trials(dofs.matrix) - _levels(dofs, row.level)(times))
+            for dofs, weight in extremes
+        ]
+        rest = trials(value) - row.level(times)[:, 0]
         choices = _deciding(terms, rest, scale * sampled.default_accuracy)
     limits = []
-    for dofs in choices:
-        row = value + sum(rows[dof] for (rows, _), dof in zip(regions, dofs))
-        offset = constant + sum(offsets[dof] for (_, offsets), dof in zip(regions, dofs))
-        level = (each.level - Piecewise.constant(each.level.breaks, offset)) * (1 / scale)
+    for choice in choices:
+        total, level = value, row.level
+        for (dofs, weight), dof in zip(extremes, choice):
+            total = total + weight * dofs.matrix[dof]
+            level += _levels(dofs, row.level).part(slice(dof, dof + 1)) * weight
+        total, constant = model.on_inputs(total)
+        level = (level - Piecewise.constant(level.breaks, constant)) * (1 / scale)
         limits.append(
-            SoftLimit(value=row / scale, rate=rate / scale, level=sampled.clock.least_final(level))
+            SoftLimit(
+                value=total / scale,
+                rate=model.on_inputs(rate)[0] / scale,
+                level=sampled.clock.least_final(level).within(*steps),
+            )
         )
     return limits
+
+
+def _levels(dofs: Rows, like: Piecewise) -> Piecewise:
+    """Each dof's own level, which only ``state_bounds`` have."""
+    if dofs.levels is None:
+        return Piecewise.constant(like.breaks, np.zeros(len(dofs)))
+    return dofs.levels.function @ dofs.shapes
 
 
 def _trial_states(sampled: SampledModel) -> tuple[np.ndarray, np.ndarray]:

@@ -14,7 +14,9 @@ from .._dense.error.residuals import Residuals
 from .._dense.linear.state_space import StateSpace, state_space
 from .._dense.model.dense import DenseSystem
 from .._dense.model.task import Task
-from .._dense.specification.constraints import Names
+from .._dense.plan.on_model import field_rows_of, probes_of
+from .._dense.specification.constraints import Constraint
+from .._dense.specification.probes import Probes
 from .._dense.time.piecewise import Piecewise
 from .._util import checks
 
@@ -27,6 +29,7 @@ class LinearModel:
 
     Attributes:
         space: Its arrays, in the coordinates of ``system``.
+        probes, limits: What a limit may refer to, and the problem's own limits and budget.
         control: The control that the model was made with. It shows what sizes are usual.
         accuracy: What the model promises for its sensors, if anything.
         certificate: What bounds its distance from the mesh. A linearisation has none.
@@ -35,6 +38,8 @@ class LinearModel:
     system: DenseSystem
     task: Task
     space: StateSpace
+    probes: Probes
+    limits: tuple[Constraint, ...]
     control: Piecewise
     accuracy: float | None
     certificate: Certificate | None
@@ -49,12 +54,15 @@ class LinearModel:
         model.state_space()
         record = model._record  # noqa: SLF001
         system, task = record.reduced.system, record.reduced.task
+        probes, limits = probes_of(record, {}).with_own_limits(field_rows_of(record))
         return cls(
             system=system,
             task=task,
             space=state_space(replace(record, to_modes=np.eye(system.size))),
+            probes=probes,
+            limits=limits,
             control=task.bounds.clip(record.guess).function,
-            accuracy=getattr(record, "accuracy", None),
+            accuracy=record.accuracy,
             certificate=record.reduced.certificate,
         )
 
@@ -75,30 +83,12 @@ class LinearModel:
         control[free] = np.linalg.lstsq(B[:, free], -change)[0]
         return np.clip(control, *task.bounds(task.breaks[0]))
 
-    def rows(self, readings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """These of the task's readings, as ``rows @ [x, w] + constants``."""
-        task, outputs = self.task, self.task.outputs
-        assert outputs is not None
-        direct = np.zeros((len(readings), len(self.space.inputs)))
-        block = task.dirichlet_block(task.source)
-        direct[:, : task.bounds.size] = outputs.feedthrough[readings]
-        direct[:, task.bounds.size :][:, block] = outputs.by_source[block, readings].T
-        rows = np.hstack([self.system.loads.outputs[readings], direct])
-        return rows, outputs.offset.function.starts[0, readings]
-
-    @property
-    def names(self) -> Names:
-        """What a limit may refer to."""
-        controls = tuple(self.task.layout.control_names(self.task.bounds.size))
-        return Names(controls=controls, readings=self.task.layout.sensors)
-
-    def named_rows(self) -> tuple[np.ndarray, np.ndarray]:
-        """The readings of `names`, as for `rows`."""
-        rows = np.hstack(self.space[2:])
-        return rows, np.zeros(len(rows))
-
-    def region_rows(self, region: int) -> tuple[np.ndarray, np.ndarray]:
-        raise NotImplementedError
+    def on_inputs(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Rewrite rows on the signal of `Probes` as ``rows @ [x, w] + constants``."""
+        known, block = self.probes.controls.stop, self.task.dirichlet_block(self.task.source)
+        data = np.zeros((*matrix.shape[:-1], self.data.size))
+        data[..., block] = matrix[..., known:-1]
+        return np.concatenate([matrix[..., :known], data], axis=-1), matrix[..., -1]
 
     def sensor_errors(self, amplitudes: np.ndarray, highest: float) -> np.ndarray | None:
         """Estimate how far each sensor may be from its reading on the mesh.

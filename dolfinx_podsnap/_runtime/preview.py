@@ -20,7 +20,7 @@ class Preview:
         system: Its outputs are the slices ``sensors``, ``field``, ``values`` and ``rates``. The
             last two are those of the ``soft`` limits.
         schedule: Its columns are the slices ``data``, ``targets`` (one for each sensor),
-            ``profiles`` (of the field's target), ``hard_levels`` and ``soft_levels``.
+            ``profiles`` (of the field's target), ``hard_levels``, ``soft_levels`` and ``one``.
         weights: The weight of each sensor in the problem's cost.
         sweep, field_sweep: The scales of the sensors, and of the field's outputs together.
     """
@@ -57,10 +57,12 @@ class Preview:
             [clock.final(profile) for profile in components(field.profiles)],
             self.hard.columns,
             [limit.level for limit in self.soft],
+            [Column.constant(1.0)],
         ]
         self.schedule = Schedule([column for group in groups for column in group])
-        self.data, self.targets, self.profiles, self.hard_levels, self.soft_levels = _slices(
-            [len(group) for group in groups]
+        slices = _slices([len(group) for group in groups])
+        self.data, self.targets, self.profiles, self.hard_levels, self.soft_levels, self.one = (
+            slices
         )
 
     def output_weights(self, tracked: tuple[bool, ...]) -> np.ndarray:

@@ -6,7 +6,8 @@ steps after the sample before. In the weights of `Tuning`, the programme minimis
     Σ L_i |y_i - target_i|² + Σ L_i |excess of the soft limits|² + Σ |u_k - u_{k-1}|² / G_k
 
 within the hard limits. G_k is the mean length of the stages k - 1 and k. Since only changes of the
-controls cost, a target within reach is met exactly. The long stages of the tail repeat the
+controls cost, a target within reach is met exactly. Combinations of controls that move no target
+also cost a little, which draws them back to rest. The long stages of the tail repeat the
 horizon's last row of the schedule. They stand in for an infinite horizon, which a short one needs
 to be stable.
 
@@ -121,7 +122,7 @@ class _Prediction:
 
 def condense(preview: Preview, kalman: KalmanFilter, tuning: Tuning, horizon: int) -> Programme:
     hard, controls = preview.hard, len(tuning.changes)
-    size = controls * len(tuning.stages)
+    size, resting = controls * len(tuning.stages), preview.sampled.model.resting_control
     if size > MOST_UNKNOWNS:
         raise ValueError(
             f"horizon = {horizon} with {controls} controls gives {size} unknowns, past the limit "
@@ -138,6 +139,8 @@ def condense(preview: Preview, kalman: KalmanFilter, tuning: Tuning, horizon: in
         ahead, control = future.schedule(stage), future.pick(stage * controls + np.arange(controls))
         change = future.hold(control, ahead[preview.data])
         changes.append(change)
+        idle = tuning.idle @ (control - resting[:, None] * ahead[preview.one])
+        cost += lengths[stage + 1] * idle[:, :size].T @ idle
         upper, lower, levels = np.split(ahead[preview.hard_levels], [controls, 2 * controls])
         uppers.append(sparse.csr_array(control - upper))
         lowers.append(sparse.csr_array(-control - lower))

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
+from scipy import linalg
 
 from .discrete import lags
 from .preview import Preview
@@ -18,7 +19,7 @@ _CONDITION = 500
 # loop would not stand a wrong model.
 _FEWEST_STEPS, _FEWEST_LAGS = 10, 3
 # The last stage of the tail is this many horizons long, and this many lags, to see slow modes
-# settle. A longer one would extrapolate the noise of the offsets, and spoil the Hessian's condition.
+# settle. A longer one would extrapolate the offsets' noise, and spoil the Hessian's condition.
 _TAIL_HORIZONS, _TAIL_LAGS = 20, 12
 _GROWTH = 3.5  # Each stage of the tail is at most this many times as long as the one before.
 # While the first controls' effect may still be on its way, the times of the samples grow by no more
@@ -26,6 +27,10 @@ _GROWTH = 3.5  # Each stage of the tail is at most this many times as long as th
 _SAMPLING = 1.25
 # To exceed a soft limit costs this many times as much as to miss all targets by the same amount.
 _SOFT = 1e4
+# With more controls than targets, some combinations move no target, and round-off in single
+# precision would carry them off. They return to rest in this share of the tail's last stage.
+_RETURN = 0.5
+_NO_GAIN = 1e-6  # A combination with less than this share of the greatest gain moves no target.
 
 
 @dataclass(frozen=True)
@@ -38,12 +43,15 @@ class Tuning:
         outputs: The weight of each output's squared miss, for one step.
         changes: That of each control's squared change from one step to the next.
         excesses: That of each soft limit's squared excess, for one step.
+        idle: Rows on the controls' distance from rest, whose squares cost for one step. They see
+            only the combinations that move no target in the long run.
     """
 
     stages: list[np.ndarray]
     outputs: np.ndarray
     changes: np.ndarray
     excesses: np.ndarray
+    idle: np.ndarray
 
 
 def tune(preview: Preview, horizon: int, tracked: tuple[bool, ...]) -> Tuning:
@@ -64,6 +72,12 @@ def tune(preview: Preview, horizon: int, tracked: tuple[bool, ...]) -> Tuning:
     ranges = np.where(preview.ranges > 0, preview.ranges, 1.0)
     changes = np.maximum(changes, (preview.accuracy / sweep / ranges) ** 2)
 
+    idle = np.zeros((0, len(changes)))
+    if outputs.any():
+        gains = preview.system.step_responses(max(sampled.steps, reach))[1][-1, :, : len(changes)]
+        gains = np.sqrt(outputs)[:, None] * gains / np.sqrt(changes)
+        idle = linalg.null_space(gains, _NO_GAIN).T * np.sqrt(changes) / (_RETURN * reach)
+
     # A rate counts by what it adds up to in the time that the sweep takes at its limit.
     durations = np.ones(len(preview.soft))
     for index, limit in enumerate(preview.soft):
@@ -75,7 +89,7 @@ def tune(preview: Preview, horizon: int, tracked: tuple[bool, ...]) -> Tuning:
     stages = [np.ones(1, dtype=int)] * horizon + _tail(
         horizon, max(shortest, _FEWEST_LAGS * lag), reach
     )
-    return Tuning(stages=stages, outputs=outputs, changes=changes, excesses=excesses)
+    return Tuning(stages=stages, outputs=outputs, changes=changes, excesses=excesses, idle=idle)
 
 
 def _longest_lag(

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy import sparse
 
 from ..arguments import HUGE
 from ..kalman import FADING, USUAL, KalmanFilter
@@ -96,7 +97,11 @@ def controller_unit(
         "MOST_ITERATIONS": programme.most_iterations,
         "ROOM": ROOM,
     }
-    for name, matrix in (("row", programme.rows), ("affine", programme.affine)):
+    # C is given the unconstrained optimum in place of f, since H⁻¹ would amplify f's round-off.
+    root = inverse_factor(programme.hessian)
+    optimum = sparse.csr_array(-root @ (root.T @ programme.affine[:size].toarray()))
+    affine = sparse.vstack([optimum, programme.affine[size:]], format="csr")
+    for name, matrix in (("row", programme.rows), ("affine", affine)):
         matrix = matrix.sorted_indices()
         unit.arrays[f"{name}_starts"] = matrix.indptr.astype(np.int64)
         unit.arrays[f"{name}_indices"] = matrix.indices.astype(np.uint32)
@@ -109,7 +114,7 @@ def controller_unit(
         "scales": programme.scales,
         "softness": programme.softness,
         "margins": np.minimum(programme.margins, HUGE),
-        "inverse_factor": inverse_factor(programme.hessian).T[np.tril_indices(size)],
+        "inverse_factor": root.T[np.tril_indices(size)],
     }
     reals = {
         "last": len(unit.names["CONTROLS"]),

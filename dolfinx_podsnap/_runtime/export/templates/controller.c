@@ -1,5 +1,6 @@
 /* The controller's step. Its parameters are the estimator's vector, its recent corrections, and
-   the schedule's rows over the horizon. A sparse matrix turns them into the programme's f and b. */
+   the schedule's rows over the horizon. A sparse matrix turns them into the programme's
+   unconstrained optimum and its levels. */
 
 #define FIRST_ROW (LENGTH + STATES)
 

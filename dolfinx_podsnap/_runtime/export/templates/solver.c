@@ -56,9 +56,10 @@ static void solve_r(const unit_state *self, real *vector) {
   }
 }
 
-/* v -= inv(H) (work + factor A_W' weights). */
+/* v -= inv(H) A_W' (factor weights). */
 static void move(unit_state *self, real factor, const real *weights) {
   int i;
+  memset(self->work, 0, sizeof self->work);
   for (i = 0; i < self->active; ++i) add_row(self->work, factor * weights[i], self->working[i]);
   times_z_transposed(self->work);
   times_z(self->work);
@@ -155,7 +156,6 @@ static int approach(unit_state *self) {
     if (self->step[i] < 0 && self->multipliers[i] + length * self->step[i] < 0)
       length = self->multipliers[i] > 0 ? -self->multipliers[i] / self->step[i] : 0, blocking = i;
   add_scaled(self->multipliers, length, self->step, self->active);
-  memset(self->work, 0, sizeof self->work);
   if (length > 0) move(self, length, self->step);
   return blocking;
 }
@@ -172,21 +172,21 @@ static real measure(unit_state *self, const real *levels) {
   return worst;
 }
 
-static void begin(unit_state *self, const real *gradient, const real *levels) {
+static void begin(unit_state *self, const real *unconstrained, const real *levels) {
   int i;
   memset(self->standing, FREE, sizeof self->standing);
   for (i = self->active - 1; i >= 0; --i) {
     self->standing[self->working[i]] = WORKING;
     if (!is_given(levels[self->working[i]])) drop(self, i); /* Its limit has ended. */
   }
-  memset(self->unknowns, 0, sizeof self->unknowns);
-  memcpy(self->work, gradient, sizeof self->work);
-  move(self, 1, self->multipliers);
+  memcpy(self->unknowns, unconstrained, sizeof self->unknowns);
+  if (self->active > 0) move(self, 1, self->multipliers);
 }
 
-static int solve(unit_state *self, const real *gradient, const real *levels) {
+/* Solve for the unconstrained optimum -inv(H) f and the levels b, and return a status. */
+static int solve(unit_state *self, const real *unconstrained, const real *levels) {
   int i, corrections = 0, newest = -1, has_restarted = 0, status = UNIT_ITERATION_LIMIT;
-  begin(self, gradient, levels);
+  begin(self, unconstrained, levels);
   for (self->iterations = 1; self->iterations <= MOST_ITERATIONS; ++self->iterations) {
     const real size = SQRT(dot(self->unknowns, self->unknowns, UNKNOWNS) / UNKNOWNS);
     const real tolerance = TOLERANCE * (1 + size), residual = measure(self, levels);
@@ -203,7 +203,7 @@ static int solve(unit_state *self, const real *gradient, const real *levels) {
     if (!is_given(size) || !(residual <= LOOSE * tolerance)) { /* Round-off has spoilt R. */
       if (has_restarted++) break;
       self->active = corrections = 0;
-      begin(self, gradient, levels);
+      begin(self, unconstrained, levels);
       continue;
     }
     for (i = 0, newest = -1; i < ROWS; ++i)
