@@ -1,8 +1,9 @@
 """Test the error bound on seeded random problems, against a reference that shares no code.
 
-    python benchmarks/guarantee.py [--walls] [first_seed last_seed]
+    python benchmarks/guarantee.py [--walls] [--estimate] [first_seed last_seed]
 
 With --walls the problems have sensors, walls that move, and walls as controls.
+With --estimate, the error estimate of prove=False is held against the true error instead.
 Seeds 200 to 999 are of the kinds that need many modes.
 Exits with 1 if a true error exceeds its bound, or a tolerance is missed that round-off allows.
 """
@@ -85,6 +86,26 @@ def run(seed: int, walls: bool) -> tuple[Result, Result]:
     return results
 
 
+def estimate_over_error(seed: int, walls: bool) -> float:
+    """For `solve(prove=False)`. The error is taken less what the reference cannot resolve."""
+    case = walls_and_sensors.Case(seed) if walls else random_problems.draw(seed)
+    problem = case.problem() if walls else ps.ControlProblem(case.V, **case.arguments)
+    try:
+        found, miss = ps.solve(problem, tol=case.tol, prove=False), ""
+    except ps.ToleranceError as error:
+        found, miss = error.solution, "ToleranceError"
+    reference = case.reference()
+    error = reference.distance(found.control, found.control.breaks) - reference.uncertainty
+    ratio = found.error_estimate / error if error > 0 else np.inf
+    share = found.error_by_cause["basis"] / (found.error_estimate or 1.0)
+    print(
+        f"{seed:4d} α {case.alpha:.0e} tol {case.tol:.0e} estimate over error {ratio:6.2f}, "
+        f"{share:4.0%} of it basis; {found.model.size:3d} modes {miss}",
+        flush=True,
+    )
+    return ratio
+
+
 def summarise(results: list[Result]) -> None:
     print("\n| α | problems | ToleranceError | ratios | least | median | 90 % | most |")
     print("|---" * 8 + "|")
@@ -109,7 +130,13 @@ def count_routes(name: str, results: list[Result]) -> None:
 
 
 if __name__ == "__main__":
-    first, last = map(int, [word for word in sys.argv[1:] if word != "--walls"] or (0, 399))
+    first, last = map(int, [word for word in sys.argv[1:] if word[0] != "-"] or (0, 399))
+    if "--estimate" in sys.argv:
+        seeds = range(first, last + 1)
+        ratios = np.array([estimate_over_error(seed, "--walls" in sys.argv) for seed in seeds])
+        least, median = np.percentile(ratios[np.isfinite(ratios)], [0, 50])
+        print(f"Least {least:.2f}, median {median:.2f}; {np.sum(ratios < 0.5)} are below a half.")
+        sys.exit(bool(np.mean(ratios < 0.5) > 0.01))
     pairs = [run(seed, "--walls" in sys.argv) for seed in range(first, last + 1)]
     results, few = map(list, zip(*pairs))
     for name, group in (("solve", results), ("few modes", few)):

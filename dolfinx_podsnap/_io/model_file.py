@@ -13,6 +13,7 @@ import numpy as np
 from .._dense.error.certificate import Certificate, Constants
 from .._dense.linear.model import ModelRecord
 from .._dense.linear.problem import ReducedProblem
+from .._dense.model.coarser import Coarser
 from .._dense.model.dense import DenseSystem
 from .._dense.model.system import Loads
 from .archive import Archive, Format
@@ -67,6 +68,11 @@ def _optional_groups(model: ModelRecord) -> dict[str, dict[str, Any]]:
         groups["plan"] = plan_arrays(model.plan)
     if model.family is not None:
         groups["family"] = family_arrays(model.family)
+    if model.coarser is not None:
+        groups["coarser"] = {
+            "coarser_rows": model.coarser.rows,
+            "coarser_ratio": model.coarser.ratio,
+        }
     return groups
 
 
@@ -80,7 +86,10 @@ def read_model(path: FilePath) -> ModelRecord:
         file.require(np.array_equal(grid[[0, -1]], task.breaks[[0, -1]]), "grid has other ends")
         guess = read_piecewise(file, "guess", "controls", task.breaks)
         groups = file.array("groups", "groups", kind=str).tolist() if file.version > 2 else []
-        family = None
+        family = coarser = None
+        if "coarser" in groups:
+            rows = file.array("coarser_rows", "coarser", "modes")
+            coarser = Coarser(rows, read_size(file, "coarser_ratio"))
         if "family" in groups:
             family = read_family(file, system.symmetric, task.layout.moving)
         return ModelRecord(
@@ -90,6 +99,7 @@ def read_model(path: FilePath) -> ModelRecord:
             guess=guess,
             basis_id=basis_id,
             family=family,
+            coarser=coarser,
             plan=read_plan(file, task, system.size) if "plan" in groups else None,
             accuracy=read_size(file, "accuracy", positive=True) if "accuracy" in groups else None,
         )

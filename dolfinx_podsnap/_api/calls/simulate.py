@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 from ..._dense.adapt.advice import conclude
@@ -24,6 +25,7 @@ def simulate(
     *,
     tol: float | None = 1e-4,
     atol: float | None = 0.0,
+    prove: bool = True,
     time_limit: float | None = None,
     progress: bool | None = None,
     petsc_options: Options | None = None,
@@ -35,14 +37,14 @@ def simulate(
 
     Its ``state_error_bound`` is at most ``atol`` plus ``tol`` times the norm of the state or, if
     that is less, of its change since the start. All three are in L²(0, T; L²). For a nonlinear
-    problem there is no bound, and ``error_estimate`` stands for it.
+    problem, or with ``prove=False``, there is no bound, and ``error_estimate`` stands for it.
 
     Args:
         problem: It needs no ``controls`` and no ``alpha``. Its bounds and limits are not applied.
         control: A function of t, a `TimeSeries`, numbers, or a solution's ``control``; or
             a profile for each control, in a list or by name. None if there are no controls.
         tol, atol: The relative and the absolute tolerance.
-        time_limit, progress: See `solve`.
+        prove, time_limit, progress: See `solve`.
         petsc_options, petsc_options_prefix, form_compiler_options, jit_options: As in DOLFINx.
 
     Raises:
@@ -52,7 +54,7 @@ def simulate(
     """
     stated = statement_of(problem, to_optimise=False, linear=False)
     with raise_on_all_ranks(stated.comm):
-        goal = Goal.read(tol, atol, time_limit=time_limit)
+        goal = Goal.read(tol, atol, time_limit=time_limit, prove=prove)
     span = stated.breaks, len(stated.controls)
     fit = same_on_all_ranks(
         stated.comm, lambda: fit_control("control", control, *span, stated.names)
@@ -65,7 +67,13 @@ def simulate(
             adapted, found = simulate_linear(stated, work, goal, free, fit)
         best, model = adapted.best.result, as_model(found)
         result = Simulation(
-            best.path, best.readout, found.record, fields_of(model), model, work.report
+            best.path if goal.prove else replace(best.path, bound=None),
+            best.readout,
+            found.record,
+            fields_of(model),
+            model,
+            work.report,
+            estimate=best.path.bound,
         )
         return conclude(adapted, result, {"data", *work.remedies})
 

@@ -30,6 +30,7 @@ def solve(
     coarse: ControlProblem | None = None,
     scheme: str | None = None,
     max_points: int | None = None,
+    prove: bool = True,
     time_limit: float | None = None,
     progress: bool | None = None,
     petsc_options: Options | None = None,
@@ -56,6 +57,8 @@ def solve(
             a small space is chosen.
         scheme: ``"dg2"`` (the default), ``"dg1"``, ``"dg0"`` or ``"euler"``.
         max_points: The most time points to use; 20,000 by default.
+        prove: False holds an ``error_estimate`` against the tolerance, which needs a far smaller
+            basis. ``error_bound`` and the other bounds are then None.
         time_limit: In seconds. After them a `ToleranceError` carries the best result so far. A
             first result is always finished.
         progress: Whether the first rank shows progress. By default it does in a terminal.
@@ -71,7 +74,7 @@ def solve(
     stated = statement_of(problem, linear=False)
     comm = stated.comm
     with raise_on_all_ranks(comm):
-        goal = Goal.read(tol, atol, scheme, max_points, limit_tol, time_limit)
+        goal = Goal.read(tol, atol, scheme, max_points, limit_tol, time_limit, prove)
     options = petsc_options, petsc_options_prefix, form_compiler_options, jit_options
 
     def nonlinear(stated: Statement) -> Solution:
@@ -91,6 +94,7 @@ def solve(
             work.report,
             rounds=[Round.of(report) for report in adapted.reports],
             snapshot_grid=adapted.best.discretisation.snapshot_grid,
+            proven=goal.prove,
         )
         solution = as_solution(run, solved.model, solved.location)
         raise_if_infeasible(adapted, found, solution)

@@ -14,6 +14,7 @@ from ..._dense.adapt.goal import Goal, read_time_limit
 from ..._dense.linear.changes import Changes
 from ..._dense.linear.continuation import workable_alpha
 from ..._dense.linear.model import ModelRecord
+from ..._dense.linear.nested import without_proofs
 from ..._dense.linear.optimal_control import raise_if_infeasible, solve_on_model
 from ..._dense.linear.response import Trajectory, respond, unfitted
 from ..._dense.linear.state_space import StateSpace, state_space
@@ -94,6 +95,8 @@ class Model(OnMesh):
     ) -> Solution:
         """Solve again, until ``error_bound <= atol + tol * control.norm``.
 
+        A model that was built with ``prove=False`` holds its ``error_estimate`` to that instead.
+
         None keeps what the model has. The model itself does not change.
 
         Args:
@@ -144,9 +147,10 @@ class Model(OnMesh):
             task = record.reduced.task
             check_solvable(task.bounds.size, task.alpha != 0)
             adapted, optimum = solve_on_model(record, goal, report, self._record.reduced.task.alpha)
-        found = _for_all_dofs(optimum)
+        found = _for_all_dofs(without_proofs(optimum) if record.coarser else optimum)
         record = replace(record, grid=found.grid, guess=found.control.unprojected)
-        run = Run(found, report, record, rounds=[Round.of(each) for each in adapted.reports])
+        rounds = [Round.of(each) for each in adapted.reports]
+        run = Run(found, report, record, rounds=rounds, proven=not record.coarser)
         solution = Solution(run, fields, Model(record, self.basis, fields))
         raise_if_infeasible(adapted, optimum, solution)
         remedies = {"alpha", "data", "mesh", *goal.remedies(len(found.grid))}

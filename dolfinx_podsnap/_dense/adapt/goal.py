@@ -28,6 +28,7 @@ class Goal:
     max_points: int
     limit_tol: float = DEFAULT_LIMIT_TOL
     time_limit: float = np.inf
+    prove: bool = True
 
     @classmethod
     def read(
@@ -38,8 +39,11 @@ class Goal:
         max_points: Any = None,
         limit_tol: Any = None,
         time_limit: Any = None,
+        prove: Any = True,
     ) -> Goal:
         """From the user's arguments of these names, with None for the default."""
+        if not isinstance(prove, bool | np.bool_):
+            raise TypeError(f"prove must be True or False, not {prove!r}.")
         most = DEFAULT_MAX_POINTS if max_points is None else max_points
         most = checks.count("max_points", most, 2, checks.MAX_POINTS)
         tol, atol = checks.tolerances(tol, atol)
@@ -51,6 +55,7 @@ class Goal:
             max_points=most,
             limit_tol=checks.positive("limit_tol", limit_tol),
             time_limit=read_time_limit(time_limit),
+            prove=bool(prove),
         )
 
     @property

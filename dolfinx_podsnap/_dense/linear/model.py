@@ -11,6 +11,7 @@ import numpy as np
 from ..._util import checks
 from ..constraints.bounds import ProjectedControl, read_bounds
 from ..error.certificate import NORMS
+from ..model.coarser import Coarser
 from ..model.profiles import cut
 from ..model.readout import Readout
 from ..model.task import Task
@@ -40,6 +41,7 @@ class ModelRecord:
         accuracy: In the state's units, that to which the model was built, if one was stated.
         family: The same model for other values of its parameters, if it has any.
         past_norm: After a later start, the L² norm of the model's control up to that time.
+        coarser: If it was built without a proof, the subspace against which it estimates errors.
     """
 
     reduced: ReducedProblem
@@ -51,6 +53,7 @@ class ModelRecord:
     accuracy: float | None = None
     family: Family | None = None
     past_norm: float = 0.0
+    coarser: Coarser | None = None
 
     def readout(self, state: Piecewise, control: ProjectedControl) -> Readout:
         return Readout(self.reduced.task, control, state @ self.reduced.system.loads.outputs.T)

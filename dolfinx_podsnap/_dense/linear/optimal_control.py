@@ -17,6 +17,7 @@ from ..adapt.time_grid import TimeGridRefiner
 from ..constraints.budget import budget_deficit
 from ..constraints.report import ConstraintReport, infeasibility_message
 from ..error.indicators import indicators
+from ..model.coarser import Coarser
 from ..optimise.optimum import Optimum
 from ..optimise.penalised import Guess
 from ..time.grids import LEAST_REDUCTION, first_grid, refine_towards, with_jumps
@@ -24,6 +25,7 @@ from ..time.piecewise import merge
 from .continuation import LOOSE_TOL, AlphaRefiner, WorkLimit, first_factor
 from .limit_refinement import grid_for_limits
 from .model import ModelRecord
+from .nested import with_estimated_basis
 from .problem import Assessed, ReducedProblem
 
 
@@ -73,17 +75,25 @@ def attempt(
     guess: Guess,
     progress: Report,
     alpha_factor: float,
+    coarser: Coarser | None = None,
 ) -> Attempt:
-    """Optimise on ``grid`` from ``guess``. Not collective."""
-    problem = problem.presolved()
+    """Optimise on ``grid`` from ``guess``. Not collective.
+
+    With a ``coarser`` subspace, the error of the basis is estimated and not bounded.
+    """
+    problem = (problem.without_outside_residual() if coarser else problem).presolved()
     if alpha_factor > 1:
         task = replace(problem.task, alpha=alpha_factor * problem.task.alpha)
         problem, goal = replace(problem, task=task), goal.loosened(LOOSE_TOL)
     assessed = problem.solve(goal, grid, guess, progress)
     found = assessed.optimum
     allowed = np.inf if found.seems_infeasible else goal.allowed(found, problem.normal_size)
+    # The comparison costs an optimisation, so it waits until the grid is fine enough.
+    if coarser and alpha_factor == 1 and (found.bound <= allowed or len(grid) >= goal.max_points):
+        found = with_estimated_basis(problem, coarser, found, goal, progress)
     result = Attempt(optimum=found, allowed=allowed, finer_grid=grid, alpha_factor=alpha_factor)
-    if len(grid) >= goal.max_points:
+    # An estimate of the basis' error does not shrink with the grid, unlike its bound.
+    if len(grid) >= goal.max_points or (coarser and (found.shares or {})["basis"] > allowed / 2):
         return result
     with progress.stage("bound"):
         report = result.report(goal, proven=True)
@@ -109,8 +119,10 @@ def solve_on_model(
 
     def step(current: _Discretisation, previous: Attempt | None) -> tuple[Attempt, ErrorReport]:
         guess = previous.guess_for(current.grid) if previous else Guess(model.guess, {})
-        result = attempt(problem, goal, current.grid, guess, progress, current.alpha_factor)
-        return result, result.report(goal, proven=True)
+        result = attempt(
+            problem, goal, current.grid, guess, progress, current.alpha_factor, model.coarser
+        )
+        return result, result.report(goal, proven=not model.coarser)
 
     budget = Budget(progress, goal.time_limit, WorkLimit(problem, len(grid)))
     refiners: list[Refiner] = [TimeGridRefiner(), AlphaRefiner()]
@@ -122,7 +134,9 @@ def solve_on_model(
         # Towards T what is left of the control vanishes, but the basis' error does not. Where the
         # basis cannot do better, tol is therefore relative to the control of the whole horizon.
         whole = goal.atol + goal.tol * np.hypot(model.past_norm, best.optimum.control.norm)
-        report = replace(best, allowed=max(best.allowed, whole)).report(goal, proven=True)
+        report = replace(best, allowed=max(best.allowed, whole)).report(
+            goal, proven=not model.coarser
+        )
         adapted = replace(adapted, best=replace(adapted.best, report=report))
     return adapted, best.optimum
 

@@ -19,6 +19,7 @@ from ..._dense.adapt.loop import Adapted, Pass, Refiner, adapt
 from ..._dense.adapt.time_grid import TimeGridRefiner
 from ..._dense.constraints.bounds import ProjectedControl
 from ..._dense.linear.continuation import AlphaRefiner, WorkLimit, first_factor
+from ..._dense.linear.nested import without_proofs
 from ..._dense.linear.optimal_control import Attempt, attempt
 from ..._dense.model.dense import DenseSystem
 from ..._dense.optimise.optimum import Optimum
@@ -26,15 +27,17 @@ from ..._dense.optimise.penalised import Guess
 from ..._dense.time.grids import with_jumps
 from ..._dense.time.piecewise import Piecewise
 from ..basis.builder import BasisBuilder
-from ..basis.error_weights import ROUGH, for_the_bound
+from ..basis.error_weights import ROUGH, for_the_bound, slopes_of_bound
 from ..basis.growth import Growth
 from ..basis.reduction import ModelOnMesh, with_proof
 from ..basis.space import KrylovSpace
+from ..basis.targets import ErrorWeights
 from ..loads.operators import Operators
 from ..parallel.ranks import on_root
 from ..parallel.workspace import Workspace
 from ..statement.statement import Statement
 from .data_accuracy import DataAccuracy
+from .nested_basis import NestedBasisRefiner
 from .refiners import (
     BasisRefiner,
     DataRefiner,
@@ -112,7 +115,13 @@ def solve_linear(
     levels = [task.bounds.limits, *(limit.profiles.function for limit in task.limits)]
     grid = with_jumps(start.grid, [*task.data, *levels], goal.max_points)
     demand = Demand(training_input(task, grid, start.control.function), lambda _: ROUGH)
-    reduction = rough_reduction(builder, demand, proven=False)
+    step = _Step(builder, goal, working_set, start.control.unprojected)
+    basis: BasisRefiner[_Discretisation, _Attempt] = BasisRefiner(builder, step.demand)
+    if goal.prove:
+        reduction = rough_reduction(builder, demand, proven=False)
+    else:
+        basis = NestedBasisRefiner(builder, step.demand, slopes=step.slopes)
+        reduction = basis.first(demand.training)
     first = _Discretisation(
         grid=grid,
         reduction=reduction,
@@ -122,8 +131,6 @@ def solve_linear(
         seeks_first_dofs=working_set is not None,
     )
 
-    step = _Step(builder, goal, working_set, start.control.unprojected)
-    basis: BasisRefiner[_Discretisation, _Attempt] = BasisRefiner(builder, step.demand)
     refiners: list[Refiner] = [
         TimeGridRefiner(),
         _WorkingSetRefiner(basis),
@@ -134,7 +141,7 @@ def solve_linear(
     budget = Budget(work.report, goal.time_limit, WorkLimit(reduction.reduced, len(grid)))
     adapted = adapt(step, first, refiners, budget)
 
-    found, best = step.proven(adapted.best), adapted.best.discretisation
+    found, best = step.completed(adapted.best), adapted.best.discretisation
     model = basis.model(best, found.state, found.grid, found.control.unprojected)
     return Solved(adapted=adapted, optimum=found, model=model, location=start.location)
 
@@ -164,7 +171,8 @@ class _Step:
 
         def optimise() -> tuple[Attempt, int]:
             seen = problem.without_outside_residual() if current.is_rough else problem
-            found = attempt(seen, goal, grid, guess, progress, current.alpha_factor)
+            factor, coarser = current.alpha_factor, current.reduction.coarser
+            found = attempt(seen, goal, grid, guess, progress, factor, coarser)
             return found, progress.counts["iterations"]
 
         with progress.stage("optimise"):
@@ -181,8 +189,8 @@ class _Step:
             )
 
         report = result.report(goal, proven=not current.is_rough)
-        pending = {"basis"} if current.is_rough else set()
-        needs_dofs = result.has_new_violators and (current.is_rough or not report.is_met)
+        pending = {"basis"} if current.is_rough and goal.prove else set()
+        needs_dofs = result.has_new_violators and ("basis" in pending or not report.is_met)
         if needs_dofs or current.seeks_first_dofs:
             pending.add("working set")
         if current.seeks_first_dofs:  # The limits' errors are for a looser tolerance.
@@ -206,19 +214,25 @@ class _Step:
             lambda modes: for_the_bound(task, constants, self.goal.tol, allowed, for_limits, modes),
         )
 
-    def proven(self, best: Pass[_Discretisation, _Attempt]) -> Optimum:
+    def slopes(self) -> ErrorWeights:
+        """For `NestedBasisRefiner`."""
+        return slopes_of_bound(self.space.operators.task, self.builder.growth.certifier.constants)
+
+    def completed(self, best: Pass[_Discretisation, _Attempt]) -> Optimum:
         """A round's optimum with all its bounds, which a loop that ended early may have skipped."""
         current, found = best.discretisation, best.result.optimum
-        if current.is_rough:
+        # An estimate is kept as it is, unless it is for a raised α, which leaves only the bound.
+        is_redone = current.is_rough and (self.goal.prove or current.alpha_factor > 1)
+        if is_redone:
             problem, estimated = with_proof(self.builder.growth, current.reduction).reduced, found
             with self.space.operators.work.report.stage("bound"):
                 found = on_root(
                     self.space.comm,
                     lambda: problem.presolved().assess(estimated, self.goal.limit_tol).optimum,
                 )
-        if self.working_set and (current.is_rough or not best.result.is_checked):
+        if self.working_set and (is_redone or not best.result.is_checked):
             found = self._at_all_dofs(current, found)[0]
-        return found
+        return found if self.goal.prove else without_proofs(found)
 
     def _at_all_dofs(self, current: _Discretisation, found: Optimum) -> tuple[Optimum, bool]:
         """With δ for all dofs, and whether new ones violate the limits and have joined."""

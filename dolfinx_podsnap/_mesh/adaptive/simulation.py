@@ -11,6 +11,7 @@ from ..._dense.adapt.error_report import ErrorReport, QuantityError
 from ..._dense.adapt.goal import Goal
 from ..._dense.adapt.loop import Adapted, Refiner, adapt
 from ..._dense.constraints.bounds import ProjectedControl
+from ..._dense.linear.nested import state_change
 from ..._dense.linear.response import Trajectory, respond, unfitted
 from ..._dense.model.profiles import Profiles
 from ..._dense.model.readout import Readout
@@ -26,6 +27,7 @@ from ..parallel.ranks import on_root
 from ..parallel.workspace import Workspace
 from ..statement.statement import Statement
 from .data_accuracy import DataAccuracy
+from .nested_basis import NestedBasisRefiner
 from .refiners import (
     BasisRefiner,
     DataRefiner,
@@ -75,14 +77,20 @@ def simulate_linear(
         step = _Step(builder, StateSize(space), goal, control, fit)
 
     breaks = operators.task.breaks
+    demand = step.rough_demand(breaks)
+    basis: BasisRefiner[_Discretisation, Response] = BasisRefiner(builder, step.demand)
+    if goal.prove:
+        reduction = rough_reduction(builder, demand)
+    else:
+        basis = NestedBasisRefiner(builder, step.demand, slopes=step.slopes)
+        reduction = basis.first(demand.training)
     first = _Discretisation(
         grid=breaks,
-        reduction=rough_reduction(builder, step.rough_demand(breaks)),
+        reduction=reduction,
         pod=None,
         snapshot_grid=breaks,
         jump_tol=float(np.clip(1e-2 * (goal.tol or 1e-8), 1e-13, 1e-5)),
     )
-    basis: BasisRefiner[_Discretisation, Response] = BasisRefiner(builder, step.demand)
     refiners: list[Refiner] = [_JumpRefiner(), DataRefiner(data, basis), basis]
     adapted = adapt(step, first, refiners, Budget(work.report, time_limit=goal.time_limit))
 
@@ -107,7 +115,17 @@ class _Step:
 
         def march() -> Trajectory:
             unseen = unfitted(reduced, self.fit)
-            return respond(reduced, self.control.function, current.jump_tol, unseen)
+            control, coarser = self.control.function, current.reduction.coarser
+            if coarser is None:
+                return respond(reduced, control, current.jump_tol, unseen)
+            path = respond(reduced.without_outside_residual(), control, current.jump_tol, unseen)
+            change = state_change(reduced.system, coarser, reduced.task, control, path.state.breaks)
+            # Each sensor is to be as close as the state is on average, as it is with a proof.
+            readings = change @ (reduced.system.loads.outputs.T * self.sizes.per_reading)
+            in_l2 = np.sqrt(reduced.certificate.constants.plain) * change.norm()
+            share = max(in_l2, np.linalg.norm(readings.rows(), axis=0).max(initial=0))
+            by_cause = (path.by_cause or {}) | {"basis": coarser.weight * float(share)}
+            return replace(path, bound=sum(by_cause.values()), by_cause=by_cause)
 
         with space.operators.work.report.stage("simulate"):
             path = on_root(space.comm, march)
@@ -125,10 +143,10 @@ class _Step:
         )
         report = ErrorReport(
             errors=(error,),
-            proven=True,
+            proven=self.goal.prove,
             points=len(path.state.breaks),
             modes=reduced.size,
-            pending=frozenset({"basis"} if current.is_rough else ()),
+            pending=frozenset({"basis"} if current.is_rough and self.goal.prove else ()),
         )
         return Response(path=path, readout=readout, allowed=error.allowed), report
 
@@ -143,11 +161,12 @@ class _Step:
         share = margin * _BASIS_SHARE
         if not result.allowed:
             return self._demand(grid, ErrorWeights(relative_state=1 / (share * self.goal.tol)))
-        weight, constants = 1 / (share * result.allowed), self.builder.growth.certifier.constants
-        weights = ErrorWeights(
-            state=weight * np.sqrt(constants.plain), outputs=weight * self.sizes.per_reading
-        )
-        return self._demand(grid, weights)
+        return self._demand(grid, self.slopes().scaled(1 / (share * result.allowed)))
+
+    def slopes(self) -> ErrorWeights:
+        """The factors that take the errors of state and sensors to one in L²(0, T; L²)."""
+        to_l2 = np.sqrt(self.builder.growth.certifier.constants.plain)
+        return ErrorWeights(state=to_l2, outputs=self.sizes.per_reading)
 
     def _demand(self, grid: np.ndarray, weights: ErrorWeights) -> Demand:
         task, control = self.builder.growth.space.operators.task, self.control.function
@@ -163,6 +182,7 @@ class _JumpRefiner:
         self, current: _Discretisation, result: Response, factor: float
     ) -> _Discretisation | None:
         floor = 1e-14  # Smaller jumps are round-off.
-        if current.is_rough or current.jump_tol <= floor:
+        is_first = current.is_rough and current.reduction.coarser is None
+        if is_first or current.jump_tol <= floor:
             return None
         return replace(current, jump_tol=max(current.jump_tol * min(factor, 0.5) ** 2, floor))

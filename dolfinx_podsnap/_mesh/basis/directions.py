@@ -22,8 +22,8 @@ _LESSER, _LESSER_BAND = 0.1, 0.2
 # A direction that takes less than this share of what is allowed is not worth a solve.
 _NEGLIGIBLE = 0.3
 # In a product, the actuators' or sensors' responses serve every later control too. So they are
-# preferred to the other factor, unless they have this many times as many directions.
-_RESPONSES_WORTH = 3
+# preferred to the other factor, unless they have this many times its rank, and more than a few.
+_RESPONSES_WORTH, _FEW_INPUTS = 3, 10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,8 +73,10 @@ def candidates(
                 if measured.size(factor) > measured.round_off(factor)
             ]
             if len(found) == 2 and primal_first:
-                own, response = (sum(len(each.loads) for each in part) for part in found)
-                is_dearer = response > _RESPONSES_WORTH * own and factors[0][0].in_time
+                own, response = (max(len(each.loads) for each in part) for part in found)
+                is_dearer = (
+                    response > max(_RESPONSES_WORTH * own, _FEW_INPUTS) and factors[0][0].in_time
+                )
                 found = [found[0 if is_dearer else 1]]
             if len(factors) == 1 or excesses[name] > to_come:
                 digits = np.log10(excesses[name] / (to_come if len(factors) == 2 else 1))

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -79,6 +80,28 @@ class Growth:
                 self._extend(terms, offered, worst.digits, rate)
                 earlier = {worst.target: digits[worst.target]}
             last_size = size
+
+    def lower(self, training: TrainingInput, shape: ErrorWeights, factor: float) -> float:
+        """Grow until the worst target of ``shape``, whose scale is ignored, falls by ``factor``.
+
+        Under limits, the state's error at any time falls too, by the root of that factor.
+
+        Returns:
+            The factor by which the worst target fell.
+        """
+        comm, has_limits = self.space.comm, bool(training.task.limits)
+        probe = replace(shape, final_state=shape.final_state or float(has_limits))
+        _, first = self._measure(training, probe, None)
+        before = on_root(comm, lambda: first.excesses)
+        names = [name for name in before if name != "final_state" or shape.final_state]
+        if not (worst := max((before[name] for name in names), default=0.0)):
+            return 0.0
+        wanted = shape.scaled(1 / (factor * worst))
+        if has_limits and before["final_state"]:
+            for_limits = probe.final_state / (np.sqrt(factor) * before["final_state"])
+            wanted = replace(wanted, final_state=max(wanted.final_state, for_limits))
+        last = self.grow(training, lambda _: wanted)[1]
+        return factor * on_root(comm, lambda: max(last.excesses[name] for name in names))
 
     def survey(self, system: DenseSystem, training: TrainingInput, wanted: ErrorWeights) -> Survey:
         """Take snapshots in a reduced system. Not collective."""
@@ -156,7 +179,7 @@ class Growth:
             groups[band, each.backward and not symmetric].append(each)
         chosen = on_root(space.comm, lambda: most_urgent(groups))
         counts = {key: len(rows) for key, rows in chosen.items()}
-        depth = krylov_depth(digits, rate, sum(counts.values()))
+        depth = krylov_depth(digits, rate, sum(counts.values()), len(space))
         logger.debug("directions by band and transposition: %s, %d deep", counts, depth)
 
         blocks = []

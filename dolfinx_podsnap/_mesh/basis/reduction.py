@@ -9,6 +9,7 @@ from scipy import linalg
 
 from ..._dense.linear.model import ModelRecord
 from ..._dense.linear.problem import ReducedProblem
+from ..._dense.model.coarser import Coarser
 from ..._dense.model.dense import DenseSystem
 from ..._dense.time.piecewise import Piecewise
 from ..parallel.blocks import EPS, multiply
@@ -43,11 +44,13 @@ class Reduction:
 
     Attributes:
         unproven: The terms of its residuals, as long as its certificate only estimates their norms.
+        coarser: Where nothing is to be proven, the subspace against which errors are estimated.
     """
 
     reduced: ReducedProblem
     basis: np.ndarray
     unproven: ResidualTerms | None = None
+    coarser: Coarser | None = None
 
 
 def pod_of(

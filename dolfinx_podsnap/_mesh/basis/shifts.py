@@ -15,6 +15,8 @@ _RATIO = 4
 _DEEPEST = 8
 # One solve for each direction hardly ever gains more digits than this.
 _BEST_RATE = 1.7
+# Measuring the residuals costs about as much as this many vectors, so a step should add no fewer.
+_FEWEST = 8
 
 
 class ShiftSet:
@@ -59,17 +61,18 @@ class ShiftSet:
                 self._open.append(band)
 
 
-def krylov_depth(digits: float, rate: float, count: int) -> int:
+def krylov_depth(digits: float, rate: float, count: int, size: int) -> int:
     """How many solves to chain for each of ``count`` directions.
 
     Args:
         digits: By how many the worst target is missed.
         rate: The digits that it gained for each vector of the last step, or zero.
-        count: The number of directions.
+        count, size: The numbers of directions, and of vectors so far.
     """
     depth = digits / _BEST_RATE
     if rate > 0:
         # A rate below 0.2 digits for a block is a passing plateau. Stopping short costs less than
         # going too far, hence the factor.
         depth = max(depth, 0.8 * digits / max(rate * count, 0.2))
+    depth = max(depth, min(_FEWEST, size / 4) / count)
     return int(np.clip(round(depth), 1, np.clip(STEP // count, 1, _DEEPEST)))

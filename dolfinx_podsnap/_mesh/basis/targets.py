@@ -45,6 +45,9 @@ class ErrorWeights:
     actuators: np.ndarray | float = 0.0
     outputs: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
+    def scaled(self, factor: float) -> ErrorWeights:
+        return ErrorWeights(**{name: factor * weight for name, weight in vars(self).items()})
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Survey:
