@@ -74,7 +74,10 @@ class ModelRecord:
         reduced = _with_terminal_target(
             reduced, task.dirichlet_profiles.ends[-1] - family.final_lifts
         )
-        return replace(self, reduced=reduced, to_modes=to_modes, family=family)
+        # The norm of a reading in M⁻¹ follows the mass, as the constant of the L² norm does.
+        growth = np.sqrt(certificate.constants.plain / self.reduced.certificate.constants.plain)
+        plan = self.plan and self.plan.with_radii_times(float(growth))
+        return replace(self, reduced=reduced, to_modes=to_modes, family=family, plan=plan)
 
     def changed(self, changes: Changes) -> ModelRecord:
         """Check the user's ``changes``, and return the record of the changed problem."""

@@ -68,6 +68,22 @@ def sweeping_control(controls: np.ndarray, span: np.ndarray) -> Piecewise:
     return Piecewise(np.interp(shares, [0, 1], span[[0, -1]]), levels[:, None]).simplified()
 
 
+@dataclass(frozen=True, kw_only=True)
+class WorstCase:
+    """Estimates for the leading part of a basis, at one value of the parameters.
+
+    Attributes:
+        error, sweep: A sensor's greatest error, and the widest range that one sweeps. If there is
+            no sensor, both are of the state's root mean square.
+        residual: The norm in L²(0, T; K⁻¹) of the residual if every input takes one step. A plan's
+            proven error is about this times the norm in M⁻¹ of a reading.
+    """
+
+    error: float
+    sweep: float
+    residual: float
+
+
 def worst_case(
     parametric: ParametricSystem,
     values: np.ndarray,
@@ -75,44 +91,52 @@ def worst_case(
     task: Task,
     box: InputBox,
     capacity: float,
-) -> tuple[float, float]:
-    """The error of the first ``leading`` basis vectors, and the widest range that a sensor sweeps.
+) -> WorstCase:
+    """Measure the first ``leading`` basis vectors, which hold the initial state, against all.
 
-    The initial state must lie in their span. If there is no sensor, both figures are of the state's
-    root mean square: the length of its coordinates, over the root of the total ``capacity``.
+    ``capacity`` is the square of a uniform field's length in the basis' own inner product.
     """
-    (system, basis), duration = parametric.orthonormal(values), task.duration
+    system, basis = parametric.orthonormal(values)
     loads, sensors = box.loads(system), system.loads.outputs[task.layout.sensor_rows]
-    fine = step_responses(system.stiffness, loads, duration)
-    error = fine.copy()
-    coarse = system.stiffness[:leading, :leading]
-    error[..., :leading] -= step_responses(coarse, loads[:, :leading], duration, system.stiffness)
-    if len(sensors):
-        fine, error = ((states @ sensors.T)[..., None] for states in (fine, error))
-    else:
-        fine, error = ((x @ basis / np.sqrt(capacity))[:, :, None] for x in (fine, error))
+    stiffness = system.stiffness
+    octaves = int(
+        np.ceil(np.log2(max(np.linalg.norm(stiffness) * task.duration / _FIRST_STEPS, 1)))
+    )
+    times, fine = step_responses(stiffness, loads, task.duration, octaves)
+    own = stiffness[:leading, :leading], loads[:, :leading]
+    coarse = step_responses(*own, task.duration, octaves)[1]
 
-    def reach(responses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    residuals = loads[:, leading:] - coarse @ stiffness[leading:, :leading].T
+    energy = (stiffness + stiffness.T) / 2 + np.eye(len(stiffness)) / task.duration
+    squares = np.vecdot(residuals @ np.linalg.inv(energy)[leading:, leading:], residuals)
+    residual = np.sqrt(np.abs(np.diff(times, prepend=0) @ squares.sum(axis=1)))
+
+    def reach(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """By time and sensor, the size of the central response, and how far inputs can move it."""
+        if len(sensors):
+            responses = (states @ sensors.T)[..., None]
+        else:
+            responses = (states @ basis / np.sqrt(capacity))[:, :, None]
         steps = np.linalg.norm(np.diff(responses[:, 1:], axis=0, prepend=0), axis=-1)
         return np.linalg.norm(responses[:, 0], axis=-1), np.cumsum(steps.sum(axis=1), axis=0)
 
     central, spread = reach(fine)
-    sweep = max(np.max(central + spread), 2 * np.max(spread))
-    return float(np.max(np.add(*reach(error)))), float(sweep)
+    fine[..., :leading] -= coarse
+    return WorstCase(
+        error=float(np.max(np.add(*reach(fine)))),
+        sweep=float(max(np.max(central + spread), 2 * np.max(spread))),
+        residual=float(residual),
+    )
 
 
 def step_responses(
-    stiffness: np.ndarray, loads: np.ndarray, duration: float, fastest: np.ndarray | None = None
-) -> np.ndarray:
-    """Solve ``x' + A x = load`` from rest, at times that are graded towards zero.
+    stiffness: np.ndarray, loads: np.ndarray, duration: float, octaves: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Solve ``x' + A x = load`` from rest, at times that are graded towards zero over ``octaves``.
 
-    The result has the shape (times, loads, n). The times end at ``duration``, and depend otherwise
-    on the norm of ``fastest``, which is A by default. Each octave follows from the last by
+    Returns the times, and states of shape (times, loads, n). Each octave follows from the last by
     ``x(t + s) = exp(-A t) x(s) + x(t)``, so that no eigenvectors are needed.
     """
-    norm = np.linalg.norm(stiffness if fastest is None else fastest)
-    octaves = int(np.ceil(np.log2(max(norm * duration / _FIRST_STEPS, 1))))
     span, matrix = duration / 2**octaves, stiffness.T
     times = span * np.linspace(0, 1, _PER_OCTAVE + 1)[1:, None, None]
     once = loads @ matrix
@@ -125,4 +149,5 @@ def step_responses(
         flat = even.reshape(len(even) * len(loads), len(matrix))
         found.append(later := even + (flat @ change).reshape(even.shape) + even[-1])
         even, change = np.concatenate([even, later])[1::2], 2 * change + change @ change
-    return np.concatenate(found)
+    graded = np.outer(2.0 ** np.arange(octaves), span + times)
+    return np.append(times, graded), np.concatenate(found)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -92,6 +92,13 @@ class PlanRecord:
     region_names: tuple[str, ...]
     regions: tuple[Rows, ...]
     aliases: Mapping[Any, str] = field(default_factory=dict)
+
+    def with_radii_times(self, factor: float) -> PlanRecord:
+        """The record for another mass matrix, in whose inverse every row is this much longer."""
+        readings, *regions = (
+            replace(rows, radii=factor * rows.radii) for rows in (self.readings, *self.regions)
+        )
+        return replace(self, readings=readings, regions=tuple(regions))
 
 
 def kept_probes(task: Task, kept: PlanRecord | None, aliases: Mapping[Any, str]) -> Probes:

@@ -16,9 +16,9 @@ from ..._dense.adapt.loop import Adapted, adapt
 from ..._dense.calibration.fit import Fitted
 from ..._dense.calibration.linear import fit_linear
 from ..._dense.calibration.runs import Run, measured_range
-from ..._dense.parametric.worst_case import DEFAULT_ACCURACY, InputBox, worst_case
+from ..._dense.parametric.worst_case import DEFAULT_ACCURACY, InputBox, WorstCase, worst_case
 from ..basis.reduction import ModelOnMesh
-from ..parallel.blocks import multiply
+from ..parallel.blocks import lengths, multiply
 from ..parallel.ranks import on_root, total
 from ..parallel.workspace import Workspace
 from ..parametric.energy import Energy
@@ -31,6 +31,11 @@ from .working_set import WorkingSet
 # The sensors converge twice as fast as the bounds of `Model.solve` and `Model.plan`. So that those
 # are of use, a basis has at least this many modes, unless fewer are exact.
 _LEAST_MODES = 100
+# On a small mesh modes are cheap, so the basis grows up to this size until a plan should be proven.
+_MOST_FOR_BOUNDS, _CHEAP_DOFS = 200, 10_000
+_OVERSTATEMENT = (
+    8  # The estimate is for a smaller basis, and for rougher controls, than a plan has.
+)
 _DATA_TOL = 1e-7  # Sampled loads are fitted once, so this is finer than any useful accuracy.
 _ROUND_OFF = 1e-10  # This share of a sensor's range is allowed for round-off.
 _CHECKED, _TRAINED = 12, 4  # So many random points join the corners, in an estimate and in a step.
@@ -154,25 +159,36 @@ class _Growth:
                 if not space.grow(samples, weights) or space.is_complete:
                     return
 
+    def _is_small_for_bounds(self, cases: list[WorstCase], accuracy: float) -> bool:
+        """Whether a few more modes would let the model prove what it is likely to be asked."""
+        size, operators = len(self.space), self.space.affine.operators
+        sensors = operators.loads.outputs[operators.task.layout.sensor_rows]
+        weights = operators.matrices.weights / operators.matrices.definiteness.mass_floor
+        radius = lengths(operators.comm, sensors, weights).max(initial=0)
+        proven = radius * max(case.residual for case in cases) / _OVERSTATEMENT
+        most = _MOST_FOR_BOUNDS if operators.size <= _CHEAP_DOFS else _LEAST_MODES
+        return size < (most if proven > accuracy else _LEAST_MODES)
+
     def assess(self, samples: np.ndarray, accuracy: float | None) -> tuple[Assessment, ErrorReport]:
         """The default accuracy follows from the range of the readings at the first sample."""
         space, operators = self.space, self.space.affine.operators
         system, task, ones = space.system(), operators.task, np.ones(len(operators.initial))
         capacity = total(space.comm, multiply(operators.matrices.mass, ones).sum(keepdims=True))[0]
 
-        def estimates() -> np.ndarray:
+        def estimates() -> list[WorstCase]:
             given = space.leading, task, space.box, capacity
-            return np.array([worst_case(system, values, *given) for values in samples])
+            return [worst_case(system, values, *given) for values in samples]
 
         with operators.work.report.stage("estimate"):
-            errors, sweeps = on_root(space.comm, estimates).T
+            cases = on_root(space.comm, estimates)
+        errors, sweep = np.array([case.error for case in cases]), max(case.sweep for case in cases)
         error = QuantityError(
             name="the sensors" if task.layout.sensors else "the state's root mean square",
-            by_cause={"basis": float(errors.max()), "rounding": _ROUND_OFF * float(sweeps.max())},
-            allowed=accuracy or DEFAULT_ACCURACY * float(sweeps[0] or sweeps.max()),
+            by_cause={"basis": float(errors.max()), "rounding": _ROUND_OFF * sweep},
+            allowed=accuracy or DEFAULT_ACCURACY * (cases[0].sweep or sweep),
             tolerance="accuracy",
         )
-        is_small = len(space) < _LEAST_MODES and not space.is_complete
+        is_small = not space.is_complete and self._is_small_for_bounds(cases, error.allowed)
         report = ErrorReport(
             errors=(error,),
             proven=False,
