@@ -1,9 +1,9 @@
 """The covariance of a least-squares fit whose residuals are correlated in time.
 
 To first order the fit's error is ``Hᵀ noise``, with the influence ``H = J (JᵀJ)⁻¹``. So its
-covariance is ``Hᵀ Σ H``, for the covariance Σ of the noise. Σ is estimated from the residuals' means
-over at most `_BINS` stretches of the log. Each principal component of the sensors is modelled as
-white noise plus an Ornstein-Uhlenbeck process. The model's numbers are not fitted but averaged
+covariance is ``Hᵀ Σ H``, for the covariance Σ of the noise. Σ is estimated from the residuals'
+means over at most `_BINS` stretches of the log. Each principal component of the noise is modelled
+as white noise plus an Ornstein-Uhlenbeck process. The model's numbers are not fitted but averaged
 over, with the restricted likelihood as their weight. That allows for the slow noise which the fit
 itself has absorbed.
 """
