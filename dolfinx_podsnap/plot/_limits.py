@@ -140,5 +140,7 @@ def limit_panel(ax: Axes, trace: LimitTrace) -> None:
     for side in trace.sides:
         strip.plot(trace.times, side.values - origin, "C0")
         strip.plot(trace.times, side.levels - origin, "C3--", linewidth=1)
-    height = max(height, height / 2 - 1.1 * trace.least_margin * trace.extent)  # shows a violation
+    # The strip reaches to a violation, or to the margin by which a plan keeps a binding limit.
+    nearest = min(side.margins.min() for side in trace.sides)
+    height = max(height, height / 2 - 1.1 * nearest, 3 * nearest * bool(len(trace.binding)))
     strip.set_ylim(-height, height)

@@ -12,6 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..._util.report import logger
 from ..model.exponential import Exponential
 from ..model.profiles import L2
 from ..model.task import Task
@@ -104,11 +105,12 @@ class DualBounds:
     ) -> float:
         """With the further term ``½ curvature · δ²``."""
         value, error = 0.0, self.error + self._error_of_changes.final
+        logger.debug('gap errors %g %g', self.error, error)
         for each in multipliers:
             condition, hold = each.condition, containing(self.holds, each.cuts.times)
             excess = condition.excess(self.signal, each.cuts.times, each.cuts.dofs)
-            doubt = condition.radii() * error + condition.data_errors()
-            value += each.values @ (excess - doubt[hold] - _ROUNDING * np.abs(excess))
+            doubt = condition.cut_radii(each.cuts) * error + condition.data_errors()[hold]
+            value += each.values @ (excess - doubt - _ROUNDING * np.abs(excess))
         gradient = gradient + self._gradient(multipliers)
         # Each entry's parabola has its least value at an end of its interval, or at its vertex.
         vertex = np.where(gradient > 0, -np.inf, np.inf)
@@ -148,25 +150,34 @@ class DualBounds:
         """
         residuals, system = self.residuals, self.residuals.system
         duration, widths = self.task.duration, np.diff(self.holds)
-        count, shortest = len(widths), widths[: max(len(widths) - 1, 1)].min()
+        shortest = widths[: max(len(widths) - 1, 1)].min()
         pieces = np.linspace(0, duration, _STEP_PIECES + 1)
         pieces = merge(pieces, graded_offsets(system, duration, 2), np.array([shortest]))
         is_early, found = pieces[:-1] < shortest, dict.fromkeys(("weak", "energy", "defect"), 0.0)
-        for control in np.flatnonzero(self._reach):
-            unit = np.eye(len(self._reach))[control] * self._reach[control]
+        above, below = (
+            np.pad(side, [(1, 0), (0, 0)]) for side in (self.upper - self.table, self.table - self.lower)
+        )
+        jumps = np.maximum(above[1:] + below[:-1], below[1:] + above[:-1])
+        early: dict[str, list[np.ndarray]] = {"weak": [], "energy": []}
+        for control, unit in enumerate(np.eye(len(self._reach))):
             step = Piecewise.constant(pieces, unit).on(pieces, _STEP_DEGREE)
             load = step @ system.loads.actuators
             state = system.march(load, np.zeros(system.size)).continuous()
             defect = load - state.derivative() - state @ system.stiffness.T
-            found["defect"] += 2 * count * np.sqrt(defect.squares() * defect.widths).sum()
+            found["defect"] += jumps[:, control].sum() * np.sqrt(defect.squares() * defect.widths).sum()
             terms = Piecewise.stack([step, state * -1.0])
-            for norm in ("weak", "energy"):
+            for norm, parts in early.items():
                 residual = terms @ residuals.outside(norm, "actuators", "stiffness")
                 settled = residual(shortest)
-                early = (residual - Piecewise.constant(pieces, settled)).squares()[is_early].sum()
+                transient = (residual - Piecewise.constant(pieces, settled)).rows()
+                parts.append(transient.reshape(len(is_early), -1)[is_early].ravel())
                 variation = np.sqrt(residual.derivative().squares() * residual.widths)[~is_early]
-                found[norm] += 2 * np.sqrt(count * early)
-                found[norm] += np.sqrt(duration) * (np.linalg.norm(settled) + variation.sum())
+                late = np.linalg.norm(settled) + variation.sum()
+                found[norm] += np.sqrt(duration) * self._reach[control] * late
+        for norm, parts in early.items():
+            gram = np.array(parts) @ np.array(parts).T
+            found[norm] += np.sqrt(np.vdot(jumps @ np.abs(gram), jumps))
+        logger.debug("gap parts %s early %s", found, np.sqrt(np.vdot(jumps @ np.abs(gram), jumps)))
         return found
 
     @cached_property

@@ -24,8 +24,9 @@ from .scales import control_scales
 
 # Ten rounds are usual. After this many, the last table is handed on with whatever it violates.
 _MOST_ROUNDS = 40
-# Cuts that are far from binding are dropped each time that the violation has fallen by this factor.
-_GAIN_TO_PRUNE = 30
+# A cut is dropped after this many programmes in which it was idle. The number grows with the rounds,
+# which rules out a cycle.
+_PATIENCE = 2
 # Without bounds, the first programmes have too few cuts to have a least value. So each control
 # stays within this many of its scales, and that region grows while it holds the table back.
 _FIRST_RADIUS, _GROWTH, _LAST_RADIUS = 10.0, 30.0, 1e4
@@ -126,7 +127,7 @@ class Exchange:
         Raises:
             ValueError: The objective has no least value.
         """
-        current, last_mismatch, pruned_at = start, np.inf, np.inf
+        current, last_mismatch = start, np.inf
         if start.deadline != aim.deadline:
             current = self.evaluate(start.table, start.state, aim.deadline)
         level = current.value if aim.mode == OBJECTIVE else 0.0
@@ -144,17 +145,13 @@ class Exchange:
                 "%s, round %d: level %.8g, %d cuts, violation %.2g, mismatch %.2g",
                 *(aim, number, proposal.level, sum(map(len, proposal.cuts)), violation, mismatch),
             )
+            self._retire_cuts(proposal, aim, _PATIENCE + number // 3)
             if self._is_settled(current, aim, violation, mismatch):
                 if not (proposal.is_confined and self._widen(current, aim)):
                     break
             elif 1 < mismatch > last_mismatch / 4:
                 self.dynamics.sharpen()
             last_mismatch = mismatch
-            # Dropping cuts only after a real gain rules out a cycle.
-            if 1 < violation < pruned_at / _GAIN_TO_PRUNE:
-                pruned_at = violation
-                for each, most in zip(self.requirements, allowed):
-                    each.prune(current.signal, most, current.table.shape[1] + 4)
         return current
 
     def step(self, current: Iterate, aim: Aim) -> Iterate | None:
@@ -219,6 +216,13 @@ class Exchange:
             )
         return float(max(found))
 
+    def _retire_cuts(self, proposal: Proposal, aim: Aim, patience: int) -> None:
+        parts = zip(self.requirements, proposal.cuts, proposal.predicted, proposal.allowed)
+        for each, cuts, predicted, allowed in parts:
+            if len(cuts):
+                slacks = allowed[containing(self.holds, cuts.times)] - predicted
+                each.retire(aim.deadline, slacks, patience)
+
     def _tolerance(self, requirement: Requirement, current: Iterate, aim: Aim) -> np.ndarray:
         """By hold, the excess beyond the programme's that is accepted."""
         tolerance, proposal = requirement.tolerance * requirement.unit, current.answer
@@ -232,8 +236,9 @@ class Exchange:
 
     def _is_settled(self, current: Iterate, aim: Aim, violation: float, mismatch: float) -> bool:
         proposal = current.answer
-        if aim.mode == PROBE:
-            return mismatch <= max(1, abs(proposal.level))
+        # More cuts can only raise a least violation. A mismatch of 1 is less than the accuracy.
+        if aim.mode == PROBE or proposal.level > aim.hopeless:
+            return mismatch <= max(1, 2 * abs(proposal.level))
         if aim.mode != OBJECTIVE and self.worst(current, aim) < 0:
             return True
         is_sharp = proposal.allowance <= 3 * self.proposer.allowance(aim, current.value)

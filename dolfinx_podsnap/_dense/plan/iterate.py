@@ -23,10 +23,12 @@ class Aim:
             only until its sign is known on the cuts so far. `ACTUATORS` for the least violation of
             the limits on the actuators alone.
         deadline: The number of the hold from whose start the limits of a least time count.
+        hopeless: A violation above this, in units of the accuracy, need not be known any better.
     """
 
     mode: str
     deadline: int = 0
+    hopeless: float = np.inf
 
 
 @dataclass(frozen=True, kw_only=True)

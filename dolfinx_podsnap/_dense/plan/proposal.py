@@ -129,8 +129,7 @@ class Proposer:
 
         chosen = []
         for each in self.requirements:
-            cuts = each.cuts_in_force(aim.deadline)
-            cuts = cuts[np.full(len(cuts), self.counts(each, aim))]
+            cuts = each.cuts[each.in_force(aim.deadline) & self.counts(each, aim)]
             chosen.append((cuts, each.condition.excess(current.signal, cuts.times, cuts.dofs)))
         rows, larges = self._rows(aim, linearisation, chosen, start, unit)
         lower, upper = np.maximum(self.lower, region[0]), np.minimum(self.upper, region[1])

@@ -29,6 +29,8 @@ ACTUATOR_ACCURACY = 1e-7
 _CHECK = 0.1
 # An excess this far below the target, in units of the accuracy, need not be known closely.
 _HARMLESS = 2.0
+# A cut stays while its slack is below this, in the same units, or among so many of its hold's least.
+_TIGHT, _NEAREST = 0.05, 4
 
 
 @dataclass(eq=False, kw_only=True)
@@ -40,6 +42,7 @@ class Requirement:
             excess is the objective.
         unit, large: By hold, the excess that stands for the accuracy, and a large change of it.
         target, tolerance: The excess that the cuts allow, and what is accepted beyond, in units.
+        idle: For each cut, the number of programmes in a row in which it has not been tight.
     """
 
     constraint: Constraint
@@ -50,9 +53,11 @@ class Requirement:
     target: float
     tolerance: float = TOLERANCE
     cuts: Cuts = field(init=False)
+    idle: np.ndarray = field(init=False)
 
     def __post_init__(self) -> None:
         self.cuts = Cuts(np.zeros(0), np.zeros((0, len(self.condition.extremes)), dtype=int))
+        self.idle = np.zeros(0, dtype=int)
 
     @property
     def has_state(self) -> bool:
@@ -100,46 +105,57 @@ class Requirement:
         known = merge(holds, self.cuts.times, np.array([window.first, window.final]))
         before = known[known.searchsorted(inner) - 1]
         after = known[np.minimum(known.searchsorted(inner, side="right"), len(known) - 1)]
-        times = [ends[is_bare | is_violated], worst, (before + inner) / 2, (inner + after) / 2]
-        times = np.unique(np.concatenate([*times, [window.first, window.final]]))
-        self._add(signal, times[window.holds(times)], allowed)
+        main = np.concatenate([ends[is_bare | is_violated], worst, [window.first, window.final]])
+        self._add(signal, np.unique(main), allowed)
+        beside = np.append(before + inner, inner + after) / 2
+        self._add(signal, beside[window.holds(beside)], allowed + np.inf)
 
     def _add(self, signal: Piecewise, times: np.ndarray, allowed: np.ndarray) -> None:
         """At each time, add the cut at the worst dofs, and each patch's worst if it is violated."""
-        condition, new = self.condition, []
-        if not condition.extremes:
-            self.cuts = self.cuts.joined([Cuts(times, np.zeros((len(times), 0), dtype=int))])
-            return
+        condition = self.condition
         by_patch = [
             _worst_by_patch(rows.whole, rows.patches, weight * coordinates(times))
             for rows, weight in condition.extremes
             for coordinates in [condition.coordinates(rows, signal)]
         ]
-        leaders = np.column_stack(
-            [dofs[np.arange(len(times)), values.argmax(axis=1)] for values, dofs in by_patch]
-        )
-        new.append(Cuts(times, leaders))
-        spare = allowed[containing(condition.holds, times)]
-        spare = spare - condition.excess(signal, times, leaders)
+        leaders = np.zeros((len(times), len(by_patch)), dtype=int)
+        for column, (values, dofs) in enumerate(by_patch):
+            leaders[:, column] = dofs[np.arange(len(times)), values.argmax(axis=1)]
+        new = [Cuts(times, leaders)]
+        if by_patch:
+            spare = allowed[containing(condition.holds, times)]
+            spare = spare - condition.excess(signal, times, leaders)
         for column, (values, dofs) in enumerate(by_patch):
             at, patch = np.nonzero(values - values.max(axis=1, keepdims=True) > spare[:, None])
             new.append(Cuts(times[at], leaders[at]))
             new[-1].dofs[:, column] = dofs[at, patch]
-        self.cuts = self.cuts.joined(new)
+        self.take(new)
 
-    def cuts_in_force(self, deadline: int) -> Cuts:
+    def take(self, new: list[Cuts]) -> None:
+        """Add some cuts. One that is there already counts as new again."""
+        rows = np.concatenate([np.column_stack([x.times, x.dofs]) for x in (*new, self.cuts)])
+        distinct, first = np.unique(rows, axis=0, return_index=True)
+        self.idle = np.pad(self.idle, (len(rows) - len(self.cuts), 0))[first]
+        self.cuts = Cuts(distinct[:, 0], distinct[:, 1:].astype(int))
+
+    def in_force(self, deadline: int) -> np.ndarray:
+        """Which of the cuts count."""
         window = self.window(deadline)
-        return self.cuts[window.holds(self.cuts.times) if window else np.zeros(0, dtype=int)]
+        return window.holds(self.cuts.times) if window else np.zeros(len(self.cuts), dtype=bool)
 
-    def prune(self, signal: Piecewise, allowed: np.ndarray, most: int) -> None:
-        """Drop the cuts that are far from ``allowed``, but for the ``most`` nearest of a hold."""
-        cuts = self.cuts
-        values = self.condition.excess(signal, cuts.times, cuts.dofs)
-        hold = containing(self.condition.holds, cuts.times)
-        order = np.lexsort((-values, hold))
-        is_kept = values > (allowed - _HARMLESS * self.unit)[hold]
-        is_kept[order] |= np.arange(len(order)) - hold[order].searchsorted(hold[order]) < most
-        self.cuts = cuts[is_kept]
+    def retire(self, deadline: int, slacks: np.ndarray, patience: int) -> None:
+        """Drop the cuts that have been idle for long, but for the nearest few of each hold.
+
+        ``slacks`` says how far each cut in force was below its level in the last programme.
+        """
+        which = np.flatnonzero(self.in_force(deadline))
+        hold = containing(self.condition.holds, self.cuts.times[which])
+        order = np.lexsort((slacks, hold))
+        is_near = slacks < _TIGHT * self.unit[hold]
+        is_near[order] |= np.arange(len(order)) - hold[order].searchsorted(hold[order]) < _NEAREST
+        self.idle[which] = np.where(is_near, 0, self.idle[which] + 1)
+        is_kept = self.idle <= patience
+        self.cuts, self.idle = self.cuts[is_kept], self.idle[is_kept]
 
 
 def _worst_by_patch(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from math import inf
 
 from ..._util.errors import ConvergenceError
 from ..specification.record import TIME
@@ -44,10 +45,16 @@ def best_table(exchange: Exchange, deadline: int | None = None) -> Outcome:
     last = len(exchange.holds) - 1
     if exchange.objective.kind != TIME:
         return _optimum(exchange, exchange.first, last, MOST_EXCESS)
-    latest = _make_room(exchange, exchange.first, last, MOST_EXCESS)
-    if not latest.is_feasible:
-        return latest
-    return _least_time(exchange, latest.iterate, deadline)
+    start = exchange.first
+    for _ in range(len(exchange.requirements) + 1):
+        targets = [each.target for each in exchange.requirements]
+        outcome = _least_time(exchange, start, deadline)
+        # A limit with no room rules out every deadline, until it has been raised at the last.
+        has_raised = targets != [each.target for each in exchange.requirements]
+        if not (outcome.is_feasible and outcome.aim.deadline == last and has_raised):
+            break
+        start = outcome.iterate
+    return outcome
 
 
 def conflicting(exchange: Exchange, outcome: Outcome) -> list[Requirement]:
@@ -76,12 +83,14 @@ def _optimum(exchange: Exchange, start: Iterate, deadline: int, most: float) -> 
 
 def _make_room(exchange: Exchange, start: Iterate, deadline: int, most: float) -> Outcome:
     """Raise the targets of the limits in conflict, until some table keeps all of them."""
-    aim = Aim(VIOLATION, deadline)
+    # An earlier deadline is merely given up, but a conflict at the last one is reported.
+    lowest = min((each.target for each in exchange.requirements), default=0.0)
+    aim = Aim(VIOLATION, deadline, most - lowest if deadline < len(exchange.holds) - 1 else inf)
     for _ in range(len(exchange.requirements) + 3):
         if (found := exchange.converge(aim, start)) is None:
             return _actuators_alone(exchange, start, deadline)
         start, level = found, found.answer.level
-        if level < _ENOUGH or exchange.worst(found, aim) == -float("inf"):
+        if level < _ENOUGH or exchange.worst(found, aim) == -inf:
             break
         outcome = Outcome(iterate=found, aim=aim)
         raised = [each for each in conflicting(exchange, outcome) if each.has_state]
@@ -134,6 +143,8 @@ def _least_time(exchange: Exchange, start: Iterate, guess: int | None) -> Outcom
         # Before the last hold, a limit is raised only as far as it is still kept in full.
         targets = [(each.target, each.tolerance) for each in exchange.requirements]
         most = MOST_EXCESS if earliest == last else max(-0.3, *(t for t, _ in targets))
+        if earliest == last and not (room := _make_room(exchange, start, last, most)).is_feasible:
+            return room
         outcome = _optimum(exchange, start, earliest, most)
         if outcome.is_feasible or earliest == last:
             return Outcome(iterate=outcome.iterate, aim=outcome.aim, too_early=too_early)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from itertools import cycle
 
 import numpy as np
 
@@ -45,7 +46,8 @@ class Start:
     """What one step hands to the next.
 
     Attributes:
-        cuts, back_offs: For each requirement; the latter in units of the accuracy.
+        cuts, back_offs: For each requirement. The latter are in units of the accuracy, and a
+            single one stands for all.
         finer: Times at which the response needs breaks, beside those after each jump.
     """
 
@@ -112,9 +114,9 @@ def plan_once(
             report=progress,
         )
         for each, cuts in zip(exchange.requirements, start.cuts):
-            each.cuts = cuts
-        for each, back_off in zip(exchange.requirements, start.back_offs):
-            each.target = min(each.target, -back_off)
+            each.take([cuts])
+        for each, back_off in zip(exchange.requirements, cycle(start.back_offs)):
+            each.target = -back_off * each.has_state
         outcome = best_table(exchange, start.deadline)
     with progress.stage("bound"):
         return _assess(reduced, exchange, outcome, start, proven)
@@ -178,7 +180,7 @@ def _assess(
         scales=exchange.proposer.scales,
         following=following,
         needed_back_offs=[
-            (TOLERANCE + 1.2 * np.max(doubt / each.unit)) * (each.has_state and each.role != PEAK)
+            max(BACK_OFF, TOLERANCE + 1.2 * np.max(doubt / each.unit))
             for doubt, each in zip(doubts, requirements)
         ],
         tight_dofs=_tight_dofs(requirements, checked),

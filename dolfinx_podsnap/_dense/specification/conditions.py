@@ -48,12 +48,6 @@ class Cuts:
     def __len__(self) -> int:
         return len(self.times)
 
-    def joined(self, others: list[Cuts]) -> Cuts:
-        """All distinct cuts, in the order of their times."""
-        rows = [np.column_stack([each.times, each.dofs]) for each in (self, *others)]
-        distinct = np.unique(np.concatenate(rows), axis=0)
-        return Cuts(distinct[:, 0], distinct[:, 1:].astype(int))
-
 
 @dataclass(frozen=True, eq=False)
 class Condition:
@@ -134,10 +128,18 @@ class Condition:
 
     def radii(self) -> np.ndarray:
         """By hold, a bound on the change of the excess for each unit of ``max_t |e(t)|_M``."""
-        radii = self.probes.readings.radii
-        plain = np.abs(self.inequality.readings) @ radii
-        plain += sum(abs(weight) * rows.radii.max() for rows, weight in self.extremes)
-        return plain + 2 * (np.abs(self.inequality.reading_rates) @ radii) / np.diff(self.holds)
+        return self._reading_radii + sum(abs(w) * rows.radii.max() for rows, w in self.extremes)
+
+    def cut_radii(self, cuts: Cuts) -> np.ndarray:
+        """The same for each of some cuts."""
+        of_dofs = [abs(w) * rows.radii[dofs] for (rows, w), dofs in zip(self.extremes, cuts.dofs.T)]
+        return self._reading_radii[containing(self.holds, cuts.times)] + sum(of_dofs)
+
+    @property
+    def _reading_radii(self) -> np.ndarray:
+        radii, inequality = self.probes.readings.radii, self.inequality
+        of_rate = 2 * (np.abs(inequality.reading_rates) @ radii) / np.diff(self.holds)
+        return np.abs(inequality.readings) @ radii + of_rate
 
     def data_errors(self) -> np.ndarray:
         """By hold, the estimated error that the fits of levels and Dirichlet values cause."""

@@ -15,6 +15,7 @@ from ..._dense.adapt.error_report import ErrorReport
 from ..._dense.adapt.loop import Adapted, Refiner, adapt
 from ..._dense.error.held_response import respond_on
 from ..._dense.plan.first_sweep import first_sweep
+from ..._dense.plan.requirement import BACK_OFF
 from ..._dense.plan.step import MODEL_SHARE, OVERSTATEMENT, Planned, Start, plan_once
 from ..._dense.specification.holds import held
 from ..._dense.specification.record import (
@@ -53,6 +54,8 @@ _ROUGH_ACCURACY = 5e-3
 # The bound at a point is far above the error in the mean, and the solves and the data must be as
 # much finer than the accuracy. The loop tightens the data further if that is not enough.
 _SOLVER_TOL, _DATA_TOL = 1e-9, 1e-6
+# With fewer snapshots of each step, the POD would fit those, and not the response between them.
+_TRAINING_DEGREE = 6
 # Of each side of state_bounds, a model keeps this many of the dofs that come nearest to it.
 _KEPT_DOFS = 40
 
@@ -163,14 +166,19 @@ class _Step:
             return self.probes.sweep(reduced.task, fields, signal, holds)
 
         def plan_for(sweep: float, start: Start) -> Planned:
+            yardstick = self._yardstick(sweep, current.is_rough)
+            # A rough plan keeps the final margins, or a narrow band would leave it no room.
+            back_off = BACK_OFF * self._yardstick(sweep, False).accuracy / yardstick.accuracy
+            start = replace(start, finer=current.finer, back_offs=[back_off])
+
             def on_first_rank() -> tuple[Planned, int]:
                 return plan_once(
                     reduced,
                     probes,
                     own_limits,
                     self.specification,
-                    yardstick=self._yardstick(sweep, current.is_rough),
-                    start=replace(start, finer=current.finer),
+                    yardstick=yardstick,
+                    start=start,
                     proven=self.proven,
                     progress=progress,
                 ), progress.counts["iterations"]
@@ -231,7 +239,7 @@ class _Step:
         times = np.append(task.duration * np.arange(count) / (2 * count), task.duration)
         control = held(times, np.tri(count) * sizes)
         fastest = operators.matrices.definiteness.diagonal_ratio("stiffness") * task.duration
-        offsets = task.duration / 4 ** np.arange(1, np.log(4 + fastest) / np.log(4) + 1)
+        offsets = task.duration / 2 ** np.arange(1, np.log2(2 + fastest) + 1)
         graded = (times[:-1, None] + offsets)[offsets < np.diff(times)[:, None]]
         grid = merge(task.breaks, times, graded)
 
@@ -251,7 +259,8 @@ class _Step:
             final_state=max(1 / (share * any_time), np.sqrt(constants.terminal) * in_cost),
             outputs=task.sensor_scales * in_cost,
         )
-        return Demand(training_input(task, grid, control), lambda _: weights)
+        training = training_input(task, grid, control, degree=_TRAINING_DEGREE)
+        return Demand(training, lambda _: weights)
 
 
 class _TimeRefiner:
