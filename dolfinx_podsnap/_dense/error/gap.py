@@ -12,7 +12,6 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._util.report import logger
 from ..model.exponential import Exponential
 from ..model.profiles import L2
 from ..model.task import Task
@@ -105,7 +104,6 @@ class DualBounds:
     ) -> float:
         """With the further term ``½ curvature · δ²``."""
         value, error = 0.0, self.error + self._error_of_changes.final
-        logger.debug('gap errors %g %g', self.error, error)
         for each in multipliers:
             condition, hold = each.condition, containing(self.holds, each.cuts.times)
             excess = condition.excess(self.signal, each.cuts.times, each.cuts.dofs)
@@ -155,7 +153,8 @@ class DualBounds:
         pieces = merge(pieces, graded_offsets(system, duration, 2), np.array([shortest]))
         is_early, found = pieces[:-1] < shortest, dict.fromkeys(("weak", "energy", "defect"), 0.0)
         above, below = (
-            np.pad(side, [(1, 0), (0, 0)]) for side in (self.upper - self.table, self.table - self.lower)
+            np.pad(side, [(1, 0), (0, 0)])
+            for side in (self.upper - self.table, self.table - self.lower)
         )
         jumps = np.maximum(above[1:] + below[:-1], below[1:] + above[:-1])
         early: dict[str, list[np.ndarray]] = {"weak": [], "energy": []}
@@ -164,7 +163,9 @@ class DualBounds:
             load = step @ system.loads.actuators
             state = system.march(load, np.zeros(system.size)).continuous()
             defect = load - state.derivative() - state @ system.stiffness.T
-            found["defect"] += jumps[:, control].sum() * np.sqrt(defect.squares() * defect.widths).sum()
+            found["defect"] += (
+                jumps[:, control].sum() * np.sqrt(defect.squares() * defect.widths).sum()
+            )
             terms = Piecewise.stack([step, state * -1.0])
             for norm, parts in early.items():
                 residual = terms @ residuals.outside(norm, "actuators", "stiffness")
@@ -177,7 +178,6 @@ class DualBounds:
         for norm, parts in early.items():
             gram = np.array(parts) @ np.array(parts).T
             found[norm] += np.sqrt(np.vdot(jumps @ np.abs(gram), jumps))
-        logger.debug("gap parts %s early %s", found, np.sqrt(np.vdot(jumps @ np.abs(gram), jumps)))
         return found
 
     @cached_property

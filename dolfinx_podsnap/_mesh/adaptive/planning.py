@@ -54,8 +54,10 @@ _ROUGH_ACCURACY = 5e-3
 # The bound at a point is far above the error in the mean, and the solves and the data must be as
 # much finer than the accuracy. The loop tightens the data further if that is not enough.
 _SOLVER_TOL, _DATA_TOL = 1e-9, 1e-6
-# With fewer snapshots of each step, the POD would fit those, and not the response between them.
-_TRAINING_DEGREE = 6
+# The snapshots, which order the modes, are those of the table's means over this many steps.
+_TRAINING_STEPS = 8
+# The basis is grown for the worst band of frequencies. All bands together leave this multiple of it.
+_BANDS = 2.0
 # Of each side of state_bounds, a model keeps this many of the dofs that come nearest to it.
 _KEPT_DOFS = 40
 
@@ -225,23 +227,18 @@ class _Step:
         return Demand(training_input(task, task.breaks, rest), lambda _: ROUGH)
 
     def demand(self, result: Planned, margin: float | None) -> Demand:
-        """For `BasisRefiner`: one step of each control, as large as all its jumps together.
+        """For `BasisRefiner`: the response to the data, and to a step of each control.
 
-        The residuals of a table's jumps are nearly orthogonal. So that input has about the residual
-        of this table or of any like it, and its cost does not grow with the number of holds.
+        The residuals of a table's jumps are nearly orthogonal. So one step that is as large as all
+        of them together stands for this table or any like it, however many holds there are.
         """
         if margin is None:
             return self.rough_demand()
-        operators, plan = self.space.operators, result.plan
-        task, count = operators.task, operators.task.bounds.size
+        task, plan = self.space.operators.task, result.plan
         jumps = np.linalg.norm(np.diff(plan.table, axis=0, prepend=0), axis=0)
-        sizes = np.maximum(np.maximum(jumps, np.abs(plan.table).max(axis=0)), result.scales / 2)
-        times = np.append(task.duration * np.arange(count) / (2 * count), task.duration)
-        control = held(times, np.tri(count) * sizes)
-        fastest = operators.matrices.definiteness.diagonal_ratio("stiffness") * task.duration
-        offsets = task.duration / 2 ** np.arange(1, np.log2(2 + fastest) + 1)
-        graded = (times[:-1, None] + offsets)[offsets < np.diff(times)[:, None]]
-        grid = merge(task.breaks, times, graded)
+        sizes = np.maximum(jumps, result.scales) * _BANDS * np.sqrt(len(jumps))
+        grid = np.linspace(*task.breaks[[0, -1]], _TRAINING_STEPS + 1)
+        control = held(plan.holds, plan.table).project(grid, 0)
 
         share = margin * SHARES["basis"]
         yardstick = self._yardstick(result.sweep, is_rough=False)
@@ -253,14 +250,17 @@ class _Step:
             miss = MODEL_SHARE * yardstick.accuracy * np.sqrt(self.weight)
             in_cost = 1 / (share * miss * (1 if self.proven else OVERSTATEMENT))
         constants = self.builder.growth.certifier.constants
+        final = max(1 / (share * any_time), np.sqrt(constants.terminal) * in_cost)
+        # An error that is at most E at all times is at most E √T in the running cost.
+        running = np.sqrt(constants.observation * task.duration) * in_cost
         weights = replace(
             ROUGH,
+            steps=sizes * max(final, running),
             state=np.sqrt(constants.observation) * in_cost,
-            final_state=max(1 / (share * any_time), np.sqrt(constants.terminal) * in_cost),
+            final_state=final,
             outputs=task.sensor_scales * in_cost,
         )
-        training = training_input(task, grid, control, degree=_TRAINING_DEGREE)
-        return Demand(training, lambda _: weights)
+        return Demand(training_input(task, merge(grid, task.breaks), control), lambda _: weights)
 
 
 class _TimeRefiner:

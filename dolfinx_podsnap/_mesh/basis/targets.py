@@ -33,6 +33,7 @@ class ErrorWeights:
         relative_state, relative_adjoint: For their errors in L²(0, T; M), relative to themselves.
             The adjoint's is only estimated.
         responses: The same for the response to a step of each actuator.
+        steps: For the error in M, at any one time, of the response to a unit step of each actuator.
         actuators: For the error of each row of ``Bᵀp`` in L²(0, T).
         outputs: For that of each row of ``L y``.
     """
@@ -42,6 +43,7 @@ class ErrorWeights:
     relative_state: float = 0.0
     relative_adjoint: float = 0.0
     responses: float = 0.0
+    steps: np.ndarray = field(default_factory=lambda: np.zeros(0))
     actuators: np.ndarray | float = 0.0
     outputs: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
@@ -101,6 +103,13 @@ class Survey:
         if wanted.responses and len(actuators):
             steps = signals.of_steps(system, shifts, self.duration)
             targets["responses"] = bound("running", wanted.responses, {"equation": steps})
+        if wanted.steps.any():
+            # A step's energy in each band of frequencies is the square of its gain over |s|.
+            spectrum = np.abs(shifts + 1 / self.duration)[:, None] ** -0.5
+            steps = signals.of_response(
+                system, "actuators", spectrum * wanted.steps, shifts, alone=True
+            )
+            targets["steps"] = bound("always", 1.0, {"equation": steps})
         return targets
 
     @cached_property
