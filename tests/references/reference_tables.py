@@ -37,8 +37,8 @@ class Responses:
     """The state at sample times, as rows on w.
 
     Attributes:
-        times, hold, weights: Each sample's time, hold and quadrature weight. Both ends of each piece
-            are samples of weight zero; the last one is just before the piece's end.
+        times, hold, weights: Each sample's time, hold and quadrature weight. Both ends of each
+            piece are samples of weight zero; the last one is just before the piece's end.
         states, controls: Of shapes (samples, dofs, w) and (samples, m, w).
     """
 
@@ -130,7 +130,7 @@ class Excess:
 
 
 def least(responses, limits, box, scales, *, linear=None, quadratic=None, peak=None):
-    """The least value of a linear row, of ``wᵀ quadratic w / 2`` or of a peak; or None if infeasible.
+    """The least value of a linear row, of ``wᵀ quadratic w / 2`` or of a peak; None if infeasible.
 
     ``limits`` has for each limit its `Excess`, the samples that count, and the room to be left.
     ``scales`` are the sizes of the controls and of the state. The limits enter by cutting planes.

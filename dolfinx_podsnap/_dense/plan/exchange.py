@@ -24,8 +24,8 @@ from .scales import control_scales
 
 # Ten rounds are usual. After this many, the last table is handed on with whatever it violates.
 _MOST_ROUNDS = 40
-# A cut is dropped after this many programmes in which it was idle. The number grows with the rounds,
-# which rules out a cycle.
+# A cut is dropped after this many programmes in which it was idle. The number grows with the
+# rounds, which rules out a cycle.
 _PATIENCE = 2
 # Without bounds, the first programmes have too few cuts to have a least value. So each control
 # stays within this many of its scales, and that region grows while it holds the table back.

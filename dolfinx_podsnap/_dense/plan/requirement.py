@@ -29,7 +29,7 @@ ACTUATOR_ACCURACY = 1e-7
 _CHECK = 0.1
 # An excess this far below the target, in units of the accuracy, need not be known closely.
 _HARMLESS = 2.0
-# A cut stays while its slack is below this, in the same units, or among so many of its hold's least.
+# A cut stays while its slack is below this, in the same units, or is one of its hold's least.
 _TIGHT, _NEAREST = 0.05, 4
 
 

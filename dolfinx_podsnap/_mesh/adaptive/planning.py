@@ -56,7 +56,7 @@ _ROUGH_ACCURACY = 5e-3
 _SOLVER_TOL, _DATA_TOL = 1e-9, 1e-6
 # The snapshots, which order the modes, are those of the table's means over this many steps.
 _TRAINING_STEPS = 8
-# The basis is grown for the worst band of frequencies. All bands together leave this multiple of it.
+# The basis is grown for the worst band of frequencies. All of them leave this multiple of it.
 _BANDS = 2.0
 # Of each side of state_bounds, a model keeps this many of the dofs that come nearest to it.
 _KEPT_DOFS = 40
