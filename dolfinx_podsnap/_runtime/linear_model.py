@@ -93,9 +93,9 @@ class LinearModel:
     def sensor_errors(self, amplitudes: np.ndarray, highest: float) -> np.ndarray | None:
         """Estimate how far each sensor may be from its reading on the mesh.
 
-        At a frequency, the error of the transfer function from an input to a sensor is at most the
-        product of their two residuals in the dual norm of K. This is sampled up to the frequency
-        ``highest``, for the leading inputs, which swing by ``amplitudes``.
+        At a frequency, the error of the transfer function from an input to a sensor is about the
+        product of their two residuals in K⁻¹: a dual-weighted residual. This is sampled up to the
+        frequency ``highest``, for the leading inputs, which swing by ``amplitudes``.
         """
         task, sensors = self.task, len(self.task.layout.sensors)
         if self.accuracy is not None or not sensors:
@@ -106,15 +106,15 @@ class LinearModel:
         lowest = 1 / task.duration
         frequencies = np.geomspace(lowest, max(highest, lowest), _FREQUENCIES)
 
-        def lengths(name: str, count: int) -> np.ndarray:
+        def left_by(name: str, count: int) -> np.ndarray:
+            """The residuals of the first loads, by frequency, load and coordinate."""
             total = len(getattr(self.system.loads, name))
             transfer = residuals.transfer(name, 1.0 * (np.arange(total) < count))
-            if count == 0:
-                return np.zeros((len(frequencies), 0))
-            residual = transfer.states(frequencies) @ transfer.readout + transfer.direct
-            return np.linalg.norm(residual, axis=2)
+            return transfer.states(frequencies) @ transfer.readout + transfer.direct
 
-        named = task.dirichlet_block(task.source).stop
-        primal = np.hstack([lengths("actuators", task.bounds.size), lengths("source", named)])
-        driven = primal @ amplitudes[: primal.shape[1]]
-        return np.max(driven[:, None] * lengths("outputs", sensors), axis=0)
+        counts = {"actuators": task.bounds.size, "source": task.dirichlet_block(task.source).stop}
+        primal = [left_by(name, count) for name, count in counts.items() if count]
+        if not primal:
+            return None
+        errors = np.abs(left_by("outputs", sensors) @ np.concatenate(primal, axis=1).mT)
+        return np.max(errors @ amplitudes[: errors.shape[2]], axis=0)

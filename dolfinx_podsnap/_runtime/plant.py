@@ -60,8 +60,9 @@ class Plant:
             self.inputs, self.outputs = list(linear.space.inputs), list(linear.space.outputs)
             sweeps = np.full(len(self.outputs), sampled.sweep)
             small = sampled.truncated(sampled.system, sweeps, self.accuracy)
-            swings = np.ptp(sampled.ranges(sampled.system, sweeps), axis=0) / 2
-            errors = linear.sensor_errors(swings, np.pi / self.dt)
+            swings = np.ptp(sampled.ranges(sampled.system, sweeps), axis=0)
+            swings[linear.task.bounds.size :] = [np.ptp(x.values) for x in sampled.inputs.columns]
+            errors = linear.sensor_errors(swings / 2, np.pi / self.dt)
         self.system, self.error = small.system, small.error
         self.model_error = None if errors is None else float(errors.max(initial=0))
         self.A, self.C, self.initial = (

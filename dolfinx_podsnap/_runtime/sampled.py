@@ -15,9 +15,9 @@ from .truncation import Truncated, truncate
 
 _SHARE = 1e-3  # The default accuracy is this share of the range that the readings sweep.
 _COARSE_STEPS = 64  # A run that only has to show the size of a response takes this many steps.
-# An input whose profile is constant may be measured later, and one without bounds may go further
-# than it did. So each range is widened until it moves some output by this share of the sweep.
-_LEAST_EFFECT = 0.1
+# A control without bounds may go further than it did, and a datum may be measured later. So each
+# range is widened until it moves some output by this multiple of the sweep, to either side.
+_CONTROL_EFFECT, _DATUM_EFFECT = 2.0, 0.1
 _LEAST_DECAY = 1e-3  # A mode that loses less than this share over [0, T] is an integrator.
 
 
@@ -165,10 +165,9 @@ class SampledModel:
         ranges = np.hstack([guessed, np.reshape(data, (-1, 2)).T])
         responses = system.step_responses(self.steps)[1] / np.reshape(sweeps, (-1, 1))
         gains = np.abs(responses).max(axis=(0, 1), initial=0)
-        is_free = np.arange(len(gains)) < len(self.inputs.controls + self.inputs.measurable)
-        least = np.divide(
-            _LEAST_EFFECT, gains, out=np.zeros_like(gains), where=is_free & (gains > 0)
-        )
+        effects = [_CONTROL_EFFECT] * len(self.inputs.controls)
+        effects += [_DATUM_EFFECT] * len(self.inputs.measurable)
+        least = np.pad(effects, (0, len(gains) - len(effects))) / np.where(gains > 0, gains, np.inf)
         ranges += np.outer([-1, 1], np.maximum(least - np.ptp(ranges, axis=0) / 2, 0))
         controls = ranges[:, : len(self.inputs.controls)]
         np.copyto(controls, self._bounds, where=np.isfinite(self._bounds))

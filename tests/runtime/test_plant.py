@@ -97,12 +97,12 @@ def test_a_model_that_is_too_rough_draws_a_warning():
 
 
 @pytest.mark.filterwarnings("ignore:The model itself")
-def test_the_estimate_of_a_solved_models_error_is_not_below_the_truth():
-    bar = Bar(speed=2e-3, left="held")
+@pytest.mark.parametrize("bar", [Bar(), Bar(speed=2e-3, left="held")], ids=["cooled", "flow"])
+def test_a_solved_models_error_is_estimated_to_its_order_of_magnitude(bar):
     plant = ps.Plant(ps.solve(bar.problem(("right",)), tol=0.1).model, step=2.0, accuracy=1e-6)
     truth = Truth(bar, 2.0)
     error = max(np.abs(plant.step(u) - truth.step(u)).max() for u in switching(bar, 300))
-    assert error <= plant.model_error + plant.error
+    assert error / 2 <= plant.model_error + plant.error <= 20 * error
 
 
 def test_old_files_close_the_loop_with_no_dolfinx():
