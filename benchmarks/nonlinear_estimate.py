@@ -16,7 +16,7 @@ import dolfinx_podsnap as ps
 from dolfinx_podsnap._api.objects.control import Control
 from dolfinx_podsnap._api.objects.problem import statement_of
 from dolfinx_podsnap._dense.time.schemes import Galerkin
-from dolfinx_podsnap._mesh.nonlinear.results import optimum_on_mesh
+from dolfinx_podsnap._mesh.nonlinear.unreduced import optimum_on_mesh
 from dolfinx_podsnap._mesh.parallel.workspace import workspace
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests/makers"))

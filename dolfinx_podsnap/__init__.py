@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 from ._api.objects.calibration import Calibration
 from ._api.objects.control import Control
-from ._api.objects.model import Model, load_model
+from ._api.objects.loading import load_model
+from ._api.objects.model import Model
 from ._api.objects.quantities import Actuator, Region
 from ._api.objects.sensor import Sensor
 from ._api.objects.solution import Simulation, Solution

@@ -6,6 +6,7 @@ from the classes that hold it. A change of meaning or layout needs a new version
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,13 @@ from .._dense.linear.problem import ReducedProblem
 from .._dense.model.coarser import Coarser
 from .._dense.model.dense import DenseSystem
 from .._dense.model.system import Loads
+from .._dense.model.task import Task
+from .._dense.nonlinear.record import NonlinearRecord
 from .archive import Archive, Format
 from .atomic import FilePath
 from .checked_arrays import piecewise_arrays, read_piecewise, read_size, read_times
 from .family_arrays import family_arrays, read_family
+from .nonlinear_arrays import nonlinear_arrays, read_nonlinear
 from .plan_arrays import plan_arrays, read_plan
 from .task_arrays import read_task, task_arrays
 
@@ -59,13 +63,36 @@ def write_model(model: ModelRecord, path: FilePath) -> None:
             add(arrays)
 
 
-def _optional_groups(model: ModelRecord) -> dict[str, dict[str, Any]]:
-    """The arrays of each part that only some models have. The file lists them in ``groups``."""
+def write_nonlinear_model(record: NonlinearRecord, path: FilePath) -> None:
+    """The group ``nonlinear`` stands in for the certificate and all else that is linear."""
+    groups = {"nonlinear": nonlinear_arrays(record), **_shared_groups(record)}
+    with _FORMAT.create(path) as add:
+        add({"basis_id": record.basis_id, "groups": np.array(list(groups), dtype=str)})
+        for arrays in (_system_arrays(record.model.system), task_arrays(record.model.task)):
+            add(arrays)
+        for arrays in groups.values():
+            add(arrays)
+
+
+def _shared_groups(model: ModelRecord | NonlinearRecord) -> dict[str, dict[str, Any]]:
     groups = {}
     if model.accuracy is not None:
         groups["accuracy"] = {"accuracy": float(model.accuracy)}
     if model.plan is not None:
         groups["plan"] = plan_arrays(model.plan)
+    return groups
+
+
+def _read_shared(file: Archive, groups: list[str], task: Task, modes: int) -> dict[str, Any]:
+    return {
+        "plan": read_plan(file, task, modes) if "plan" in groups else None,
+        "accuracy": read_size(file, "accuracy", positive=True) if "accuracy" in groups else None,
+    }
+
+
+def _optional_groups(model: ModelRecord) -> dict[str, dict[str, Any]]:
+    """The arrays of each part that only some models have. The file lists them in ``groups``."""
+    groups = _shared_groups(model)
     if model.family is not None:
         groups["family"] = family_arrays(model.family)
     if model.coarser is not None:
@@ -76,16 +103,19 @@ def _optional_groups(model: ModelRecord) -> dict[str, dict[str, Any]]:
     return groups
 
 
-def read_model(path: FilePath) -> ModelRecord:
+def read_model(path: FilePath) -> ModelRecord | NonlinearRecord:
     with _FORMAT.open(path) as file:
         system = _read_system(file)
         task = read_task(file, len(system.loads.actuators), len(system.loads.outputs))
+        groups = file.array("groups", "groups", kind=str).tolist() if file.version > 2 else []
+        if "nonlinear" in groups:
+            record = read_nonlinear(file, system, task)
+            return replace(record, **_read_shared(file, groups, task, record.size))
         to_modes, basis_id = file.array("to_modes", "modes", "modes"), file.scalar("basis_id", str)
         certificate = _read_certificate(file, system, to_modes)
         grid = read_times(file, "grid")
         file.require(np.array_equal(grid[[0, -1]], task.breaks[[0, -1]]), "grid has other ends")
         guess = read_piecewise(file, "guess", "controls", task.breaks)
-        groups = file.array("groups", "groups", kind=str).tolist() if file.version > 2 else []
         family = coarser = None
         if "coarser" in groups:
             rows = file.array("coarser_rows", "coarser", "modes")
@@ -100,8 +130,7 @@ def read_model(path: FilePath) -> ModelRecord:
             basis_id=basis_id,
             family=family,
             coarser=coarser,
-            plan=read_plan(file, task, system.size) if "plan" in groups else None,
-            accuracy=read_size(file, "accuracy", positive=True) if "accuracy" in groups else None,
+            **_read_shared(file, groups, task, system.size),
         )
 
 

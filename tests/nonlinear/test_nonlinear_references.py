@@ -169,7 +169,7 @@ def test_gradient_passes_a_taylor_test(monkeypatch):
     with workspace(MPI.COMM_SELF) as work:
         on_mesh = MeshProblem(statement_of(problem, linear=False), work, 1e-8)
         reduction = Reduction.seeded(on_mesh, on_mesh.operators)
-        equations, system = reduction.equations(), reduction.system
+        equations, system = reduction.model().equations, reduction.system
     assert sum(len(term.weights) for term in equations.terms) < 1200
     steps, rng = Steps(on_mesh.forcing, Galerkin(2), np.linspace(0, 1, 5)), np.random.default_rng(0)
     control, direction = (steps.function(rng.uniform(0.5, 1, (4, 3, 3))) for _ in range(2))

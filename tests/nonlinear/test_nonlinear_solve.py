@@ -100,11 +100,7 @@ def test_state_is_the_response_to_the_control(solved):
     assert rebuilt.x.array == pytest.approx(solved.state(0.4).x.array)
 
 
-def test_model_says_why_it_cannot_be_saved_or_restarted(solved, tmp_path):
-    with pytest.raises(ValueError, match="cannot be saved: its equations vary"):
-        solved.model.save(tmp_path / "model.npz")
-    with pytest.raises(ValueError, match="no state_space: its equations vary"):
-        solved.model.state_space()
+def test_a_model_on_its_mesh_cannot_be_restarted(solved):
     with pytest.raises(ValueError, match="takes no start or initial"):
         solved.model.solve(start=0.5, initial=solved.reduced_state(0.5))
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from ..._dense.linear.model import ModelRecord
 from ..._dense.optimise.discrete import DiscreteProblem
 from ..._dense.time.grids import read_grid
 from ..._dense.time.schemes import read_scheme
@@ -69,7 +70,7 @@ def error_terms(
     Collective. It costs three sweeps over the mesh.
     """
     run = run_of(solution)
-    if not run.as_stated or run.model is None:
+    if not run.as_stated or not isinstance(run.model, ModelRecord):
         raise ValueError("solution must come from solve_once or solve, for a linear problem.")
     options = petsc_options, petsc_options_prefix, form_compiler_options, jit_options
     stated, modes = fields_of(solution).problem, fields_of(solution).modes

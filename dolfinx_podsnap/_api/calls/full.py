@@ -8,7 +8,7 @@ from ..._dense.model.readout import Readout
 from ..._dense.time.grids import read_grid
 from ..._dense.time.schemes import read_scheme
 from ..._mesh.full_order import full_order_optimum
-from ..._mesh.nonlinear.results import optimum_on_mesh
+from ..._mesh.nonlinear.unreduced import optimum_on_mesh
 from ..._mesh.parallel.ranks import raise_on_all_ranks, total
 from ..._mesh.parallel.workspace import Options, workspace
 from ..objects.mesh_fields import MeshFields

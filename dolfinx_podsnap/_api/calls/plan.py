@@ -12,6 +12,7 @@ from ..._mesh.parallel.workspace import Options, workspace
 from ..._mesh.statement.probes import read_probes
 from ..._mesh.statement.statement import Statement
 from ..objects.fields import fields_of
+from ..objects.nonlinear_on_mesh import OnItsMesh
 from ..objects.plan import PlanSolution, finish_plan
 from ..objects.problem import ControlProblem, statement_of
 from .nonlinear import linear_if_possible
@@ -90,6 +91,6 @@ def plan(
         return finish_plan(adapted, found.record, fields_of(model), model, work.report, remedies)
 
     def nonlinear(stated: Statement) -> PlanSolution:
-        raise ValueError("plan needs a linear problem.")
+        return OnItsMesh(stated, options).plan(request, progress)
 
     return linear_if_possible(stated, linear, nonlinear)

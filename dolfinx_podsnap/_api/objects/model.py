@@ -22,7 +22,7 @@ from ..._dense.optimise.optimum import Optimum
 from ..._dense.plan.on_model import plan_on_model
 from ..._dense.specification.record import Request
 from ..._io.atomic import FilePath
-from ..._io.model_file import read_model, write_model
+from ..._io.model_file import write_model
 from ..._util.report import Report, world_rank
 from ..._util.threads import one_thread
 from .control import fit_control, unbounded
@@ -243,7 +243,7 @@ class Model(OnMesh):
         model = Model(record, self.basis, fields)
         return Simulation(response, readout, record, fields, model, report)
 
-    def state_space(self) -> StateSpace:
+    def state_space(self, at: float | None = None) -> StateSpace:
         """The arrays ``(A, B, C, D)`` of ``x' = A x + B w`` and ``readings = C x + D w``.
 
         x is the reduced state. The inputs w are, in this order: the controls; the profiles of
@@ -252,6 +252,8 @@ class Model(OnMesh):
 
         The tuple also has ``initial``, which is x at the start; ``inputs`` and ``outputs``, which
         are names; and ``data(t)``, which gives the inputs after the controls.
+
+        A nonlinear model needs ``at``, the time about which to linearise. A linear one ignores it.
         """
         return state_space(self._record)
 
@@ -294,24 +296,3 @@ def _warn_if_rough(record: ModelRecord, response: Trajectory) -> None:
             "or these data stir; call dolfinx_podsnap.simulate on the problem.",
             stacklevel=3,
         )
-
-
-def load_model(path: FilePath, *, basis: Any = None) -> Model:
-    """Read what `Model.save` wrote. It needs only NumPy and SciPy, and is not collective.
-
-    Args:
-        path: The file.
-        basis: The model's own basis, from `load_basis`, if fields are wanted.
-
-    Raises:
-        ValueError: The file is damaged, is no model, or is from a newer release; or the basis
-            belongs to another model.
-    """
-    if not isinstance(basis, OnMesh | None):
-        raise TypeError(
-            f"basis must come from load_basis(path, V), not be a {type(basis).__name__}."
-        )
-    record = read_model(path)
-    if basis is not None and fields_of(basis).basis_id != record.basis_id:
-        raise ValueError(f"basis is not that of the model in {path}; save both from one solution.")
-    return Model(record, basis)

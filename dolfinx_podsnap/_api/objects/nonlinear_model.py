@@ -1,39 +1,39 @@
-"""The model of a nonlinear problem, which goes back to its mesh to solve again."""
+"""The model of a nonlinear problem by itself, as `load_model` gives it. It needs no DOLFINx."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from copy import copy
-from dataclasses import replace
-from typing import Any, NoReturn
+import warnings
+from typing import Any
+
+import numpy as np
 
 from ..._dense.adapt.goal import Goal
-from ..._dense.constraints.bounds import read_bounds
+from ..._dense.constraints.bounds import ProjectedControl
 from ..._dense.linear.changes import Changes
-from ..._dense.linear.limits import with_limits
-from ..._dense.linear.profiles import read_pairs, read_sensors
-from ..._dense.model.task import Task
-from ..._mesh.nonlinear.adaptive import Start
-from ..._mesh.parallel.ranks import raise_on_all_ranks, same_on_all_ranks
-from ..._mesh.parametric.placement import with_values
-from ..._mesh.statement.inputs import Reader
-from ..._mesh.statement.limits import read_state_bounds
-from ..._mesh.statement.parameters import ranges_of
-from ..._mesh.statement.statement import Statement
-from ..._util import checks
+from ..._dense.linear.state_space import StateSpace, state_space_of
+from ..._dense.nonlinear.on_model import plan_on_model, solve_on_model
+from ..._dense.nonlinear.operating_point import OperatingPoint, linearised_at
+from ..._dense.nonlinear.record import NonlinearRecord
+from ..._dense.specification.record import Request
+from ..._dense.time.piecewise import Piecewise
+from ..._io.atomic import FilePath
+from ..._io.model_file import write_nonlinear_model
+from ..._util.report import Report, world_rank
+from ..._util.threads import one_thread
 from .control import read_control, unbounded
-from .fields import Fields
+from .fields import Fields, fields_of
 from .model import Model, check_solvable
+from .nonlinear_results import Origin, finish_plan, finish_solve
+from .plan import PlanSolution
 from .solution import Simulation, Solution
 
 
 class NonlinearModel(Model):
     """The `Model` of a problem that varies with the state or with time.
 
-    Its modes and quadrature were fitted to one solution, and only the mesh can tell how well
-    they serve another. So `solve` and `simulate` start from them, but check and grow them on the
-    mesh. Both are collective, and read the values that ``Function``s and ``Constant``s have then.
-    They have ``error_estimate`` for the bound, and take no later ``start``.
+    Its modes and its quadrature were fitted to one solution, and only the mesh could tell how well
+    they serve another. So its ``error_estimate`` covers the time steps alone, and it warns when the
+    state leaves the range that it was built for.
 
     Attributes:
         tol: The default of `simulate`, which `reduce` and `calibrate` set from their ``accuracy``.
@@ -41,98 +41,111 @@ class NonlinearModel(Model):
 
     tol = 1e-4
 
-    def __init__(
-        self,
-        problem: Statement,
-        task: Task,
-        start: Start,
-        run: Callable[..., Any],
-        basis: Any,
-        fields: Fields,
-    ) -> None:
-        self._problem, self._task, self._start, self._run = problem, task, start, run
-        self.basis, self._fields = basis, fields
+    def __init__(self, record: NonlinearRecord, basis: Any, fields: Fields | None = None) -> None:
+        self._nonlinear, self.basis, self._fields = record, basis, fields
 
     @property
     def size(self) -> int:
         """The number of modes."""
-        return len(self._start.rows)
+        return self._nonlinear.size
 
     @property
     def parameters(self) -> dict[str, float]:
-        """The value of each parameter that `at` can change, by name."""
-        return {each.name: float(each.constant.value) for each in self._problem.parameters}
+        """A file keeps a nonlinear model at the values that it had, so none is open."""
+        return {}
 
-    def at(self, /, **values: float) -> NonlinearModel:
-        """The model at other values of its parameters. Those that are not named keep theirs."""
-        ranges, other = ranges_of(self._problem.parameters), copy(self)
-        present = ranges.changed(ranges.low, self.parameters | values)
-        other._problem = with_values(self._problem, present)  # noqa: SLF001  its own class
-        return other
+    def at(self, /, **values: float) -> Model:
+        """A file keeps no parameter of a nonlinear model open."""
+        if values:
+            raise ValueError(
+                "A nonlinear model from a file has no open parameters; call at before save."
+            )
+        return self
 
     def __repr__(self) -> str:
-        return f"<Nonlinear model of {self.size} modes and {len(self._problem.controls)} controls>"
-
-    def _solve(self, changes: Changes, accuracy: tuple, progress: bool | None) -> Solution:
-        with raise_on_all_ranks(self._problem.comm):
-            goal, problem = Goal.read(*accuracy), self._changed(changes)
-            check_solvable(len(problem.controls), problem.alpha is not None)
-        return self._run(problem, goal, progress, None, self._start)
+        controls = self._nonlinear.model.task.bounds.size
+        return f"<Nonlinear model of {self.size} modes and {controls} controls>"
 
     def simulate(  # type: ignore[override]
         self, control: Any = None, *, tol: float | None = None, **changes: Any
     ) -> Simulation:
         """As `Model.simulate`, to an estimated relative error of ``tol``."""
-        with raise_on_all_ranks(self._problem.comm):
-            goal, problem = (
-                Goal.read(self.tol if tol is None else tol, 0, None, None),
-                self._changed(Changes(**changes)),
-            )
-        given = "control", control, problem.breaks, len(problem.controls), problem.names
-        function = same_on_all_ranks(problem.comm, lambda: read_control(*given))
-        return self._run(problem, goal, None, unbounded(function, problem.breaks), self._start)
-
-    def state_space(self) -> NoReturn:
-        raise ValueError(
-            "This model has no state_space: its equations vary with the state or with time, so "
-            "no constant matrices describe them."
+        return self._simulate(
+            control, Goal.read(self.tol if tol is None else tol, 0), Changes(**changes)
         )
 
-    def save(self, path: Any) -> NoReturn:
-        raise ValueError(
-            "This model cannot be saved: its equations vary with the state or with time, so it "
-            "needs their UFL and the mesh to solve again. basis.save and write_csv do work."
-        )
+    def state_space(self, at: float | None = None) -> StateSpace:
+        """As `Model.state_space`, for the linearisation about the model's solution at a time.
 
-    def _changed(self, changes: Changes) -> Statement:
-        problem, task, count = self._problem, self._task, len(self._problem.controls)
-        is_later = changes.start is not None and checks.number("start", changes.start) != 0
-        if is_later or changes.initial is not None:
+        ``initial`` is the reduced state at that time. The input ``"one"`` carries the constant
+        term, so that x, the controls and the readings are whole values and not deviations.
+        """
+        point = self._linearised(at)
+        return state_space_of(point.system, point.task, np.eye(point.system.size))
+
+    def save(self, path: FilePath) -> None:
+        """See `Model.save`. The formulas are stored as data, with their quadrature points."""
+        write_nonlinear_model(self._nonlinear, path)
+
+    def _linearised(self, at: float | None) -> OperatingPoint:
+        if at is None:
             raise ValueError(
-                "A nonlinear model takes no start or initial, since it is checked against its "
-                "problem on the mesh. State a new problem, with initial=solution.state(t)."
+                "This model's equations vary with the state or with time, so no constant matrices "
+                "describe them. Give at=t, for the linearisation about its solution at that time."
             )
-        if (alpha := changes.alpha) is not None:
-            problem = replace(problem, alpha=checks.weights("alpha", alpha, count, problem.names))
-        if changes.bounds is not None:
-            bounds = read_bounds(changes.bounds, problem.breaks, count, problem.names)
-            problem = replace(problem, bounds=bounds)
-        for name, given in (("source", changes.source), ("target", changes.target)):
-            pairs = list(old) if isinstance(old := getattr(problem, name), list) else []
-            for q in read_pairs(name, given, len(pairs), "(profile, shape)", task):
-                pairs[q] = given[q], pairs[q][1]
-                problem = replace(problem, **{name: pairs})  # type: ignore[arg-type]
-        walls, probes = list(problem.walls), list(problem.sensors)
-        moving = [index for index, wall in enumerate(walls) if wall.profile is not None]
-        for q in read_pairs("bcs", changes.bcs, len(moving), "(profile, DirichletBC)", task):
-            walls[moving[q]] = replace(walls[moving[q]], profile=changes.bcs[q])
-        for s in read_sensors(changes.sensors, task):
-            key = probes[s].name if isinstance(changes.sensors, Mapping) else s
-            probes[s] = replace(probes[s], target=changes.sensors[key])
-        if changes.state_bounds is not None:
-            read = Reader(problem.V, problem.time, problem.breaks)
-            problem = replace(problem, state_bounds=read_state_bounds(read, changes.state_bounds))
-        task = with_limits(
-            replace(task, limits=problem.limits), replace(changes, state_bounds=None)
+        return linearised_at(self._nonlinear, at)
+
+    def _simulate(self, control: Any, goal: Goal, changes: Changes) -> Simulation:
+        record = self._nonlinear.changed(changes)
+        task = record.model.task
+        given = read_control(
+            "control", control, task.breaks, task.bounds.size, task.layout.controls
         )
-        return replace(problem, walls=walls, sensors=probes, limits=task.limits)
+        return self._adapted(record, goal, False, unbounded(given, task.breaks))
+
+    def _solve(self, changes: Changes, accuracy: tuple, progress: bool | None) -> Solution:
+        goal, record = Goal.read(*accuracy), self._nonlinear.changed(changes)
+        check_solvable(record.model.task.bounds.size, record.model.task.alpha != 0)
+        self._warn_unchecked(record, "solution")
+        return self._adapted(record, goal, progress, None)
+
+    def _adapted(
+        self,
+        record: NonlinearRecord,
+        goal: Goal,
+        progress: bool | None,
+        given: ProjectedControl | None,
+    ) -> Any:
+        report = Report(progress, speaks=world_rank() == 0)
+        with one_thread():
+            adapted = solve_on_model(record, goal, report, given)
+        assessed = adapted.best.result
+        return finish_solve(adapted, assessed, self._origin(record, report, assessed.shown.state))
+
+    def _plan(self, changes: Changes, request: Request, progress: bool | None) -> PlanSolution:
+        report, record = (
+            Report(progress, speaks=world_rank() == 0),
+            self._nonlinear.changed(changes),
+        )
+        check_solvable(record.model.task.bounds.size, has_alpha=True)
+        self._warn_unchecked(record, "plan")
+        with one_thread():
+            adapted, record = plan_on_model(record, {}, request, report)
+        origin = self._origin(record, report, adapted.best.result.plan.state)
+        return finish_plan(adapted, origin, "the margins are unchecked: the model has no mesh")
+
+    def _origin(self, record: NonlinearRecord, report: Report, state: Piecewise) -> Origin:
+        if message := record.range_warning(state):
+            warnings.warn(message, stacklevel=5)
+        model = NonlinearModel(record, self.basis)
+        return Origin(record=record, model=model, fields=fields_of(self.basis), report=report)
+
+    @staticmethod
+    def _warn_unchecked(record: NonlinearRecord, result: str) -> None:
+        partial = [limit for limit in record.model.task.limits if not limit.is_whole]
+        dofs = f", and keeps state_bounds at only {partial[0].size} dofs" if partial else ""
+        warnings.warn(
+            f"This {result} is unchecked: a nonlinear model from a file has no mesh on which to "
+            f"test its modes and its quadrature{dofs}.",
+            stacklevel=4,
+        )

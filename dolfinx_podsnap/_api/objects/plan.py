@@ -15,6 +15,7 @@ from ..._dense.constraints.limits import STATE
 from ..._dense.linear.model import ModelRecord
 from ..._dense.linear.response import Trajectory
 from ..._dense.model.readout import Readout
+from ..._dense.nonlinear.record import NonlinearRecord
 from ..._dense.plan.report import LimitReport, Plan
 from ..._dense.specification.holds import held
 from ..._dense.specification.record import COST, ENERGY, PEAK, TIME
@@ -51,7 +52,7 @@ class PlanSolution(Solution):
         path: Trajectory,
         readout: Readout,
         *,
-        record: ModelRecord | None,
+        record: ModelRecord | NonlinearRecord,
         fields: Fields | None,
         model: Any,
         report: Report,

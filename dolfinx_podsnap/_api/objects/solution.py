@@ -13,6 +13,7 @@ from ..._dense.constraints import report as compliance
 from ..._dense.linear.model import ModelRecord
 from ..._dense.linear.response import Trajectory
 from ..._dense.model.readout import Readout
+from ..._dense.nonlinear.record import NonlinearRecord
 from ..._dense.optimise.optimum import Optimum
 from ..._dense.time.grids import read_times
 from ..._dense.time.piecewise import Piecewise
@@ -39,7 +40,7 @@ class Run:
 
     optimum: Optimum
     report: Report
-    model: ModelRecord | None = None
+    model: ModelRecord | NonlinearRecord | None = None
     rounds: Sequence[Round] = ()
     snapshot_grid: np.ndarray | None = None
     as_stated: bool = False
@@ -68,7 +69,7 @@ class Simulation(OnMesh):
         self,
         path: Trajectory,
         readout: Readout,
-        record: ModelRecord | None,
+        record: ModelRecord | NonlinearRecord | None,
         fields: Fields | None,
         model: Any,
         report: Report,

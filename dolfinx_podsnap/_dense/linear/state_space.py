@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from ..model.dense import DenseSystem
 from ..model.layout import distinct_names
+from ..model.task import Task
 from ..time.grids import read_times
 from ..time.piecewise import Piecewise
 from .model import ModelRecord
@@ -42,7 +44,11 @@ class StateSpace(tuple):
 
 def state_space(model: ModelRecord) -> StateSpace:
     """The model's arrays, in the coordinates of the modes that the user sees."""
-    system, task = model.reduced.system, model.reduced.task
+    return state_space_of(model.reduced.system, model.reduced.task, model.to_modes)
+
+
+def state_space_of(system: DenseSystem, task: Task, to_modes: np.ndarray) -> StateSpace:
+    """The arrays for the state ``y @ to_modes``."""
     layout, source, sensors = task.layout, task.source, len(task.layout.sensors)
     controls = task.bounds.size
 
@@ -52,7 +58,7 @@ def state_space(model: ModelRecord) -> StateSpace:
         steady = outputs.offset.function.starts[:1]
         direct = np.vstack([outputs.feedthrough.T, outputs.by_source, steady])[:, :sensors]
     loads = np.vstack([system.loads.actuators, system.loads.source, np.zeros(system.size)])
-    rows = np.hstack([loads @ model.to_modes, direct])
+    rows = np.hstack([loads @ to_modes, direct])
 
     # Profiles that the user cannot name, and that never change, join the constant input.
     theta = source.function
@@ -71,11 +77,11 @@ def state_space(model: ModelRecord) -> StateSpace:
         rows, names = np.vstack([rows, constant]), [*names, "one"]
         data = Piecewise.stack([data, Piecewise.constant(task.breaks, 1.0)])
 
-    from_modes = np.linalg.inv(model.to_modes)
-    dynamics = -(from_modes @ system.stiffness.T @ model.to_modes).T
+    from_modes = np.linalg.inv(to_modes)
+    dynamics = -(from_modes @ system.stiffness.T @ to_modes).T
     seen = system.loads.outputs[:sensors] @ from_modes.T
     arrays = dynamics, rows[:, : system.size].T, seen, rows[:, system.size :].T
     result = StateSpace([np.array(array, order="C") for array in arrays], data)
-    result.initial = system.initial @ model.to_modes
+    result.initial = system.initial @ to_modes
     result.inputs, result.outputs = distinct_names(names), list(layout.sensors)
     return result

@@ -12,10 +12,12 @@ from ..time import legendre
 from ..time.grids import bisect
 from ..time.piecewise import Piecewise
 from ..time.schemes import Galerkin, Path
-from .equations import Equations, Forcing, StepMatrix, negative_material
-from .terms import StageData, Term
+from .equations import Equations, Forcing, StepMatrix
+from .terms import StageData
 
 _MAX_ITERATIONS = 60
+# The signs are checked for this many steps at once. More would make the arrays large.
+_BATCH = 16
 # Newton's matrix is renewed once an iteration shrinks the update by less than this factor.
 _SLOW = 0.2
 # An update that stalls below this share of the whole state is round-off.
@@ -186,8 +188,11 @@ class _Step:
 
     def solve(
         self, stages: np.ndarray, matrix: StepMatrix | None, rtol: float, scale: float
-    ) -> np.ndarray | None:
-        """Newton's method, which keeps its matrix for as long as that contracts well."""
+    ) -> tuple[np.ndarray | None, StepMatrix | None]:
+        """The stages, if Newton's method finds them, and its last matrix.
+
+        A matrix is kept for as long as it contracts well.
+        """
         equations, update = self.equations, None
         residual = equations.residual(self.at(stages))
         for _ in range(_MAX_ITERATIONS):
@@ -197,7 +202,7 @@ class _Step:
                 update = matrix.solve(residual)
             size, whole = equations.norm(update), max(scale, equations.norm(stages))
             if size <= rtol * whole + 1e-15 * equations.level:
-                return stages - update
+                return stages - update, matrix
             remainder = equations.residual(self.at(stages - update))
             following = matrix.solve(remainder)
             contraction = equations.norm(following) / size
@@ -205,13 +210,13 @@ class _Step:
                 stages, residual, update = stages - update, remainder, following
             elif fresh:
                 if size <= _NOISE * (whole + equations.level):
-                    return stages
+                    return stages, matrix
                 if (found := self._line_search(stages, update, residual, remainder)) is None:
-                    return None
+                    return None, None
                 stages, residual = found
             if not contraction <= _SLOW:
                 matrix = None
-        return None
+        return None, None
 
     def _line_search(
         self, stages: np.ndarray, update: np.ndarray, first: np.ndarray, last: np.ndarray
@@ -265,30 +270,62 @@ def march(
     drives, amounts = steps.driven_by(control)
     stages = np.empty((*steps.times.shape, len(equations.initial)))
     whole = StageTrajectory(steps, control, equations.initial, stages)
-    incoming, scale = equations.initial, 0.0
-    with np.errstate(all="ignore"):  # a trial may leave the range of a formula
-        for j, width in enumerate(steps.widths):
-            derivative = steps.rule.derivative / width
-            data = StageData(steps.times[j], drives[j], amounts[j], stages[:0])
-            step = _Step(
-                equations, replace(data, factors=_leg_factors(derivative)), derivative, incoming
-            )
-            found = done[j] if j < len(done) else None
-            if found is None and guess is not None:
-                near = guess[j] + (incoming - guess[j - 1, -1] if j else 0)
-                found = step.solve(near, matrices and matrices[j], rtol, scale)
-                found = None if found is None or equations.negative(step.at(found)) else found
-            if found is None:
-                still = np.tile(incoming, (len(data.times), 1))
-                found = step.solve(still, None, rtol, scale)
-                error = equations.negative(step.at(still if found is None else found))
-                if found is None or error is not None:
-                    before = replace(whole, stages=stages[:j])
-                    if error is None or _has_run_away(equations, before):
-                        error = equations.diverged(step.at(still))
-                    raise Breakdown(error, before)
-            stages[j], incoming = found, found[-1]
-            scale = max(scale, equations.norm(found))
+    stages[: len(done)] = np.reshape(done, (-1, *stages.shape[1:]))
+    scale, matrix = max(map(equations.norm, done), default=0.0), None
+
+    def step(j: int) -> _Step:
+        derivative = steps.rule.derivative / steps.widths[j]
+        data = StageData(steps.times[j], drives[j], amounts[j], stages[:0])
+        incoming = stages[j - 1, -1] if j else equations.initial
+        return _Step(
+            equations, replace(data, factors=_leg_factors(derivative)), derivative, incoming
+        )
+
+    def take(j: int, is_careful: bool) -> bool:
+        """If ``is_careful``, start afresh, check the signs, and raise a `Breakdown` on failure."""
+        nonlocal scale, matrix
+        this, width = step(j), steps.widths[j]
+        near = still = np.tile(this.incoming, (stages.shape[1], 1))
+        if is_careful:
+            matrix = None
+        elif matrices is not None or abs(width - steps.widths[j - 1]) > 1e-6 * width:
+            matrix = matrices and matrices[j]  # Otherwise that of the last step is tried.
+        if guess is not None and not is_careful:
+            near = guess[j] + (this.incoming - guess[j - 1, -1] if j else 0)
+        found, matrix = this.solve(near, matrix, rtol, scale)
+        if is_careful:
+            error = equations.negative(this.at(still if found is None else found))
+            if found is None or error is not None:
+                before = replace(whole, stages=stages[:j])
+                if error is None or _has_run_away(equations, before):
+                    error = equations.diverged(this.at(still))
+                raise Breakdown(error, before)
+        if found is not None:
+            stages[j], scale = found, max(scale, equations.norm(found))
+        return found is not None
+
+    def has_right_signs(batch: range) -> bool:
+        fields = np.zeros((2, len(batch) * stages.shape[1], stages.shape[2]))
+        fields[0] = np.concatenate(stages[batch])
+        rows = (np.concatenate(part[batch]) for part in (steps.times, drives, amounts))
+        return equations.negative(StageData(*rows, fields)) is None
+
+    # The signs of the coefficients are checked for many steps at once, which costs far less.
+    with np.errstate(all="ignore"):  # A trial may leave the range of a formula.
+        for first in range(len(done), len(stages), _BATCH):
+            batch = range(first, min(first + _BATCH, len(stages)))
+            try:
+                for j in batch:
+                    if not take(j, is_careful=False):
+                        take(j, is_careful=True)
+            except Breakdown:
+                if j == first or has_right_signs(range(first, j)):
+                    raise
+            else:
+                if has_right_signs(batch):
+                    continue
+            for j in batch:
+                take(j, is_careful=True)
     return whole
 
 
@@ -320,15 +357,6 @@ def carried_on(equations: Equations, breakdown: Breakdown, rtol: float) -> Stage
         except Breakdown as later:
             breakdown = later
     raise breakdown
-
-
-def check_ends(terms: list[Term], motion: StageTrajectory) -> None:
-    """Raise if a capacity or a conductivity in the terms is negative at the end of a step."""
-    stages = motion.stages.shape[1]
-    ends = motion.instants[stages - 1 :: stages]
-    for first in range(0, len(ends.times), 16):  # A few at a time keep the arrays small.
-        if error := negative_material(terms, ends[first : first + 16]):
-            raise error
 
 
 def _has_run_away(equations: Equations, motion: StageTrajectory) -> bool:

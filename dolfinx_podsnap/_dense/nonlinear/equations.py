@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -22,10 +22,13 @@ class Forcing:
 
     Attributes:
         profiles: Together, the θ of the fixed loads. Each load acts by its θ times its owner.
+            The first is 1, for the lift. The second is the source's, with its pairs first. Those
+            of the controls follow, and the last are those of the Dirichlet values.
         owners: The control that multiplies each load, or -1 for none.
         drives: The profiles that stand inside the terms.
         timing: Functions that change in time as the terms' own formulas do.
         walls: The number of Dirichlet values that vary. They are the state's first coordinates.
+        driving_pairs: For each of the ``drives``, the pair of the source whose profile it is.
     """
 
     profiles: list[Piecewise]
@@ -33,6 +36,7 @@ class Forcing:
     drives: Piecewise
     timing: list[Piecewise]
     walls: int
+    driving_pairs: tuple[int, ...]
 
     @property
     def shapes(self) -> list[Piecewise]:
@@ -183,16 +187,6 @@ class ReducedEquations:
 
     def diverged(self, at: StageData) -> Exception:
         return divergence(self.terms, at)
-
-
-def with_load(
-    equations: ReducedEquations, forcing: Forcing, load: Piecewise
-) -> tuple[ReducedEquations, Forcing]:
-    """Add ``load(t)``, which has a component for each equation, to the right-hand side."""
-    loads = np.vstack([equations.loads, np.eye(equations.size)])
-    owners = np.append(forcing.owners, np.full(equations.size, -1))
-    forcing = replace(forcing, profiles=[*forcing.profiles, load], owners=owners)
-    return replace(equations, loads=loads), forcing
 
 
 def negative_material(terms: list[Term], at: StageData) -> ValueError | None:

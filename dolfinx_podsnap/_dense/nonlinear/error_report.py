@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,16 @@ from ..adapt.goal import Goal
 from ..constraints.report import SURE, ConstraintReport
 from ..optimise.optimum import Optimum
 from ..time.grids import LEAST_REDUCTION, refine_towards
-from .estimate import CONTROL, COST, LEAST_VIOLATION, Estimate, TimeEstimate, halved, tolerances
+from .estimate import (
+    CONTROL,
+    COST,
+    LEAST_VIOLATION,
+    STATE,
+    Estimate,
+    TimeEstimate,
+    halved,
+    tolerances,
+)
 from .limits import with_constraint_reports
 from .problem import NonlinearProblem, NonlinearSolution
 
@@ -21,6 +31,15 @@ _CAUSES = "time", "basis", "quadrature", "optimiser"
 _MOST_NOISE = 0.02
 # As a rule, an enrichment leaves about this share of a basis' error.
 _GAIN = 0.1
+
+
+class OptimiserRefiner:
+    """Changes nothing, so that the optimiser goes on from where it stopped."""
+
+    cause = "optimiser"
+
+    def refine(self, discretisation: Any, result: Any, factor: float) -> Any:
+        return discretisation
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,6 +112,23 @@ class Assessed:
             modes=self.modes,
             pending=self.pending,
         )
+
+    def doubts(self) -> list[str]:
+        """Warnings on the ways in which the solution is less sharp than its tolerance suggests."""
+        found, messages = self.found, []
+        if self.floor:
+            error, norm = sum(self.by_cause(CONTROL).values()), found.optimum.control.norm
+            messages.append(
+                f"The cost meets tol, but the control is determined only to {error / norm:.1e} of "
+                f"its norm, and the state to {self.floor / norm:.1e}: with this alpha, the kinks "
+                "in the forms move the optimum by more than tol. Raise alpha, or call plan."
+            )
+        if self.time is not None and self.time.drift > self.allowed[STATE]:
+            messages.append(
+                f"The part is unstable: it magnifies a disturbance {found.growth:.1e} times. The "
+                "state and the cost are the optimum's, which the control keeps only with feedback."
+            )
+        return messages
 
     def by_cause(self, name: str) -> dict[str, float]:
         return {

@@ -35,6 +35,8 @@ BETTER_SHARE = 0.2
 _LOOSEST_STATE = 1e-2
 # A norm in L² would hide a brief error, so a reading's is held to this many tolerances throughout.
 _WORST_INSTANT = 20
+# A state at rest is taken to change by this share of itself, or only round-off would be allowed.
+_LEAST_CHANGE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,8 @@ def tolerances(problem: NonlinearProblem, found: NonlinearSolution) -> dict[str,
     whole = state.norm() + equations.level * np.sqrt(problem.task.duration)
     size = state.norm()
     if found.duals is None:
-        size = min(size, (state - Piecewise.constant(state.breaks, state.starts[0])).norm())
+        change = (state - Piecewise.constant(state.breaks, state.starts[0])).norm()
+        size = min(size, max(change, _LEAST_CHANGE * whole))
         allowed = {STATE: goal.atol + goal.tol * size + 1e-11 * whole}
     else:
         relative = goal.tol + _ratio(goal.atol, optimum.control.norm)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..model.task import Task
+from ..specification.holds import snap
 from ..time.grids import bisect, divisible, first_grid
 from ..time.piecewise import Piecewise, merge, sum_by_step
 from .equations import Forcing, jumps
@@ -20,12 +21,15 @@ _NOISE = 1e-6
 _FEW_EVENTS = 16
 
 
-def starting_grid(task: Task, forcing: Forcing, control: list[Piecewise]) -> np.ndarray:
-    """Equal steps, cut where the data or the ``control`` jump or bend."""
+def starting_grid(
+    task: Task, forcing: Forcing, control: list[Piecewise], holds: np.ndarray | None = None
+) -> np.ndarray:
+    """Equal steps and any ``holds``, cut where the data or the ``control`` jump or bend."""
     data = [*task.data, *forcing.profiles, forcing.drives, *forcing.timing, task.bounds.limits]
     data += [*control, *(limit.profiles.function for limit in task.limits)]
     kinks = [f.breaks for f in data if f.degree <= 1 and len(f.breaks) <= _MOST_KINKS]
     breaks = merge(task.breaks, jumps(data), *kinks)
+    breaks = breaks if holds is None else merge(holds, snap(breaks, holds))
     equal = np.linspace(breaks[0], breaks[-1], _EQUAL_STEPS + 1)
     is_apart = np.abs(equal[:, None] - breaks).min(axis=1) > (equal[1] - equal[0]) / 5
     return merge(breaks, equal[is_apart])

@@ -66,6 +66,25 @@ class Tangent:
         return Path(self.steps.function(stages), start, backward)
 
 
+def step_matrices(equations: Equations, motion: StageTrajectory) -> list[StepMatrix]:
+    steps = motion.steps
+    return [
+        equations.step_matrix(motion.step(j), steps.rule.derivative / width)
+        for j, width in enumerate(steps.widths)
+    ]
+
+
+def actuators(
+    equations: Equations, steps: Steps, matrices: Sequence[StepMatrix], controls: int
+) -> np.ndarray:
+    """The load of a unit change of each control, of shape (steps, stages, size, controls)."""
+    loads = -np.array([matrix.by_drive[..., :controls] for matrix in matrices])
+    for control in range(controls):
+        own = steps.forcing.owners == control
+        loads[..., control] += steps.profiles[..., own] @ equations.loads[own]
+    return loads
+
+
 class Linearised(DiscreteProblem):
     """An `Optimality` whose gradient at the motion's control is that of the nonlinear problem.
 
@@ -77,17 +96,11 @@ class Linearised(DiscreteProblem):
         self, equations: Equations, cost: System, task: Task, motion: StageTrajectory
     ) -> None:
         steps, controls = motion.steps, task.bounds.size
-        self.matrices = [
-            equations.step_matrix(motion.step(j), steps.rule.derivative / width)
-            for j, width in enumerate(steps.widths)
-        ]
+        self.matrices = step_matrices(equations, motion)
         self.motion, self.tangent = motion, Tangent(cost, steps, self.matrices)
         super().__init__(self.tangent, task, Galerkin(steps.scheme.degree), steps.grid)
         self.centre = self.moments(motion.control)
-        self._actuators = -np.array([matrix.by_drive[..., :controls] for matrix in self.matrices])
-        for control in range(controls):
-            own = steps.forcing.owners == control
-            self._actuators[..., control] += steps.profiles[..., own] @ equations.loads[own]
+        self._actuators = actuators(equations, steps, self.matrices, controls)
 
     def state(self, moments: Piecewise, *, data: bool = True) -> Path:
         steps = self.motion.steps

@@ -12,8 +12,6 @@ from ..adapt.goal import Goal
 from ..constraints.bounds import ProjectedControl
 from ..constraints.report import SURE
 from ..linear.response import Trajectory
-from ..model.dense import DenseSystem
-from ..model.task import Task
 from ..optimise import limited
 from ..optimise.discrete import DiscreteProblem
 from ..optimise.optimum import Optimum
@@ -22,9 +20,9 @@ from ..time.extremes import greatest
 from ..time.piecewise import Piecewise
 from ..time.schemes import Galerkin
 from .collocation import Breakdown, StageTrajectory, Steps, carried_on, march, march_splitting
-from .equations import Forcing, ReducedEquations
 from .gauss_newton import Proposed, gauss_newton
 from .linearised import Linearised
+from .model import ReducedModel
 from .weights import offsets
 
 # The optimiser's share of limit_tol. Estimates need more of the rest than a proof does.
@@ -92,9 +90,9 @@ class NonlinearSolution:
         return max((each.penalty.least_violation for each in multipliers), default=0.0)
 
 
-@dataclass(frozen=True, eq=False)
-class NonlinearProblem:
-    """The equations, the cost of ``system``, and what the user asked.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class NonlinearProblem(ReducedModel):
+    """A model, and what the user asked of it.
 
     Attributes:
         per_reading: For each sensor, the L² norm of a uniform field that changes it by at most one.
@@ -104,10 +102,6 @@ class NonlinearProblem:
         floor: A distance from the optimum at which the optimiser is known to stall.
     """
 
-    equations: ReducedEquations
-    system: DenseSystem
-    task: Task
-    forcing: Forcing
     goal: Goal
     report: Report
     per_reading: np.ndarray
@@ -171,8 +165,7 @@ class NonlinearProblem:
         return found.remainder if found.stalled and not self.stop_on_short_step else 0.0
 
     def readings(self, state: Piecewise, control: Piecewise) -> Piecewise:
-        seen = padded(state, self.equations.size) @ self.system.loads.outputs.T
-        return self.task.readings(seen, control)
+        return self.task.readings(state @ self.system.loads.outputs.T, control)
 
     def response(self, motion: StageTrajectory) -> Trajectory:
         """The continuous state of a trajectory, and its cost."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import linalg
 
 from ..time.schemes import Path
 from .collocation import StageTrajectory
@@ -46,6 +47,22 @@ def located(weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     edges = np.unique(np.linspace(0, len(weights), count + 1).astype(int))
     inside = (np.diff(edges) * offsets(len(edges) - 1, count**2)).astype(int)
     return edges[:-1] + inside, np.add.reduceat(weights, edges[:-1])
+
+
+def at_extremes(motion: StageTrajectory, count: int) -> Snapshots:
+    """Snapshots for an error that counts at every instant, however brief. All have one weight.
+
+    A residual is nearly linear in the state's rate. So half of them are the stages whose rates are
+    least alike, by QR with pivoting. The layers after a table's largest jumps are among those.
+    """
+    steps, at = motion.steps, motion.instants
+    spread = located(steps.weights.ravel()[: len(at.times)], count - count // 2)[0]
+    pivots = linalg.qr(at.fields[1].T, mode="r", pivoting=True)[1][
+        : min(count // 2, len(motion.initial))
+    ]
+    chosen = np.union1d(spread, pivots)
+    spans = np.full(len(chosen), np.ptp(steps.grid) / len(chosen))
+    return Snapshots(at[chosen], spans, steps.widths[chosen // len(steps.rule.nodes)])
 
 
 def take(motion: StageTrajectory, duals: Duals | None, count: int) -> Snapshots:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..model.formula import Formula
+from ..model.formula import ARGUMENT, NUMBER, TABLE, Formula
 
 STATE, RATE, DRIVE = range(3)
 
@@ -31,7 +31,8 @@ class Integrand:
 
     Attributes:
         name: The argument of `ControlProblem` that holds the integral.
-        fluxes, adjoint_fluxes: The g_a of the state's equation, and of the adjoint's.
+        fluxes, adjoint_fluxes: The g_a of the state's equation, and of the adjoint's. Only
+            the mesh needs the second, so a model from a file has none.
         derivatives: The value of each of ``slopes``.
         material: What the slopes numbered in ``positive`` stand for, which may not be negative.
         gain: If the integrand is ``c(y) y' v``, the enthalpy ``∫ c dy`` from the state to the
@@ -40,7 +41,7 @@ class Integrand:
 
     name: str
     fluxes: Formula
-    adjoint_fluxes: Formula
+    adjoint_fluxes: Formula | None
     derivatives: Formula
     slopes: list[Slope]
     material: str
@@ -138,6 +139,7 @@ class Term:
             (gains,) = gain([0, *at.drives[0], *self.fields, *legs])
             return (at.factors[:, None] @ gains) * self.weights  # type: ignore[index]
         formula = self.integrand.adjoint_fluxes if adjoint else self.integrand.fluxes
+        assert formula is not None
         weighted = np.empty((len(at.times), *self.basis.shape[:2]))
         for feature, flux in enumerate(formula(self._arguments(at, adjoint))):
             np.multiply(flux, self.weights, out=weighted[:, feature])
@@ -167,6 +169,22 @@ class Term:
                 trials[by, flux] = weighted[..., None] * self.basis[feature]
         for (by, flux), trial in trials.items():
             jacobians[by][:] += self.tests[flux].T @ trial
+
+    def least_in_fourth_power(self, at: StageData) -> float:
+        """The least value that a function of the state has inside a fourth power, or infinity."""
+        formula, first = self.integrand.fluxes, 1 + at.drives.shape[1] + len(self.fields)
+        has_state: list[bool] = []
+        bases = []
+        for name, operands in zip(formula.operations, formula.operands):
+            if name in (ARGUMENT, NUMBER):
+                has_state.append(name == ARGUMENT and operands[0] >= first)
+                continue
+            has_state.append(any(has_state[i] for i in operands[: 1 if name == TABLE else None]))
+            if name == "power" and has_state[operands[0]]:
+                kind, where = formula.operations[operands[1]], formula.operands[operands[1]]
+                bases += [operands[0]] * int(kind == NUMBER and formula.numbers[where[0]] == 4)
+        values = replace(formula, results=tuple(bases))(self._arguments(at)) if bases else []
+        return float(min((np.min(each, initial=np.inf) for each in values), default=np.inf))
 
     def first_negative(self, at: StageData) -> int | None:
         """The first of the instants at which the material's coefficient is negative somewhere."""

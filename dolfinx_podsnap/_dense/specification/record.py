@@ -144,6 +144,12 @@ class Request:
             time_limit=time_limit,
         )
 
+    def merged(self, earlier: Request | None) -> Request:
+        """With the ``earlier`` arguments in place of those that are None."""
+        names = "hold", "minimise", "limits", "accuracy"
+        absent = [name for name in names if earlier and getattr(self, name) is None]
+        return replace(self, **{name: getattr(earlier, name) for name in absent})
+
     def terms(self) -> Iterator[Term]:
         """The terms that name a sensor, an actuator or a region, in the user's order."""
         for limit in (*(self.limits or ()), *getattr(self.minimise, "until", ())):

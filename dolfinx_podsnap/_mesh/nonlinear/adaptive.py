@@ -20,7 +20,7 @@ from ..._dense.adapt.loop import Adapted, Refiner, adapt
 from ..._dense.adapt.time_grid import TimeGridRefiner
 from ..._dense.constraints.bounds import ProjectedControl
 from ..._dense.nonlinear.collocation import Breakdown
-from ..._dense.nonlinear.error_report import Assessed
+from ..._dense.nonlinear.error_report import Assessed, OptimiserRefiner
 from ..._dense.nonlinear.estimate import BETTER_SHARE, Estimate, compare, time_estimate
 from ..._dense.nonlinear.first_grid import resolving_terms, starting_grid
 from ..._dense.nonlinear.problem import NonlinearProblem, NonlinearSolution
@@ -31,7 +31,6 @@ from .mesh_problem import MeshProblem
 from .reduction import Enrichment, Reduction
 from .refiners import (
     Discretisation,
-    OptimiserRefiner,
     ReductionRefiner,
     WorkingSetRefiner,
     despite_breakdowns,
@@ -46,6 +45,11 @@ class Start:
 
     rows: np.ndarray
     control: Piecewise
+
+    @property
+    def known(self) -> np.ndarray:
+        """The later modes were made for the model's own solution, so half are grown anew."""
+        return self.rows[: len(self.rows) // 2]
 
 
 @dataclass(frozen=True)
@@ -91,8 +95,7 @@ def adapt_nonlinear(
         working_set = WorkingSet(operators, goal.limit_tol)
         operators = working_set.extended(operators)
         refiners.insert(0, WorkingSetRefiner(working_set.extended))
-    # The later modes of a model were made for its own solution, so half of them are grown anew.
-    known = None if start is None else start.rows[: len(start.rows) // 2]
+    known = None if start is None else start.known
     grid = starting_grid(operators.task, forcing, [] if given is None else [given.function])
     first = Discretisation(
         grid=resolving_terms(grid, task, forcing, goal.tol, goal.max_points),
@@ -161,8 +164,7 @@ class Step:
         found = assessed.found
 
         def measure(problem: NonlinearProblem) -> tuple[NonlinearSolution | None, Estimate]:
-            equations, forcing = enrichment.corrected()
-            problem = replace(problem, equations=equations, forcing=forcing)
+            problem = replace(problem, **vars(enrichment.corrected()))
             try:
                 better = problem.solve(found.optimum.grid, found, BETTER_SHARE)
             except Breakdown:  # The next round finds out whether the equations are to blame.
@@ -190,10 +192,7 @@ class Step:
 
         def compute() -> tuple[T, int]:
             problem = NonlinearProblem(
-                equations=model.equations(),
-                system=model.system,
-                task=model.space.operators.task,
-                forcing=self.problem.forcing,
+                **vars(model.model()),
                 goal=self.goal,
                 report=report,
                 per_reading=per_reading,

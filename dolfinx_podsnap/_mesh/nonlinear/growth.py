@@ -166,9 +166,13 @@ class GrowingBasis:
         return load + np.outer(snapshots.impulse, final)
 
     def corrections(
-        self, snapshots: Snapshots, residuals: list[Residuals], count: int
+        self, snapshots: Snapshots, residuals: list[Residuals], count: int, with_layers: bool
     ) -> Corrections:
-        """At most ``count`` directions."""
+        """At most ``count`` directions.
+
+        ``with_layers`` adds the corrections at the next higher shift, for what happens within a
+        step just after a jump.
+        """
         rungs, loaded = self.frozen.rungs(snapshots.widths), self.product(self.rows)
         blocks, errors = [], {}
         for each in residuals:
@@ -178,8 +182,10 @@ class GrowingBasis:
             parts = [
                 self._solved(r, outside[rungs == r], each.adjoint, count) for r in np.unique(rungs)
             ]
+            energy = float(np.linalg.norm(np.concatenate([energies for _, energies in parts])))
+            if with_layers:
+                parts.append(self._solved(int(np.median(rungs)) + 1, outside, False, count // 2))
             fields, energies = map(np.concatenate, zip(*parts))
-            energy = float(np.linalg.norm(energies))
             error = energy / (each.size or energy or 1.0)
             errors[each.adjoint] = error
             if error > _NEGLIGIBLE:

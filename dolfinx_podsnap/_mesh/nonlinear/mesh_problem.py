@@ -24,6 +24,7 @@ from ..parallel.blocks import multiply
 from ..parallel.ranks import same_on_all_ranks, total
 from ..parallel.workspace import Workspace
 from ..statement.clocked import interpolated
+from ..statement.lowering import holds
 from ..statement.statement import Statement
 from .forms import fixed_statement, split
 from .integrands import ReferenceState
@@ -68,6 +69,11 @@ class MeshProblem:
     @property
     def lift(self) -> np.ndarray:
         return self.embedding.lift.x.array[: self.embedding.owned]
+
+    @property
+    def pairs(self) -> int:
+        """The number of the source's ``(profile, shape)`` pairs."""
+        return len(self.problem.source) if isinstance(self.problem.source, list) else 0
 
     def spread(self, rows: np.ndarray) -> np.ndarray:
         """From the free dofs to all."""
@@ -251,5 +257,8 @@ class MeshProblem:
             drives=drives,
             timing=changes,
             walls=len(walls),
+            driving_pairs=tuple(
+                q for q in range(self.pairs) if holds(problem.source[q][1], problem.state)
+            ),
         )
         return np.concatenate(rows), np.concatenate(wall_rows), forcing

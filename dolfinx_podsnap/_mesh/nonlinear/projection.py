@@ -18,10 +18,10 @@ from ..parallel.blocks import multiply
 from ..parallel.ranks import total
 from .growth import GrowingBasis, Residuals
 
-_POINTS_PER_MODE = 25
-_FEWEST_POINTS, _MOST_POINTS = 1000, 16_000
-_MOST_CALIBRATED = 3500  # points; the weights cost the cube of their number, and gain little
-_PILOTED = 8  # instants at which the terms' errors are compared
+# With more points than this, a reduced step would cost as much as one on a small mesh.
+_MOST_POINTS = 16_000
+# Fitting the weights costs the cube of their number, and beyond this many it gains little.
+_MOST_CALIBRATED = 3500
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +33,7 @@ class Projection:
         grams: Each term's `Term.gram` on the mesh, or None if it has all the mesh's points.
         energy: The frozen equation's matrix.
         at, known: Where the quadrature has to be good, and what it has to give.
-        points: About how many to keep.
+        usual, points: How many points a basis of this size starts with, and about how many to keep.
         span: The first and the last time.
     """
 
@@ -42,6 +42,7 @@ class Projection:
     energy: np.ndarray
     at: StageData
     known: list[Integrals]
+    usual: int
     points: int
     span: np.ndarray
 
@@ -61,7 +62,7 @@ class Projection:
             return SampledQuadrature(kept, term.gram() if gram is None else gram)
 
         # Points beyond the usual ones go where they are missed, as to a capacity with a peak.
-        usual, needs = _usual_points(modes), np.ones(len(terms))
+        usual, needs = self.usual, np.ones(len(terms))
         if self.known and len(terms) > 1 and budget >= 1.5 * usual:
             pilots = (draw(index, usual // len(terms)).corrected for index in range(len(terms)))
             errors = np.array([self._error(*pair) for pair in zip(terms, pilots)])
@@ -89,7 +90,7 @@ class Projection:
         """Of one term's points against all its candidates, at some of the known instants."""
         gaps = []
         for known in self.known:
-            some = slice(None, None, max(len(known.importance) // _PILOTED, 1))
+            some = slice(None, None, max(len(known.importance) // 8, 1))
             at, adjoint = known.at[some], known.adjoint
             values = term.tested(term.fluxes(at, adjoint), adjoint)
             own = Integrals(at, adjoint, values, known.importance[some])
@@ -112,10 +113,6 @@ class Projection:
         return {k.adjoint: float(np.linalg.norm(misfit(terms, k, self._whiten))) for k in known}
 
 
-def _usual_points(modes: int) -> int:
-    return max(_POINTS_PER_MODE * modes, _FEWEST_POINTS)
-
-
 def integrals(
     space: GrowingBasis, snapshots: Snapshots, residuals: list[Residuals]
 ) -> list[Integrals]:
@@ -130,7 +127,7 @@ def integrals(
 
 
 def project(
-    space: GrowingBasis, at: StageData | None, known: list[Integrals], points: int = 0
+    space: GrowingBasis, at: StageData | None, known: list[Integrals], usual: int, points: int = 0
 ) -> Projection:
     """With at least so many points, drawn for these instants or else for the start. Collective."""
     problem, rows, basis = space.problem, space.rows, space.whole
@@ -160,13 +157,14 @@ def project(
     if at is None:
         fields = np.array([[initial], [0 * initial]])
         at = replace(problem.at_rest(), fields=fields)
-    points = min(max(points, _usual_points(len(rows))), _MOST_POINTS)
+    points = min(max(points, usual), _MOST_POINTS)
     return Projection(
         untrimmed=equations,
         grams=grams,
         energy=energy,
         at=at.padded(len(basis)),
         known=known,
+        usual=usual,
         points=points,
         span=space.operators.task.breaks[[0, -1]],
     )

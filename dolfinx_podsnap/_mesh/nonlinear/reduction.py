@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..._dense.model.dense import DenseSystem
-from ..._dense.nonlinear.collocation import StageTrajectory, check_ends
-from ..._dense.nonlinear.equations import Forcing, ReducedEquations, with_load
+from ..._dense.nonlinear.collocation import StageTrajectory
+from ..._dense.nonlinear.model import ReducedModel
 from ..._dense.nonlinear.problem import Duals
-from ..._dense.nonlinear.snapshots import Snapshots, take
+from ..._dense.nonlinear.signs import check_materials, fourth_power_warning
+from ..._dense.nonlinear.snapshots import Snapshots, at_extremes, take
 from ..loads.operators import Operators
 from ..parallel.ranks import on_root, total
 from .frozen import FrozenJacobian
@@ -26,6 +28,9 @@ _MOST_MODES = 400
 # An error inside the basis acts on the slow modes, and so matters more than one outside. The points
 # are doubled once the quadrature's residual is above this share of the basis'.
 _MORE_POINTS = 0.5
+# The quadrature starts with this many points for each of at least 40 modes. A plan needs fewer,
+# since an adjoint is rougher than a state, and a small α magnifies its error.
+_POINTS_PER_MODE = {False: 25, True: 10}
 # The Jacobian is frozen anew at these shares of the horizon, once the state is roughly right.
 _FROZEN_AT = np.array([0.3, 0.8])
 
@@ -39,6 +44,8 @@ class Reduction:
         system: The cost and the readings.
         generation: How often the basis has been enriched.
         snapshot_times: The times of the residuals by which it was last enriched.
+        for_plan: The error counts at every instant, and there is no adjoint. Otherwise it counts in
+            L² over time.
     """
 
     space: GrowingBasis
@@ -46,16 +53,29 @@ class Reduction:
     system: DenseSystem
     generation: int
     snapshot_times: np.ndarray
+    for_plan: bool
 
     @classmethod
     def seeded(
-        cls, problem: MeshProblem, operators: Operators, known: np.ndarray | None = None
+        cls,
+        problem: MeshProblem,
+        operators: Operators,
+        known: np.ndarray | None = None,
+        *,
+        for_plan: bool = False,
     ) -> Reduction:
         """The first one, which has the ``known`` modes among its own."""
         with problem.work.report.stage("snapshots"):
             space = GrowingBasis.seeded(problem, operators, known)
         with problem.work.report.stage("reduce"):
-            return cls(space, project(space, None, []), project_cost(space), 0, np.zeros(0))
+            return cls(
+                space=space,
+                projection=project(space, None, [], _usual_points(space, for_plan)),
+                system=project_cost(space),
+                generation=0,
+                snapshot_times=np.zeros(0),
+                for_plan=for_plan,
+            )
 
     @property
     def modes(self) -> int:
@@ -66,18 +86,34 @@ class Reduction:
         return self.modes < _MOST_MODES
 
     @property
+    def fields(self) -> np.ndarray:
+        """For each coordinate, its mode on the free dofs. A Dirichlet value has a row of zeros."""
+        return np.pad(self.space.rows, [(self.space.problem.forcing.walls, 0), (0, 0)])
+
+    @property
+    def volume(self) -> float:
+        """The measure of the domain, less that of the cells at its Dirichlet boundary."""
+        ones = np.ones((1, self.space.rows.shape[1]))
+        return total(self.space.problem.comm, self.space.product(ones).sum(axis=1)).item()
+
+    @property
     def per_reading(self) -> np.ndarray:
         """For each sensor, the L² norm of a uniform field that changes it by at most one."""
-        operators, ones = self.space.operators, np.ones((1, self.space.rows.shape[1]))
+        operators = self.space.operators
         sensors = operators.loads.outputs[operators.task.layout.sensor_rows]
-        sums = np.append(np.abs(sensors).sum(axis=1), self.space.product(ones).sum())
-        *reach, volume = total(operators.comm, sums)
-        return np.sqrt(volume) / np.where(np.array(reach) > 0, reach, np.inf)
+        gains = total(operators.comm, np.abs(sensors).sum(axis=1))
+        return np.sqrt(self.volume) / np.where(gains > 0, gains, np.inf)
 
-    def equations(self) -> ReducedEquations:
+    def model(self) -> ReducedModel:
         """On the first rank alone, which chooses the quadrature when it is first asked."""
-        with self.space.problem.work.report.stage("quadrature"):
-            return self.projection.equations
+        problem = self.space.problem
+        with problem.work.report.stage("quadrature"):
+            return ReducedModel(
+                equations=self.projection.equations,
+                forcing=problem.forcing,
+                system=self.system,
+                task=self.space.operators.task,
+            )
 
     def with_operators(self, operators: Operators) -> Reduction:
         """With other readings, such as those of a larger working set."""
@@ -87,18 +123,36 @@ class Reduction:
     def check_signs(self, motion: StageTrajectory) -> None:
         """Look for a negative capacity or conductivity on all the candidate points."""
         terms = self.projection.untrimmed.terms
-        on_root(self.space.problem.comm, lambda: check_ends(terms, motion))
+        on_root(self.space.problem.comm, lambda: check_materials(terms, motion))
+        self.warn_of_fourth_powers(motion)
+
+    def warn_of_fourth_powers(self, motion: StageTrajectory) -> None:
+        problem, equations = self.space.problem, self.projection.untrimmed
+        states = np.vstack([motion.initial[None], motion.stages[:, -1]])
+        size = (equations.norm(states[[0, len(states) // 2]]) + equations.level) / np.sqrt(
+            self.volume
+        )
+        lack_initial = [
+            problem.problem.initial is None and part.form.integrals()[0].integral_type() != "cell"
+            for part in problem.split.parts
+        ]
+        inputs = equations.terms, motion, size, lack_initial
+        if message := on_root(problem.comm, lambda: fourth_power_warning(*inputs)):
+            warnings.warn(message, stacklevel=2)
 
     def enriched(self, motion: StageTrajectory, duals: Duals | None = None) -> Enrichment:
         """Assemble the true residuals of a solution, and add the modes that would remove them."""
         space, report = self.space, self.space.problem.work.report
-        wanted = max(int(_GROWTH * self.modes), _FEWEST_NEW)
+        wanted = max(int(_GROWTH * self.modes), _FEWEST_NEW, 2 * space.operators.task.bounds.size)
         with report.stage("snapshots"):
-            snapshots = take(motion, duals, wanted + max(wanted // 2, _FEWEST_NEW))
+            count = wanted + max(wanted // 2, _FEWEST_NEW)
+            snapshots = take(motion, duals, count)
+            if self.for_plan:
+                snapshots = on_root(space.problem.comm, lambda: at_extremes(motion, count))
             if self.generation == 1:
                 space = replace(space, frozen=self._refrozen(snapshots))
             residuals = space.residuals(snapshots)
-            corrections = space.corrections(snapshots, residuals, wanted)
+            corrections = space.corrections(snapshots, residuals, wanted, self.for_plan)
         with report.stage("reduce"):
             known = integrals(space, snapshots, residuals)
             inside = on_root(space.problem.comm, lambda: self.projection.errors(known))
@@ -109,10 +163,12 @@ class Reduction:
             if min(ratios, default=0) > 1:  # More modes would only make the quadrature harder.
                 new = new[: wanted // 3]
             space = replace(space, rows=np.concatenate([space.rows, new]))
-            richer = Reduction(
+            usual = _usual_points(space, self.for_plan)
+            richer = replace(
+                self,
                 space=space,
                 projection=project(
-                    space, snapshots.at, integrals(space, snapshots, residuals), points
+                    space, snapshots.at, integrals(space, snapshots, residuals), usual, points
                 ),
                 system=project_cost(space),
                 generation=self.generation + 1,
@@ -124,6 +180,10 @@ class Reduction:
         ends = np.cumsum(snapshots.spans)
         typical = snapshots.at[np.searchsorted(ends, ends[-1] * _FROZEN_AT)]
         return FrozenJacobian(self.space.problem, typical, self.space.whole)
+
+
+def _usual_points(space: GrowingBasis, for_plan: bool) -> int:
+    return _POINTS_PER_MODE[for_plan] * max(len(space.rows), 40)
 
 
 @dataclass(frozen=True)
@@ -147,14 +207,13 @@ class Enrichment:
         share = self.quadrature_share
         return "quadrature" if share > _MORE_POINTS * (1 - share) else "basis"
 
-    def corrected(self) -> tuple[ReducedEquations, Forcing]:
+    def corrected(self) -> ReducedModel:
         """The richer equations, with a load that gives them the mesh's residual at the snapshots.
 
         This is a defect correction, so their own quadrature's error is of second order. Only the
         first rank may call it.
         """
-        richer, forcing = self.richer, self.richer.space.problem.forcing
-        return with_load(richer.equations(), forcing, richer.projection.defect() * -1.0)
+        return self.richer.model().with_load(self.richer.projection.defect() * -1.0)
 
     def shares(self) -> dict[str, float]:
         """The factors that take the distance to the richer solution to each cause's part."""

@@ -64,15 +64,6 @@ class WorkingSetRefiner:
         return replace(result.discretisation, reduction=model)
 
 
-class OptimiserRefiner:
-    """Changes nothing, so that the optimiser goes on from where it stopped."""
-
-    cause = "optimiser"
-
-    def refine(self, _: Discretisation, result: Result, factor: float) -> Discretisation:
-        return result.discretisation
-
-
 def despite_breakdowns(attempt: Callable[[Reduction], T], model: Reduction) -> T:
     """If the steps break down, enrich the model along the steps before, and try again."""
     for retries_left in reversed(range(_RETRIES + 1)):
@@ -84,4 +75,5 @@ def despite_breakdowns(attempt: Callable[[Reduction], T], model: Reduction) -> T
         if not retries_left or not len(motion.stages) or (is_exact and model.generation):
             break
         model = model.enriched(motion).richer
+    model.warn_of_fourth_powers(motion)
     raise error

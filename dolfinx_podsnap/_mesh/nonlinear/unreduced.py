@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..._dense.adapt.goal import Goal
 from ..._dense.constraints.bounds import ProjectedControl
 from ..._dense.constraints.projection import PointwiseProjection
 from ..._dense.model.system import Loads
@@ -20,10 +21,29 @@ from ..._dense.optimise.optimum import Optimum
 from ..._dense.optimise.riccati import Riccati
 from ..._dense.time.piecewise import Piecewise
 from ..._dense.time.schemes import Galerkin, Path
+from ..loads.operators import Operators
 from ..parallel.ranks import on_root
+from ..parallel.workspace import Workspace
 from ..solvers.stepping import FullSystem
+from ..statement.statement import Statement
+from .adaptive import adapt_nonlinear
+from .mesh_problem import MeshProblem
 from .reduction import Reduction
 from .stepping import MeshEquations
+
+
+def optimum_on_mesh(
+    stated: Statement, work: Workspace, scheme: Galerkin, grid: np.ndarray, rtol: float = 1e-8
+) -> tuple[Operators, Optimum]:
+    """For `solve_full`. A rough reduced solve gives the first guess and the Hessian. Collective."""
+    problem = MeshProblem(stated, work, 1e-3 * rtol)
+    adapted = adapt_nonlinear(problem, Goal.read(1e-2, 0))
+    if adapted.stop is not None:
+        raise adapted.stop
+    result, steps = adapted.best.result, Steps(problem.forcing, scheme, grid)
+    with work.report.stage("optimise"):
+        unreduced = _Unreduced(result.reduction, result.assessed.found, steps, rtol)
+        return problem.operators, unreduced.optimum()
 
 
 class _WithWalls(FullSystem):
@@ -63,7 +83,7 @@ class _Corrected:
         return Path(self.gradient.steps + change.steps, self.gradient.start + change.start, True)
 
 
-class Unreduced:
+class _Unreduced:
     """The `Nonlinear` problem on the mesh, near a reduced solution on any grid. Collective."""
 
     def __init__(
