@@ -64,16 +64,16 @@ def tolerances(problem: NonlinearProblem, found: NonlinearSolution) -> dict[str,
     goal, optimum, equations = problem.goal, found.optimum, problem.equations
     state = optimum.state * equations.lengths
     whole = state.norm() + equations.level * np.sqrt(problem.task.duration)
-    size = state.norm()
+    size = max(state.norm(), _LEAST_CHANGE * whole)
     if found.duals is None:
         change = (state - Piecewise.constant(state.breaks, state.starts[0])).norm()
         size = min(size, max(change, _LEAST_CHANGE * whole))
-        allowed = {STATE: goal.atol + goal.tol * size + 1e-11 * whole}
+        allowed = {STATE: goal.atol + goal.tol * size}
     else:
         relative = goal.tol + _ratio(goal.atol, optimum.control.norm)
         allowed = {
             CONTROL: _control_tolerance(problem, found),
-            STATE: min(relative, _LOOSEST_STATE) * size + 1e-11 * whole,
+            STATE: min(relative, _LOOSEST_STATE) * size,
         }
     if problem.task.layout.sensors:
         allowed[READINGS] = allowed[STATE]

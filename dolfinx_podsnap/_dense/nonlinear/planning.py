@@ -127,7 +127,7 @@ class HeldPlanner:
             report=progress,
         )
         for each, cuts in zip(exchange.requirements, start.cuts):
-            each.cuts = cuts
+            each.take([cuts])
         return cls(exchange=exchange, outcome=best_table(exchange, start.deadline), volume=volume)
 
     @property

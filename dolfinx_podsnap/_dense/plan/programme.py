@@ -146,7 +146,8 @@ def _state_scales(programme: Programme) -> np.ndarray:
         free, forced = transition[:, :size], transition[:, size:] * programme.scales
         covariance = free @ covariance @ free.T + forced @ forced.T
         largest = np.maximum(largest, covariance.diagonal())
-    return np.sqrt(np.where(largest > 0, largest, 1.0))
+    # A state that the controls hardly reach holds round-off, which must not be scaled up.
+    return np.sqrt(np.maximum(largest, 1e-10 * (largest.max(initial=0) or 1.0)))
 
 
 def _blocks(
