@@ -164,8 +164,9 @@ def _refined(
                 # Its last refinements were in vain, so the others go on from the best round.
                 history.stagnated.add(cause)
                 return _refined(history.best or this, refiners, history)
-            if any(this.report.ratio(c) > this.report.ratio(cause) for c in history.stagnated):
-                continue  # No gain here would be seen beside the cause that has stagnated.
+            stuck = max(this.report.ratio(other) for other in {"rounding", *history.stagnated})
+            if stuck > max(this.report.ratio(cause), 1):
+                continue  # No gain here would be seen beside a cause that cannot be lowered.
         if (finer := refiner.refine(this.discretisation, this.result, factor)) is not None:
             # The cheaper causes now meet a new problem, so their trends start afresh.
             for cheaper in refiners[:index]:

@@ -24,7 +24,7 @@ _STRIDE, LOOSE_TOL = 30.0, 1.0
 
 # The work that a small α may take, in units of `sweep_work`. It is some twenty seconds. A large
 # problem may take at least so many Newton steps of its first round's size.
-_WORK, _LEAST_STEPS = 1.5e6, 1500
+_WORK, _LEAST_STEPS = 2e6, 1500
 # The work grows by about this factor with each decade of α, so a run with many decades to go gets
 # less, but at least this share. One that would not finish is thus stopped within seconds.
 _GROWTH, _LEAST_SHARE = 1.4, 0.2

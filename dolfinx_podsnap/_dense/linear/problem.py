@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..._util.checkpoints import checkpoint
 from ..._util.report import Report
 from ..adapt.budget import SHARES
 from ..adapt.goal import Goal
@@ -30,6 +31,7 @@ from .limit_reports import CheckedLimits, check_limits
 # Newton first stops at this share of tol, which saves its last steps. It goes on to round-off only
 # if what it left shows in the bound.
 _NEWTON_SHARE = 1e-3
+_BOUND_WORK = 0.4  # for each time point and mode, in the units of `riccati.sweep_work`
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -104,6 +106,7 @@ class ReducedProblem:
 
     def assess(self, found: Optimum, limit_tol: float) -> Assessed:
         """With its bounds, and with the accurate response to its control for the scheme's state."""
+        checkpoint(_BOUND_WORK * len(found.grid) * self.size)
         task, control, bound, checked = self.task, found.control.function, self.bound(found), None
         tracking = self.tracking(bound.state, control)
         assessed = replace(

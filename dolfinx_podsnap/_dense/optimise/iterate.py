@@ -14,8 +14,9 @@ from ..constraints.projection import PointwiseProjection
 from ..time.piecewise import Piecewise
 from ..time.schemes import Galerkin, Path
 
-# The work of finding the kinks of one iterate, in the units of `riccati.sweep_work`.
-_CLIP_WORK, _COUPLED_WORK = 150, 700
+# The work of finding the kinks of one iterate, in the units of `riccati.sweep_work`: for the call,
+# for one whose unknowns are coupled, and for each moment.
+_CLIP_WORK, _COUPLED_WORK, _MOMENT_WORK = 150, 700, 0.03
 
 
 class Optimality(Protocol):
@@ -54,7 +55,8 @@ class Iterate:
 
     @cached_property
     def clipped(self) -> Clipped:
-        checkpoint(_COUPLED_WORK if len(self.law.coupled) else _CLIP_WORK)
+        fixed = _COUPLED_WORK if len(self.law.coupled) else _CLIP_WORK
+        checkpoint(fixed + _MOMENT_WORK * self.moments.coefficients.size)
         return self.law.bounds.clip(self.unprojected)
 
     @cached_property

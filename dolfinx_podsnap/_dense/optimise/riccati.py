@@ -29,7 +29,7 @@ _FEW_CONTROLS = 12
 _FEW_MODES = 48
 
 
-def sweep_work(steps: int, modes: int, unknowns: int) -> float:
+def sweep_work(steps: int, modes: int, unknowns: float) -> float:
     """The work of one recursion, in units of a time step of a tiny system (about 15 µs)."""
     return steps * (1 + (modes + 4 * unknowns) ** 2 / 1500)
 
@@ -95,10 +95,10 @@ class Riccati:
 
     def __call__(self, jacobian: Jacobian, right: Piecewise) -> Piecewise:
         size, terms, widths = len(self.terminal), right.degree + 1, right.widths
-        checkpoint(sweep_work(len(widths), size, right.size))
         limited = self.outputs[:0] if self.limited is None else self.limited
         controls, solution = right.size - len(limited), right.coefficients.mT.copy()
         moments, responsive = controls * terms, jacobian.responsive.copy()
+        checkpoint(sweep_work(len(widths), size, controls + responsive[:, controls:].sum(1).mean()))
         all_known = ~responsive.any(axis=1)
         # Where N has no entry for an unknown, x = r is known. Such controls are eliminated only if
         # there are many.

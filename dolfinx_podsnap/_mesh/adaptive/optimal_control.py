@@ -206,7 +206,9 @@ class _Step:
         )
         if margin is None:
             return Demand(training, lambda _: ROUGH)
-        constants, allowed = self.builder.growth.certifier.constants, margin * result.allowed
+        # A basis that is better than round-off allows would cost much, and gain nothing.
+        allowed = margin * max(result.allowed, (found.shares or {}).get("rounding", 0.0))
+        constants = self.builder.growth.certifier.constants
         # The POD may miss what the whole space met, so the limits' budget is not used up.
         for_limits = 0.8 * margin * min((each.room for each in found.limits), default=np.inf)
         return Demand(
