@@ -10,6 +10,7 @@ import pytest
 from scipy import integrate, signal
 
 import dolfinx_podsnap as ps
+from dolfinx_podsnap._api.objects.control import read_control
 from dolfinx_podsnap._dense.calibration.noise import Stamps, fit_covariance
 from dolfinx_podsnap._dense.calibration.response import Excitation
 from dolfinx_podsnap._dense.model.dense import DenseSystem
@@ -100,3 +101,9 @@ def test_two_standard_errors_cover_the_truth(memory, shared):
         errors.append(np.sqrt(np.diag(fit_covariance(stamps, residuals, jacobian, influence))))
     assert (np.mean(np.abs(misses) < 2 * np.array(errors), axis=0) >= 0.88).all()
     assert (np.median(errors, axis=0) < 2.5 * np.std(misses, axis=0)).all()
+
+
+def test_a_table_of_controls_is_held_and_matched_by_name():
+    table = pandas.DataFrame({"b": [1, 2, 0], "note": 0, "a": [3, 4, 0]}, [0, 1, 2])
+    control = read_control("control", table, np.array([0.0, 2.0]), 2, ("a", "b"))
+    assert control([0.5, 1.5]).tolist() == [[3, 1], [4, 2]]

@@ -12,7 +12,7 @@ from open_parts import STAMPS, Part, Reference, T, switching
 
 import dolfinx_podsnap as ps
 
-pytestmark = pytest.mark.filterwarnings("ignore:The model cannot show")
+
 KINDS = ["film", "layers", "flow", "walls", "turned"]
 ACCURACY = 0.05
 

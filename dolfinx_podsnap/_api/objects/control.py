@@ -11,7 +11,8 @@ from ..._dense.model.profiles import Profiles
 from ..._dense.time.approximate import Approximation
 from ..._dense.time.grids import read_times
 from ..._dense.time.piecewise import Piecewise, merge
-from ..._dense.time.series import as_piecewise
+from ..._dense.time.series import TimeSeries, as_piecewise
+from ..._dense.time.tables import is_table
 from ..._util import checks
 
 
@@ -69,11 +70,23 @@ def read_control(
     return fit_control(name, control, breaks, size, names).function
 
 
+def _by_column(name: str, control: Any, names: tuple[str, ...]) -> Any:
+    """A ``DataFrame`` is held, and the columns of one are matched to the controls' names."""
+    if is_table(control) and control.ndim == 2:
+        control = TimeSeries(control, kind="constant")
+    if not (names and isinstance(control, TimeSeries) and control.columns):
+        return control
+    if missing := [key for key in names if key not in control.columns]:
+        raise ValueError(f"{name} has no column {missing[0]!r}; its columns are {control.columns}.")
+    order = [control.columns.index(key) for key in names]
+    return TimeSeries(control.times, control.values[:, order], control.kind)
+
+
 def fit_control(
     name: str, control: Any, breaks: np.ndarray, size: int, names: tuple[str, ...]
 ) -> Profiles:
     """Like `read_control`, but also give the error of fitting a function of t."""
-    control = checks.in_order(name, control, names)
+    control = checks.in_order(name, _by_column(name, control, names), names)
     if size == 0:
         if not isinstance(control, Control | None) and (callable(control) or np.size(control)):
             raise ValueError(f"{name} must be left out, since the problem has no controls.")

@@ -223,7 +223,8 @@ class Model(OnMesh):
     ) -> Simulation:
         """The model's response to any control, whether it keeps to the bounds or not.
 
-        It warns unless its ``state_error_bound`` is within 1 % of the state's change.
+        It warns unless its ``state_error_bound`` is within 1 % of the state's change, or it comes
+        from `reduce` or `calibrate` and its ``accuracy`` covers this control.
 
         Args:
             control: A function of t, a `TimeSeries`, numbers, or a solution's ``control``; or
@@ -237,7 +238,9 @@ class Model(OnMesh):
         report = Report(progress=False)
         with one_thread(), report.stage("simulate"):
             response = respond(record.reduced, fit.function, unseen=unfitted(record.reduced, fit))
-        _warn_if_rough(record, response)
+        is_as_stated = source is None and bcs is None and initial is None
+        if not (is_as_stated and record.was_built_for(fit.function)):
+            _warn_if_rough(record, response)
         readout = record.readout(response.state, unbounded(fit.function, task.breaks))
         fields = self._fields or fields_of(self.basis)
         model = Model(record, self.basis, fields)

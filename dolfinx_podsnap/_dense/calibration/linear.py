@@ -15,7 +15,7 @@ from .runs import Run
 # Time is integrated exactly, so the readings are smooth in the parameters down to the round-off of
 # the slowest rates.
 _PRECISION = 1e-10
-_SEARCHED_STAMPS = 1000  # A longer log is thinned until the fit is near its optimum.
+_ROUGH_STAMPS = 1000  # A rough fit keeps about this many stamps of each sensor and run.
 
 
 def fit_linear(
@@ -24,10 +24,14 @@ def fit_linear(
     runs: list[Run],
     start: np.ndarray,
     free: np.ndarray,
-    earlier: Fitted | None,
     report: Report,
+    *,
+    rough: bool,
 ) -> Fitted:
-    """Fit the parameters ``free``, from an ``earlier`` fit or else from the values ``start``."""
+    """Fit the parameters ``free``, from the values ``start``.
+
+    A ``rough`` fit has a second start, and thins a long log. It serves as the start of a full one.
+    """
     ranges = system.factors.ranges
 
     def misfit_of(runs: list[Run]) -> Misfit:
@@ -40,9 +44,6 @@ def fit_linear(
 
         return Misfit(predict, runs, ranges, start, free, _PRECISION, report)
 
-    whole, positions = misfit_of(runs), ranges.positions(earlier.values if earlier else start)[free]
-    if earlier is None:
-        is_long = max(len(run.times) for run in runs) > _SEARCHED_STAMPS
-        short = misfit_of([run.thinned(_SEARCHED_STAMPS) for run in runs]) if is_long else whole
-        positions = best_of_two_starts(short, positions).positions
-    return Fitted.of(whole, least_squares(whole, positions))
+    misfit = misfit_of([run.thinned(_ROUGH_STAMPS) for run in runs] if rough else runs)
+    minimise = best_of_two_starts if rough else least_squares
+    return Fitted.of(misfit, minimise(misfit, ranges.positions(start)[free]))

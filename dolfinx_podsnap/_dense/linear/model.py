@@ -16,6 +16,7 @@ from ..model.profiles import cut
 from ..model.readout import Readout
 from ..model.task import Task
 from ..parametric.family import Family
+from ..parametric.worst_case import bounds_range, value_range
 from ..specification.record import PlanRecord
 from ..time.grids import bisect
 from ..time.piecewise import Piecewise, merge
@@ -57,6 +58,13 @@ class ModelRecord:
 
     def readout(self, state: Piecewise, control: ProjectedControl) -> Readout:
         return Readout(self.reduced.task, control, state @ self.reduced.system.loads.outputs.T)
+
+    def was_built_for(self, control: Piecewise) -> bool:
+        """Whether ``accuracy`` is for all controls within the bounds, and this one keeps them."""
+        (low, high), (least, most) = bounds_range(self.reduced.task.bounds), value_range(control)
+        is_general = self.accuracy is not None and self.plan is None
+        slack = 1e-9 * (most - least)
+        return is_general and bool(np.all((low - slack <= least) & (most <= high + slack)))
 
     def at(self, values: Mapping[str, Any]) -> ModelRecord:
         """Check the user's ``values`` of some parameters, and return the record that has them."""

@@ -94,12 +94,17 @@ def calibrate_linear(
     growth.grow_to(_LEAST_MODES // 3, start)
     growth.background = _BACKGROUND
 
-    def step(size: int, previous: Assessment | None) -> tuple[Assessment, ErrorReport]:
-        earlier = previous and previous.fitted
-        given = space.system(), space.affine.operators.task, runs, start, free, earlier
+    def fit(values: np.ndarray, rough: bool) -> Fitted:
+        given = space.system(), space.affine.operators.task, runs, values, free, work.report
         with work.report.stage("fit"):
-            fitted = on_root(space.comm, lambda: fit_linear(*given, work.report))
+            return on_root(space.comm, lambda: fit_linear(*given, rough=rough))
+
+    def step(size: int, previous: Assessment | None) -> tuple[Assessment, ErrorReport]:
+        fitted = (previous and previous.fitted) or fit(start, rough=True)
         assessment, report = growth.assess(fitted.values[None], accuracy)
+        if not report.pending:  # A basis that is sure to grow is not worth a full fit.
+            fitted = fit(fitted.values, rough=False)
+            assessment, report = growth.assess(fitted.values[None], accuracy)
         return replace(assessment, fitted=fitted), report
 
     adapted = growth.run(step, time_limit)
