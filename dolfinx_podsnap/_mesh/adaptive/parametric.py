@@ -36,6 +36,7 @@ _MOST_FOR_BOUNDS, _CHEAP_DOFS = 200, 10_000
 _OVERSTATEMENT = (
     8  # The estimate is for a smaller basis, and for rougher controls, than a plan has.
 )
+_LEAST_SWEEP = 0.01  # Present values at which nothing moves count this share of the widest sweep.
 _DATA_TOL = 1e-7  # Sampled loads are fitted once, so this is finer than any useful accuracy.
 _ROUND_OFF = 1e-10  # This share of a sensor's range is allowed for round-off.
 _CHECKED, _TRAINED = 12, 4  # So many random points join the corners, in an estimate and in a step.
@@ -190,7 +191,7 @@ class _Growth:
         error = QuantityError(
             name="the sensors" if task.layout.sensors else "the state's root mean square",
             by_cause={"basis": float(errors.max()), "rounding": _ROUND_OFF * sweep},
-            allowed=accuracy or DEFAULT_ACCURACY * (cases[0].sweep or sweep),
+            allowed=accuracy or DEFAULT_ACCURACY * max(cases[0].sweep, _LEAST_SWEEP * sweep),
             tolerance="accuracy",
         )
         is_small = not space.is_complete and self._is_small_for_bounds(cases, error.allowed)
