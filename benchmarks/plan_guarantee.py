@@ -42,7 +42,7 @@ def run(seed: int, options: argparse.Namespace) -> tuple[bool, float]:
     gaps = f"{(plan.cost_gap or 0) / size:.1e} for {getattr(case, 'true_gap', np.nan) / size:8.1e}"
     print(
         f"{seed:4d} {case.kind:6s} {case.bounds_kind:8s} {seconds:4.1f} s, "
-        f"{plan.model.size:3d} modes, {plan.counts['iterations']:4d} iterations, relative gap {gaps}",
+        f"{plan.model.size:3d} modes, {plan.counts['iterations']:4d} iterations, gap {gaps}",
         *(f"FAULT: {fault}" for fault in faults),
         flush=True,
     )

@@ -408,12 +408,15 @@ class Case:
         limits += [(each, each.counts(responses, plan.cost)) for each in getattr(self, "until", [])]
         for (excess, counts), report in zip(limits, plan.limits, strict=True):
             if counts.any():
-                margin = -excess.values(w)[counts].max()
+                values = np.where(counts, excess.values(w), -np.inf)
+                margin, top = -values.max(), np.sort(values[counts])[-4:]
+                # The true peak may lie between two samples, which this much covers.
+                between = np.ptp(top) * (not excess.is_rate)
                 unit = accuracy * excess.units.max()
                 noise = 1e-7 * (unit or np.abs(excess.terms[0][..., :-1] * self.witness[:-1]).max())
                 if margin < -noise - unit * (not report.has_room):
                     found.append(f"{report.name} is violated by {-margin:.3g}")
-                if not margin - unit - 10 * noise <= report.margin <= margin + 10 * noise:
+                if not margin - between - unit - 10 * noise <= report.margin <= margin + 10 * noise:
                     found.append(
                         f"{report.name} has the margin {margin:.6g}, not {report.margin:.6g}"
                     )

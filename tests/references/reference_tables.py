@@ -176,7 +176,7 @@ def least(responses, limits, box, scales, *, linear=None, quadratic=None, peak=N
         A, b = sparse.csc_matrix(np.vstack(rows)), np.concatenate(right)
         cones = [clarabel.NonnegativeConeT(len(b))]
         found = clarabel.DefaultSolver(
-            sparse.triu(P / unit, format="csc"), q / unit, A, b, cones, settings
+            sparse.csc_matrix(np.triu(P / unit)), q / unit, A, b, cones, settings
         ).solve()
         if "Solved" not in str(found.status):
             return None

@@ -20,7 +20,7 @@ from ..adapt.time_grid import TimeGridRefiner
 from ..constraints.bounds import ProjectedControl
 from ..constraints.limits import STATE
 from ..plan.report import Plan
-from ..plan.step import Start
+from ..plan.start import Start
 from ..specification.probes import Probes, Rows, task_rows
 from ..specification.record import RELATIVE_ACCURACY, PlanRecord, Request, Yardstick, kept_probes
 from .collocation import Breakdown

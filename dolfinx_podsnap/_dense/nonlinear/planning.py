@@ -18,7 +18,8 @@ from ..plan.iterate import Iterate
 from ..plan.report import Plan, as_plan
 from ..plan.requirement import Requirement
 from ..plan.search import Outcome, best_table
-from ..plan.step import MODEL_SHARE, Start
+from ..plan.start import Start
+from ..plan.step import MODEL_SHARE
 from ..specification.constraints import Constraint
 from ..specification.holds import bounds_by_hold, held
 from ..specification.probes import Probes

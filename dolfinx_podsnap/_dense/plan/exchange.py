@@ -28,8 +28,8 @@ _MOST_ROUNDS = 40
 # rounds, which rules out a cycle.
 _PATIENCE = 2
 # Without bounds, the first programmes have too few cuts to have a least value. So each control
-# stays within this many of its scales, and that region grows while it holds the table back.
-_FIRST_RADIUS, _GROWTH, _LAST_RADIUS = 10.0, 30.0, 1e4
+# stays within this many of its scales, and the scales grow while they hold the table back.
+_RADIUS, _GROWTH, _MOST_GROWTH = 10.0, 30.0, 900.0
 
 
 class Exchange:
@@ -44,7 +44,7 @@ class Exchange:
 
     Attributes:
         constraints: Those that were given, and then the objective's.
-        first: The first table, within the bounds.
+        rest, first: The table nearest to zero, and the first one, both within the bounds.
     """
 
     def __init__(
@@ -63,8 +63,8 @@ class Exchange:
         self.objective, self.yardstick, self._report = objective, yardstick, report
         lower, upper = bounds_by_hold(probes.task.bounds, holds)
         _check_bounds(lower, upper, holds, probes.names.controls)
-        self._rest, self._radius = np.clip(0.0, lower, upper), _FIRST_RADIUS
-        table = self._rest if guess is None else np.clip(guess, lower, upper)
+        self.rest = np.clip(0.0, lower, upper)
+        table = self.rest if guess is None else np.clip(guess, lower, upper)
         state = dynamics.respond(table)
 
         roles = [(each, LIMIT) for each in constraints]
@@ -139,6 +139,10 @@ class Exchange:
             if (following := self.step(current, aim)) is None:
                 return None
             current, proposal = following, following.answer
+            if proposal.is_confined and not self._may_widen(current, aim):
+                current = replace(
+                    current, proposal=(proposal := replace(proposal, is_confined=False))
+                )
             allowed, mismatch = proposal.allowed, self.mismatch(current, aim)
             violation = self.violation(current, aim)
             logger.debug(
@@ -147,8 +151,9 @@ class Exchange:
             )
             self._retire_cuts(proposal, aim, _PATIENCE + number // 3)
             if self._is_settled(current, aim, violation, mismatch):
-                if not (proposal.is_confined and self._widen(current, aim)):
+                if not proposal.is_confined:
                     break
+                self._widen(current)
             elif 1 < mismatch > last_mismatch / 4:
                 self.dynamics.sharpen()
             last_mismatch = mismatch
@@ -178,8 +183,8 @@ class Exchange:
 
     def region(self) -> tuple[np.ndarray, np.ndarray]:
         """The finite box that stands in for absent bounds."""
-        reach = self._radius * self.proposer.scales
-        return self._rest - reach, self._rest + reach
+        reach = _RADIUS * self.proposer.sizes
+        return self.rest - reach, self.rest + reach
 
     def worst(self, current: Iterate, aim: Aim) -> float:
         """The greatest excess of an elastic requirement over its target, in units."""
@@ -227,7 +232,7 @@ class Exchange:
         """By hold, the excess beyond the programme's that is accepted."""
         tolerance, proposal = requirement.tolerance * requirement.unit, current.answer
         if proposal.is_confined:  # Only the direction matters, since the region is about to grow.
-            return tolerance + 1e-3 * self._radius * requirement.large
+            return tolerance + 1e-2 * self.proposer.growth * requirement.large
         if requirement.role == PEAK:
             return np.minimum(tolerance, 10 * proposal.allowance)
         if self.proposer.is_elastic(requirement, aim):  # A large violation is wanted to 1 %.
@@ -244,26 +249,36 @@ class Exchange:
         is_sharp = proposal.allowance <= 3 * self.proposer.allowance(aim, current.value)
         return violation <= 1 and (proposal.is_confined or (mismatch <= 1 and is_sharp))
 
-    def _widen(self, current: Iterate, aim: Aim) -> bool:
-        """Let the region grow if that may help, and return whether it did."""
+    def _may_widen(self, current: Iterate, aim: Aim) -> bool:
+        """Whether larger scales may free a table that is held back, or show it to be unbounded."""
+        proposer = self.proposer
         if aim.mode != OBJECTIVE and current.answer.level < 0:
             return False
-        lower, upper = self.region()
-        near = 1e-3 * self.proposer.scales
-        is_free = (current.table > upper - near) & np.isinf(self.proposer.upper)
-        is_free |= (current.table < lower + near) & np.isinf(self.proposer.lower)
-        if self._radius < _LAST_RADIUS / _GROWTH or not is_free.any():
-            self._radius *= _GROWTH
-            return True
-        if aim.mode == OBJECTIVE and self.objective.kind in (ENERGY, PEAK):
-            hold, control = np.argwhere(is_free)[0]
+        is_large = np.abs(current.table - self.rest) > proposer.sizes / 2
+        if not np.any(is_large & (self._grown().sizes > proposer.sizes)):
+            return False
+        is_linear = aim.mode == OBJECTIVE and self.objective.kind in (ENERGY, PEAK)
+        return is_linear or proposer.growth < _MOST_GROWTH or not self._runaways(current).any()
+
+    def _grown(self) -> Proposer:
+        return replace(self.proposer, growth=_GROWTH * self.proposer.growth)
+
+    def _runaways(self, current: Iterate) -> np.ndarray:
+        """Which entries of a table are large, on a side on which they have no bound."""
+        change, proposer = current.table - self.rest, self.proposer
+        is_free = np.isinf(np.where(change > 0, proposer.upper, proposer.lower))
+        return is_free & (np.abs(change) > proposer.sizes / 2)
+
+    def _widen(self, current: Iterate) -> None:
+        if self.proposer.growth >= _MOST_GROWTH and (runaways := self._runaways(current)).any():
+            hold, control = np.argwhere(runaways)[0]
             way = "rises" if current.table[hold, control] > 0 else "falls"
             raise ValueError(
                 f"The objective has no least value: it keeps falling as the control "
                 f"{self.probes.names.controls[control]!r} {way} without end, from "
                 f"t = {self.holds[hold]:g}. Give the problem bounds, or add a limit."
             )
-        return False
+        self.proposer = self._grown()
 
 
 def _requirement(

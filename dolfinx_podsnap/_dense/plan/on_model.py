@@ -29,7 +29,8 @@ from ..specification.record import (
 from ..time.extremes import sweep
 from ..time.piecewise import Piecewise
 from .first_sweep import first_sweep
-from .step import Planned, Start, plan_once
+from .start import Start
+from .step import Planned, plan_once
 
 
 def probes_of(record: ModelRecord, aliases: Mapping[Any, str]) -> Probes:
@@ -125,7 +126,8 @@ def plan_on_model(
         return planned, planned.report
 
     refiners: list[Refiner] = [_TimeRefiner(), _BackOffRefiner()]
-    start, holds = Start(table=first_table(record, specification.holds)), specification.holds
+    holds = specification.holds
+    start = Start(holds=holds, table=first_table(record, holds))
     adapted = adapt(step, start, refiners, Budget(progress, time_limit=request.time_limit))
 
     if kept is None:

@@ -15,12 +15,13 @@ from scipy import sparse
 
 from ..._util.checkpoints import checkpoint
 
-# The calm table is chosen by a cost term of about 1e-5 of the objective, which has to be resolved.
-_TOLERANCE = 1e-9
+# The calm table is chosen by a cost term of about 1e-5 of the objective, which the duality gap
+# has to resolve. By then the rows hold to round-off, and only the dual residual is near its limit.
+_GAP, _RESIDUAL = 1e-9, 1e-6
 # A feasible programme takes 10 to 40 iterations. PIQP may need hundreds to call one infeasible.
 _MOST_ITERATIONS = 80
-# An iterate that stalls with residuals below this is still good enough to be checked.
-_NEARLY_SOLVED = 1e-6
+# An iterate that stalls within this factor of the tolerances is still good enough to be checked.
+_NEARLY_SOLVED = 1e3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -107,8 +108,9 @@ def solve(programme: Programme) -> Answer:
     solver = piqp.SparseSolver()
     solver.settings.kkt_solver = piqp.KKTSolver.sparse_multistage
     solver.settings.max_iter = _MOST_ITERATIONS
-    solver.settings.eps_abs = solver.settings.eps_rel = _TOLERANCE
-    solver.settings.eps_duality_gap_abs = solver.settings.eps_duality_gap_rel = _TOLERANCE
+    solver.settings.eps_abs, solver.settings.eps_rel = _RESIDUAL, _GAP
+    solver.settings.eps_duality_gap_abs = _GAP * programme.gradient.size
+    solver.settings.eps_duality_gap_rel = _GAP
     solver.setup(
         P=_cost_matrix(programme, stage, len(scales)),
         c=by_column(programme.gradient, 0.0, programme.slack_cost) * scales,
@@ -126,9 +128,14 @@ def solve(programme: Programme) -> Answer:
         return np.append(np.zeros(size), values[: len(scales) - has_slack]).reshape(count, -1)
 
     info, stages = result.info, by_stage(result.x * scales)
-    residuals = info.primal_res, info.dual_res_rel, min(info.duality_gap, info.duality_gap_rel)
+    gap = min(info.duality_gap / programme.gradient.size, info.duality_gap_rel)
+    misses = (
+        info.primal_res / _GAP,
+        min(info.dual_res / _RESIDUAL, info.dual_res_rel / _GAP),
+        gap / _GAP,
+    )
     return Answer(
-        is_solved=bool(status == piqp.PIQP_SOLVED or np.max(residuals) < _NEARLY_SOLVED),
+        is_solved=bool(status == piqp.PIQP_SOLVED or np.max(misses) < _NEARLY_SOLVED),
         controls=stages[:, size:],
         states=stages[:, :size],
         slack=float(result.x[-1]) if has_slack else 0.0,

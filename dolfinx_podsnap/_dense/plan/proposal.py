@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..specification.conditions import Cuts
-from ..specification.record import COST, ENERGY, PEAK, Objective, Yardstick
+from ..specification.record import COST, ENERGY, PEAK, TIME, Objective, Yardstick
 from ..time.piecewise import containing
 from .dynamics import Linearisation
 from .iterate import ACTUATORS, OBJECTIVE, Aim, Iterate, Proposal
@@ -30,6 +30,7 @@ class Proposer:
     Attributes:
         lower, upper: The bounds on each hold, of shape (N, m).
         scales: The size of a large change of each control.
+        growth: The factor by which the scales have proved too small.
     """
 
     requirements: list[Requirement]
@@ -39,6 +40,13 @@ class Proposer:
     lower: np.ndarray
     upper: np.ndarray
     scales: np.ndarray
+    growth: float = 1.0
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """The scales times their growth, as far as the bounds allow."""
+        ranges = self.upper.max(axis=0) - self.lower.min(axis=0)
+        return np.clip(ranges, self.scales, self.growth * self.scales)
 
     def size(self, aim: Aim) -> float:
         """A large change of what is minimised."""
@@ -48,7 +56,7 @@ class Proposer:
         if kind == COST:
             return yardstick.weight * yardstick.sweep**2 / 2
         if kind == ENERGY:
-            return float(np.sum(np.abs(self.objective.prices(self.holds)) @ self.scales)) or 1.0
+            return float(np.sum(np.abs(self.objective.prices(self.holds)) @ self.sizes)) or 1.0
         return self._slack_unit(aim)
 
     def allowance(self, aim: Aim, value: float) -> float:
@@ -64,6 +72,13 @@ class Proposer:
         if peaks and all(each.condition.varies_in_a_hold for each in peaks):
             return _CALM_ACCURACY * min(each.unit.min() for each in peaks)
         return _CALM_SHARE * max(abs(value), 1e-3 * size)
+
+    def _tolerated(self, aim: Aim, value: float, allowance: float) -> float:
+        """The loss in the objective for which larger controls are not worth trying."""
+        if aim.mode == OBJECTIVE and self.objective.kind == COST:
+            miss = self.yardstick.accuracy * np.sqrt(self.yardstick.weight * abs(value))
+            return 5 * allowance + 5 * _CALM_ACCURACY * miss
+        return 5 * allowance
 
     def is_elastic(self, requirement: Requirement, aim: Aim) -> bool:
         """Whether the programme's one further unknown raises this requirement's level."""
@@ -107,12 +122,12 @@ class Proposer:
         is_objective, entries = aim.mode == OBJECTIVE, table.size
         start = current.value if is_objective else 0.0
         allowance = self.allowance(aim, current.value)
-        if current.proposal is None:  # The objective's value at a first guess says nothing yet.
-            allowance = max(allowance, _CALM_SHARE * size * is_objective)
-        # Jumps of the size `scales` on all holds cost the allowance. The factor makes their weight
+        if is_objective and current.proposal is None and not current.value:
+            allowance = _CALM_SHARE * size  # A table of zeros tells nothing of the optimum's size.
+        # Jumps of the size `sizes` on all holds cost the allowance. The factor makes their weight
         # large enough for the solver to resolve, unless the rest of the cost would then be huge.
         factor = entries * min(_CALM_SHARE / allowance, 1e3 / size)
-        jump_weights = allowance * factor / entries / self.scales**2
+        jump_weights = allowance * factor / entries / self.sizes**2
         gradient, hessians = np.zeros_like(table), None
         has_slack = any(self.is_elastic(each, aim) for each in self.requirements)
         if is_objective and self.objective.kind == COST:
@@ -121,7 +136,7 @@ class Proposer:
         elif is_objective and self.objective.kind == ENERGY:
             gradient = self.objective.prices(self.holds)
         elif not has_slack:  # At a given deadline, calmness is all that is left to want.
-            jump_weights = 1 / self.scales**2
+            jump_weights = 1 / self.sizes**2
         # The controls' sizes weigh less than their slowest wave, and only settle a constant.
         level_weights = jump_weights / len(table) ** 2 + 0 * table
         jumps = np.diff(table, axis=0, prepend=table[:1], append=table[-1:])
@@ -143,7 +158,7 @@ class Proposer:
                 jump_weights=jump_weights,
                 lower=lower - table,
                 upper=upper - table,
-                scales=np.maximum(self.scales, np.abs(table - table[0]).max(axis=0)),
+                scales=self.sizes,
                 rows=rows,
                 slack_cost=factor * unit * has_slack,
                 least_slack=-np.inf if is_objective else -_AMPLE,
@@ -161,8 +176,13 @@ class Proposer:
         ends = np.cumsum([len(cuts) for cuts, _ in chosen])[:-1]
         prices = answer.bound_multipliers / factor
         is_own = np.where(prices > 0, upper == self.upper, lower == self.lower)
+        # A table is held back by the artificial bounds, or by jumps far larger than were weighed.
+        new = self._on_bounds(table + answer.controls)
+        calmness = np.sum(jump_weights * np.diff(new, axis=0) ** 2) + np.sum(level_weights * new**2)
+        restraint = np.sum(np.abs(prices * (upper - lower))[~is_own]) + calmness / factor
+        has_objective = has_slack or self.objective.kind != TIME
         return Proposal(
-            table=self._on_bounds(table + answer.controls),
+            table=new,
             level=level,
             allowance=allowance,
             allowed=[self.allowed(each, aim, level) for each in self.requirements],
@@ -170,7 +190,7 @@ class Proposer:
             predicted=[was + change for (_, was), change in zip(chosen, np.split(changes, ends))],
             multipliers=np.split(answer.multipliers / larges / factor, ends)[: len(chosen)],
             bound_multipliers=prices * is_own,
-            is_confined=bool(np.sum(np.abs(prices * (upper - lower))[~is_own]) > 10 * allowance),
+            is_confined=bool(has_objective and restraint > self._tolerated(aim, level, allowance)),
         ), answer.iterations
 
     def _rows(

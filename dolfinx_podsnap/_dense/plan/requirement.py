@@ -23,6 +23,8 @@ LIMIT, UNTIL = "limit", "until"
 # These are in units of the accuracy. The cuts ask for BACK_OFF below the user's level, and a table
 # is accepted if it is within TOLERANCE of that everywhere. The rest is left for the model's error.
 BACK_OFF, TOLERANCE = 0.5, 0.25
+# A rate keeps the margin that it would have on this many holds, if there are more.
+_RATE_HOLDS = 30
 # A limit on actuators alone is kept to this share of their range, which the solver can deliver.
 ACTUATOR_ACCURACY = 1e-7
 # The check at every instant may overstate an excess by this share of the tolerance.
@@ -42,6 +44,7 @@ class Requirement:
             excess is the objective.
         unit, large: By hold, the excess that stands for the accuracy, and a large change of it.
         target, tolerance: The excess that the cuts allow, and what is accepted beyond, in units.
+        share: The factor that `back_off` has put on the unit.
         idle: For each cut, the number of programmes in a row in which it has not been tight.
     """
 
@@ -52,6 +55,7 @@ class Requirement:
     large: np.ndarray
     target: float
     tolerance: float = TOLERANCE
+    share: float = 1.0
     cuts: Cuts = field(init=False)
     idle: np.ndarray = field(init=False)
 
@@ -67,6 +71,18 @@ class Requirement:
     def is_raised(self) -> bool:
         """Whether it had so little room that the model's error no longer fits below its level."""
         return self.has_state and self.target + self.tolerance > TOLERANCE - BACK_OFF + 1e-9
+
+    def back_off(self, margin: float) -> None:
+        """Aim this many units below the level, and shrink the unit of a rate on short holds.
+
+        A rate's unit is the accuracy over the length of a hold. On many holds that is a good part
+        of the rate itself, and far more than the model's error needs.
+        """
+        if self.has_state and not self.condition.varies_in_a_hold:
+            widths = np.diff(self.condition.holds)
+            self.share = float(np.clip(_RATE_HOLDS * np.median(widths) / widths.sum(), 0.05, 1))
+            self.unit = self.share * self.unit
+        self.target = -margin * self.has_state
 
     def window(self, deadline: int) -> Window | None:
         """When it is in force, if the limits of a least time count from this hold's start."""

@@ -44,17 +44,13 @@ def best_table(exchange: Exchange, deadline: int | None = None) -> Outcome:
     """Minimise the objective within the limits. ``deadline`` is a guess at a least time's hold."""
     last = len(exchange.holds) - 1
     if exchange.objective.kind != TIME:
-        return _optimum(exchange, exchange.first, last, MOST_EXCESS)
-    start = exchange.first
-    for _ in range(len(exchange.requirements) + 1):
-        targets = [each.target for each in exchange.requirements]
-        outcome = _least_time(exchange, start, deadline)
-        # A limit with no room rules out every deadline, until it has been raised at the last.
-        has_raised = targets != [each.target for each in exchange.requirements]
-        if not (outcome.is_feasible and outcome.aim.deadline == last and has_raised):
-            break
-        start = outcome.iterate
-    return outcome
+        return _optimum(exchange, exchange.first, last)
+    if (outcome := _least_time(exchange, exchange.first, deadline)) is not None:
+        return outcome
+    # A limit with no room rules out every deadline, until it has been raised at the last.
+    if not (room := _make_room(exchange, exchange.first, last)).is_feasible:
+        return room
+    return _least_time(exchange, room.iterate, deadline) or _optimum(exchange, room.iterate, last)
 
 
 def conflicting(exchange: Exchange, outcome: Outcome) -> list[Requirement]:
@@ -68,24 +64,24 @@ def conflicting(exchange: Exchange, outcome: Outcome) -> list[Requirement]:
     return [each for each, weight in zip(exchange.requirements, weights) if weight > least]
 
 
-def _optimum(exchange: Exchange, start: Iterate, deadline: int, most: float) -> Outcome:
-    """The best table at a deadline, with limits that have no room raised to ``most`` at most."""
+def _optimum(exchange: Exchange, start: Iterate, deadline: int) -> Outcome:
+    """The best table at a deadline."""
     aim = Aim(OBJECTIVE, deadline)
     # A programme may become infeasible only once it has more cuts, and so several times over.
     for _ in range(len(exchange.requirements) + 3):
         if (found := exchange.converge(aim, start)) is not None:
             return Outcome(iterate=found, aim=aim)
-        if not (relaxed := _make_room(exchange, start, deadline, most)).is_feasible:
+        if not (relaxed := _make_room(exchange, start, deadline)).is_feasible:
             return relaxed
         start = relaxed.iterate
     raise _failure()
 
 
-def _make_room(exchange: Exchange, start: Iterate, deadline: int, most: float) -> Outcome:
+def _make_room(exchange: Exchange, start: Iterate, deadline: int) -> Outcome:
     """Raise the targets of the limits in conflict, until some table keeps all of them."""
-    # An earlier deadline is merely given up, but a conflict at the last one is reported.
-    lowest = min((each.target for each in exchange.requirements), default=0.0)
-    aim = Aim(VIOLATION, deadline, most - lowest if deadline < len(exchange.holds) - 1 else inf)
+    # An earlier deadline is merely given up, but a conflict at the last one is measured.
+    is_last = deadline == len(exchange.holds) - 1
+    aim = Aim(VIOLATION, deadline, hopeless=inf if is_last else _ENOUGH)
     for _ in range(len(exchange.requirements) + 3):
         if (found := exchange.converge(aim, start)) is None:
             return _actuators_alone(exchange, start, deadline)
@@ -94,10 +90,10 @@ def _make_room(exchange: Exchange, start: Iterate, deadline: int, most: float) -
             break
         outcome = Outcome(iterate=found, aim=aim)
         raised = [each for each in conflicting(exchange, outcome) if each.has_state]
-        if any(each.target + level + _ROOM > most for each in raised):
+        if not is_last or any(each.target + level + _ROOM > MOST_EXCESS for each in raised):
             return outcome
         for each in raised:
-            each.target, each.tolerance = each.target + level + _ROOM, _ROOM
+            each.target, each.tolerance = each.target + level + _ROOM, min(each.tolerance, _ROOM)
     return Outcome(iterate=start, aim=Aim(OBJECTIVE, deadline))
 
 
@@ -117,8 +113,8 @@ def _failure() -> ConvergenceError:
     )
 
 
-def _least_time(exchange: Exchange, start: Iterate, guess: int | None) -> Outcome:
-    """Bisect on the deadline.
+def _least_time(exchange: Exchange, start: Iterate, guess: int | None) -> Outcome | None:
+    """Bisect on the deadline. Returns None if none before the last can be met.
 
     The cuts so far are fewer than the limits demand, so one programme can rule a deadline out, but
     not in. The earliest that is left gets the whole exchange, and if that fails the search goes on.
@@ -140,17 +136,12 @@ def _least_time(exchange: Exchange, start: Iterate, guess: int | None) -> Outcom
             middle = (earliest + latest) // 2
             near = max(probe - stride, middle) if is_possible else min(probe + stride, middle)
             probe, stride = near if stride else middle, 2 * stride
-        # Before the last hold, a limit is raised only as far as it is still kept in full.
-        targets = [(each.target, each.tolerance) for each in exchange.requirements]
-        most = MOST_EXCESS if earliest == last else max(-0.3, *(t for t, _ in targets))
-        if earliest == last and not (room := _make_room(exchange, start, last, most)).is_feasible:
-            return room
-        outcome = _optimum(exchange, start, earliest, most)
-        if outcome.is_feasible or earliest == last:
+        if earliest == last:
+            return None
+        if (outcome := _optimum(exchange, start, earliest)).is_feasible:
             return Outcome(iterate=outcome.iterate, aim=outcome.aim, too_early=too_early)
-        for each, (target, tolerance) in zip(exchange.requirements, targets):
-            each.target, each.tolerance = target, tolerance
-        too_early[earliest] = start = outcome.iterate
+        start = outcome.iterate
+        too_early |= {earliest: start} if outcome.aim.mode == VIOLATION else {}
         earliest, latest, stride, probe = earliest + 1, last, 1, earliest + 1
 
 

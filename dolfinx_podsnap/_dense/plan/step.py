@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from itertools import cycle
 
 import numpy as np
@@ -16,7 +16,7 @@ from ..error.residuals import Residuals
 from ..error.sensor_error import sensor_error
 from ..error.state_error import state_error
 from ..linear.problem import ReducedProblem
-from ..specification.conditions import Condition, Cuts
+from ..specification.conditions import Condition
 from ..specification.constraints import Constraint
 from ..specification.holds import held
 from ..specification.probes import Probes
@@ -29,6 +29,7 @@ from .linear import LinearDynamics
 from .report import Plan, as_plan
 from .requirement import BACK_OFF, TOLERANCE, Requirement
 from .search import Outcome, best_table
+from .start import Start, coarse_holds
 
 # This share of the accuracy is left for the model's error: in a limit, a peak or the cost's miss.
 MODEL_SHARE = BACK_OFF - TOLERANCE
@@ -42,23 +43,6 @@ _TIME_SHARE = 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
-class Start:
-    """What one step hands to the next.
-
-    Attributes:
-        cuts, back_offs: For each requirement. The latter are in units of the accuracy, and a
-            single one stands for all.
-        finer: Times at which the response needs breaks, beside those after each jump.
-    """
-
-    table: np.ndarray | None = None
-    deadline: int | None = None
-    cuts: list[Cuts] = field(default_factory=list)
-    back_offs: list[float] = field(default_factory=list)
-    finer: np.ndarray = field(default_factory=lambda: np.zeros(0))
-
-
-@dataclass(frozen=True, kw_only=True)
 class Planned:
     """A step's result.
 
@@ -66,6 +50,7 @@ class Planned:
         tracking, state_bound: As for a `Trajectory`.
         sweep: The range that the state sweeps under this table, as far as that is known.
         allowed_error: The error in the M norm that the limits allow at any time.
+        is_idle: Whether the table stays as near to zero as its bounds allow.
         scales: The size of a large change of each control.
         needed_back_offs: For each requirement, the back-off that would cover its proven error.
         tight_dofs: For each region, by its index, the rows of the cuts that are nearest to binding.
@@ -77,6 +62,7 @@ class Planned:
     state_bound: float
     sweep: float
     allowed_error: float
+    is_idle: bool
     scales: np.ndarray
     following: Start
     needed_back_offs: list[float]
@@ -97,12 +83,14 @@ def plan_once(
     """Find the best table. Unless ``proven``, its errors are estimates, and it has no gap."""
     holds, objective = specification.holds, specification.objective
     constraints = (*specification.constraints, *own_limits)
-    with progress.stage("optimise"):
-        watched = [
-            Condition(inequality, probes, holds).functionals()
-            for constraint in (*constraints, *objective.constraints)
-            for inequality in constraint.inequalities
-        ]
+    watched = [
+        Condition(inequality, probes, holds).functionals()
+        for constraint in (*constraints, *objective.constraints)
+        for inequality in constraint.inequalities
+    ]
+
+    def search(holds: np.ndarray, start: Start) -> tuple[Exchange, Outcome]:
+        start = start.on(holds)
         exchange = Exchange(
             LinearDynamics(reduced, holds, watched, start.finer),
             probes,
@@ -115,11 +103,27 @@ def plan_once(
         )
         for each, cuts in zip(exchange.requirements, start.cuts):
             each.take([cuts])
-        for each, back_off in zip(exchange.requirements, cycle(start.back_offs)):
-            each.target = -back_off * each.has_state
-        outcome = best_table(exchange, start.deadline)
+        for each, back_off in zip(exchange.requirements, cycle(start.back_offs or [BACK_OFF])):
+            each.back_off(back_off)
+        return exchange, best_table(exchange, start.deadline)
+
+    with progress.stage("optimise"):
+        coarse = coarse_holds(holds, reduced.task.bounds)
+        if len(coarse) < len(holds) and not (start.cuts and start.is_for(holds)):
+            start = _following(start, *search(coarse, start))
+        exchange, outcome = search(holds, start)
     with progress.stage("bound"):
         return _assess(reduced, exchange, outcome, start, proven)
+
+
+def _following(start: Start, exchange: Exchange, outcome: Outcome) -> Start:
+    return replace(
+        start,
+        holds=exchange.holds,
+        table=outcome.iterate.table,
+        deadline=outcome.iterate.deadline,
+        cuts=[each.cuts for each in exchange.requirements],
+    )
 
 
 def _assess(
@@ -164,12 +168,6 @@ def _assess(
     if proven and outcome.is_feasible and report.is_met:
         gap = cost_gap(exchange, outcome, checked, residuals, (any_time, sum(miss.values())))
         plan = replace(plan, cost_gap=gap)
-    following = replace(
-        start,
-        table=found.table,
-        deadline=found.deadline,
-        cuts=[each.cuts for each in requirements],
-    )
     return Planned(
         plan=plan,
         report=report,
@@ -177,8 +175,9 @@ def _assess(
         state_bound=response.state_bound,
         sweep=yardstick.sweep,
         allowed_error=allowed_error,
+        is_idle=bool((np.abs(found.table - exchange.rest) < 1e-3 * exchange.proposer.scales).all()),
         scales=exchange.proposer.scales,
-        following=following,
+        following=_following(start, exchange, outcome),
         needed_back_offs=[
             max(BACK_OFF, TOLERANCE + 1.2 * np.max(doubt / each.unit))
             for doubt, each in zip(doubts, requirements)
@@ -207,7 +206,7 @@ def _limit_error(
     parts["data"] = parts["data"] + requirement.condition.data_errors()
     allowed = needed * unit
     if requirement.role == PEAK:
-        allowed = 2 * allowed
+        allowed = 2 * allowed / requirement.share
     elif outcome.is_feasible:
         # What a table has beyond its tolerance is an error of the exchange, or of the time steps.
         accepted = (requirement.target + requirement.tolerance) * unit
@@ -217,7 +216,8 @@ def _limit_error(
         level = unit * (requirement.is_raised or not requirement.has_state)
         margin = level - np.where(counts, np.minimum(upper, accepted), accepted)
         # Where the limit may bind, an error above the accuracy would hide a better table.
-        allowed = np.minimum(margin, np.maximum(unit, margin - 2 * sum(parts.values())))
+        promised = unit / requirement.share
+        allowed = np.minimum(margin, np.maximum(promised, margin - 2 * sum(parts.values())))
     worst = int(np.argmax(sum(parts.values()) / allowed * counts))
     by_cause = {cause: float(size[worst] * counts[worst]) for cause, size in parts.items()}
     return _error(f"the limit {requirement.constraint.name}", by_cause, float(allowed[worst]))

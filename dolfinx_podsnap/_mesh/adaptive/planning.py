@@ -16,7 +16,8 @@ from ..._dense.adapt.loop import Adapted, Refiner, adapt
 from ..._dense.error.held_response import respond_on
 from ..._dense.plan.first_sweep import first_sweep
 from ..._dense.plan.requirement import BACK_OFF
-from ..._dense.plan.step import MODEL_SHARE, OVERSTATEMENT, Planned, Start, plan_once
+from ..._dense.plan.start import Start, coarse_holds
+from ..._dense.plan.step import MODEL_SHARE, OVERSTATEMENT, Planned, plan_once
 from ..._dense.specification.holds import held
 from ..._dense.specification.record import (
     COST,
@@ -102,7 +103,9 @@ def plan_linear(
     adapted = adapt(step, first, refiners, Budget(work.report, time_limit=time_limit))
 
     plan = adapted.best.result.plan
-    model = basis.model(adapted.best.discretisation, plan.state, holds, held(holds, plan.table))
+    model = basis.model(
+        adapted.best.discretisation, plan.state, holds, held(plan.holds, plan.table)
+    )
     final = probes.probes(model.record.reduced.task, model.modes.rows)
     kept = PlanRecord(
         specification=specification,
@@ -157,7 +160,11 @@ class _Step:
         self, current: _Discretisation, previous: Planned | None
     ) -> tuple[Planned, ErrorReport]:
         reduced, comm = current.reduction.reduced, self.space.comm
-        progress, holds = self.space.operators.work.report, self.specification.holds
+        progress, specification = self.space.operators.work.report, self.specification
+        if current.is_rough:
+            coarse = coarse_holds(specification.holds, reduced.task.bounds)
+            specification = replace(specification, holds=coarse)
+        holds = specification.holds
         with progress.stage("limits"):
             fields = self.space.pool.fields(current.reduction.basis)
             probes = self.probes.probes(reduced.task, fields)
@@ -178,7 +185,7 @@ class _Step:
                     reduced,
                     probes,
                     own_limits,
-                    self.specification,
+                    specification,
                     yardstick=yardstick,
                     start=start,
                     proven=self.proven,
@@ -194,7 +201,7 @@ class _Step:
                 pieces = reduced.task.partition(holds)
                 return respond_on(reduced.system, reduced.task, held(holds, table), pieces, 2)
 
-            inputs = respond, reduced.tracking, probes, own_limits, self.specification, self.weight
+            inputs = respond, reduced.tracking, probes, own_limits, specification, self.weight
             least, state, table = on_root(comm, lambda: first_sweep(*inputs))
             start, sweep = Start(), max(least, sweep_of(state, table)) or 1.0
         else:
@@ -203,10 +210,13 @@ class _Step:
         for _ in range(3):
             planned = plan_for(sweep, start)
             found, used = sweep_of(planned.plan.state, planned.plan.table), sweep
-            start, sweep = planned.following, found if found > 1e-6 * used else used
+            # A state that stays at rest has no range, apart from what the solver leaves over.
+            is_at_rest = found < (1e-2 if planned.is_idle else 1e-9) * used
+            start, sweep = planned.following, used if is_at_rest else found
             if sweep > used / (3 if current.is_rough or self.specification.accuracy else 1.1):
                 break
-        planned = replace(planned, sweep=sweep)
+        # Unbounded controls can widen the range at will, which must not loosen the accuracy.
+        planned = replace(planned, sweep=sweep if current.is_rough else min(sweep, used))
         self._keep_tight_dofs(planned, len(probes.names.regions))
         pending = frozenset({"basis"} if current.is_rough else ())
         return planned, replace(planned.report, pending=pending)

@@ -22,7 +22,7 @@ from ..._dense.nonlinear.planning import (
 )
 from ..._dense.plan.first_sweep import first_sweep
 from ..._dense.plan.report import Plan
-from ..._dense.plan.step import Start
+from ..._dense.plan.start import Start
 from ..._dense.specification.constraints import Constraint
 from ..._dense.specification.holds import held
 from ..._dense.specification.probes import Probes
