@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ..._util import checks
-from ..optimise.optimum import Optimum
 from ..time.schemes import Galerkin, read_scheme
 
 DEFAULT_MAX_POINTS = 20_000
@@ -74,26 +72,6 @@ class Goal:
         # A refinement that would pass max_points is left out, so the grid can end well below it.
         helps = {"max_points": 2 * points > self.max_points, "scheme": self.scheme.degree < 2}
         return {name for name in helps if helps[name]}
-
-    def allowed(self, found: Optimum, normal_size: Callable[[Optimum], float]) -> float:
-        """The largest acceptable bound.
-
-        A control that is zero has no size to be relative to. It is measured against a
-        thousandth of the control that such data normally call for, or against more of that
-        where round-off is near.
-        """
-        size, shares = found.control.norm, found.shares or {}
-        control = found.control.clipped
-        held_off_zero = control.function.coefficients.mT[control.side != 0].any()
-        if size > found.bound or held_off_zero:
-            return self.atol + self.tol * size
-        normal = normal_size(found)
-        if size > 1e-8 * normal:
-            return self.atol + self.tol * size
-        if normal == 0 and shares["basis"] == 0:  # the data are zero, outside the basis too
-            return self.atol + found.bound
-        wanted = self.tol * normal
-        return self.atol + float(np.clip(1e3 * shares["rounding"], 1e-3 * wanted, wanted))
 
 
 def read_time_limit(seconds: Any) -> float:

@@ -20,6 +20,7 @@ from ..error.indicators import indicators
 from ..model.coarser import Coarser
 from ..optimise.optimum import Optimum
 from ..optimise.penalised import Guess
+from ..optimise.tolerance import allowed_error
 from ..time.grids import LEAST_REDUCTION, first_grid, refine_towards, with_jumps
 from ..time.piecewise import merge
 from .continuation import LOOSE_TOL, AlphaRefiner, WorkLimit, first_factor
@@ -87,7 +88,7 @@ def attempt(
         problem, goal = replace(problem, task=task), goal.loosened(LOOSE_TOL)
     assessed = problem.solve(goal, grid, guess, progress)
     found = assessed.optimum
-    allowed = np.inf if found.seems_infeasible else goal.allowed(found, problem.normal_size)
+    allowed = np.inf if found.seems_infeasible else allowed_error(goal, found, problem.normal_size)
     # The comparison costs an optimisation, so it waits until the grid is fine enough.
     if coarser and alpha_factor == 1 and (found.bound <= allowed or len(grid) >= goal.max_points):
         found = with_estimated_basis(problem, coarser, found, goal, progress)

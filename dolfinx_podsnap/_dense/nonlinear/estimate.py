@@ -17,6 +17,7 @@ import numpy as np
 from ..adapt.error_report import QuantityError
 from ..optimise.optimum import Optimum
 from ..optimise.stage import SOFT_SHARE
+from ..optimise.tolerance import allowed_error
 from ..time.extremes import peaks
 from ..time.grids import bisect, divisible
 from ..time.piecewise import Piecewise, sum_by_step
@@ -90,7 +91,7 @@ def _control_tolerance(problem: NonlinearProblem, found: NonlinearSolution) -> f
 
     # With these shares, a control below 1e-8 of the normal one counts as zero, whatever its error.
     shares = {"basis": found.optimum.control.norm, "rounding": 0.0}
-    return problem.goal.allowed(replace(found.optimum, shares=shares), normal_size)
+    return allowed_error(problem.goal, replace(found.optimum, shares=shares), normal_size)
 
 
 def better_response(found: NonlinearSolution, better: NonlinearSolution) -> StageTrajectory:
