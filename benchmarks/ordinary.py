@@ -15,7 +15,7 @@ from ufl import ds, dx
 
 import dolfinx_podsnap as ps
 
-HOUR = 3600.0
+HOUR, THICKNESS = 3600.0, 0.015
 
 
 class Part:
@@ -128,9 +128,35 @@ def floor(n: int = 96, dimension: int = 2, days: int = 30) -> dict:
     )
 
 
+def plate(n: int = 72, dimension: int = 3) -> dict:
+    """Six zones heat an aluminium plate from below, so that six thermocouples follow a ramp."""
+    assert dimension == 3
+    part = Part((0.24, 0.16, THICKNESS), (3 * n // 2, n, max(n // 6, 3)))
+    places = [(a, b) for a in np.linspace(0.04, 0.2, 3) for b in (0.04, 0.12)]
+    schedule, film, side = ps.TimeSeries([0, 300, 600], [293, 420, 420]), 12, 0.04
+    return part.stated(
+        T=600.0,
+        alpha=1e-6,
+        mass=2.43e6 * part.product * dx,
+        stiffness=160 * part.diffusion * dx + film * part.product * ds,
+        source=[(293.0, film * part.v * ds)],
+        initial=293.0,
+        controls=[part.near(2, 0) * part.pad(*at, side) / side**2 * part.v * ds for at in places],
+        bounds=(0, 200),
+        sensors=[ps.Sensor((a + 0.013, b - 0.011, THICKNESS), target=schedule) for a, b in places],
+    )
+
+
+def top_face(V: fem.FunctionSpace) -> ufl.Measure:
+    """That of `plate`."""
+    facets = mesh.locate_entities_boundary(V.mesh, 2, lambda x: x[2] > THICKNESS - 1e-9)
+    tags = mesh.meshtags(V.mesh, 2, facets, np.ones_like(facets))
+    return ufl.Measure("ds", domain=V.mesh, subdomain_data=tags)(1)
+
+
 def simulate(stated: dict) -> None:
     """Implicit Euler with one solver: 100 steps, or four for each sample of the target."""
-    V, bcs, target = stated["V"], stated.get("bcs", []), stated["target"]
+    V, bcs, target = stated["V"], stated.get("bcs", []), stated.get("target")
     steps = 4 * (len(target.times) - 1) if isinstance(target, ps.TimeSeries) else 100
     step, v = stated["T"] / steps, ufl.TestFunction(V)
     mass = stated.get("mass", ufl.TrialFunction(V) * v * dx)
@@ -141,7 +167,7 @@ def simulate(stated: dict) -> None:
         explicit, implicit = (fem_petsc.assemble_matrix(fem.form(a), bcs=bcs) for a in forms)
         explicit.assemble()
         implicit.assemble()
-        solver = _solver(implicit, V.mesh.topology.dim)
+        solver = _solver(implicit, direct=V.mesh.topology.dim == 2 or "sensors" in stated)
         form = fem.form(heat if isinstance(heat, ufl.Form) else heat * v * dx)
         state, right = implicit.createVecs()
         for k in range(steps):
@@ -154,16 +180,16 @@ def simulate(stated: dict) -> None:
             solver.solve(right, state)
 
 
-def _solver(matrix: PETSc.Mat, dimension: int) -> PETSc.KSP:
-    """MUMPS in 2D, and multigrid to 1e-8 in 3D."""
+def _solver(matrix: PETSc.Mat, direct: bool) -> PETSc.KSP:
+    """MUMPS for the plane and the thin plate. Otherwise multigrid to 1e-8, or ILU for a flow."""
     solver, symmetric = PETSc.KSP().create(matrix.comm), matrix.isSymmetric(1e-9 * matrix.norm())
     solver.setOperators(matrix)
-    if dimension == 2:
+    if direct:
         solver.setType("preonly")
         solver.getPC().setType("cholesky" if symmetric else "lu")
         solver.getPC().setFactorSolverType("mumps")
     else:
         solver.setType("cg" if symmetric else "gmres")
-        solver.getPC().setType("gamg")
+        solver.getPC().setType("gamg" if symmetric else "ilu")
         solver.setTolerances(rtol=1e-8)
     return solver

@@ -29,9 +29,9 @@ Sampler = Callable[[int], np.ndarray]
 the residuals' own. It is called on the first rank."""
 
 # An estimate ignores what is below this share of a residual: its directions, and a solver's error.
-_ESTIMATE = 0.02
+_ESTIMATE = 0.05
 # The defects may add this share of the allowed error to a bound.
-_DEFECTS = 0.4
+_DEFECTS = 0.6
 # Young's inequality (x + y)² ≤ 1.1 x² + 11 y² joins representer and defect in one length.
 _YOUNG = 1.1
 _AT_END = ["terminal", "terminal_target", "outputs"]  # A replaced Dirichlet value adds outputs.

@@ -18,12 +18,12 @@ Key = TypeVar("Key")
 
 # Directions below this share of a band's largest change too much once that is mended, and so do
 # bands below the second share of the worst one.
-_LESSER, _LESSER_BAND = 0.1, 0.2
+_LESSER, _LESSER_BAND = 0.1, 0.4
 # A direction that takes less than this share of what is allowed is not worth a solve.
 _NEGLIGIBLE = 0.3
 # In a product, the actuators' or sensors' responses serve every later control too. So they are
 # preferred to the other factor, unless they have this many times its rank, and more than a few.
-_RESPONSES_WORTH, _FEW_INPUTS = 3, 10
+_RESPONSES_WORTH, _FEW_INPUTS = 3, 8
 
 
 @dataclass(frozen=True, kw_only=True)

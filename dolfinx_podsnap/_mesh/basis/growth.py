@@ -16,11 +16,12 @@ import numpy as np
 from ..._dense.error.certificate import Certificate
 from ..._dense.error.residuals import Residuals, outside
 from ..._dense.model.dense import DenseSystem
+from ..._util.checkpoints import checkpoint
 from ..._util.report import logger
 from ..parallel.ranks import on_root, raise_on_all_ranks
 from .certify import Certifier, Sampler
 from .directions import Candidate, candidates, most_urgent
-from .krylov import STEP, krylov_block
+from .krylov import STEP, krylov_sequences
 from .residual_terms import ResidualTerms
 from .shifts import ShiftSet, krylov_depth
 from .snapshots import TrainingInput
@@ -31,6 +32,8 @@ from .targets import ErrorWeights, Factor, Measurement, Survey
 # flow, the residual stagnates until the basis can represent the delay of the transport. So the
 # space must also have grown by the factor _PLATEAU, or have stopped growing.
 _PATIENCE, _GAIN, _PLATEAU = 3, 0.7, 1.5
+# A direction that is new by less than this many times the solver's tolerance is mostly its error.
+_NOISE = 100
 
 
 class Growth:
@@ -39,11 +42,16 @@ class Growth:
     def __init__(self, space: KrylovSpace, rtol: float) -> None:
         """``rtol`` is for iterative solves of new directions."""
         self.space, self._rtol, self._report = space, rtol, space.operators.work.report
+        if space.resolvent.is_direct:
+            # A solver's error raises the residual's rank. Beside exact solves, avoid that.
+            self._rtol = min(rtol, 1e-11)
         with self._report.stage("certify"):
             self.certifier = Certifier(space)
         self._fastest = space.operators.matrices.definiteness.diagonal_ratio("stiffness")
         slowest = space.diagonalised()[0].rates.min(initial=self._fastest)
         self._shifts = ShiftSet(space.resolvent, space.shift, slowest, self._fastest)
+        # The digits that each vector last gained, for residuals of the state and of the adjoint.
+        self._rates = {False: 0.0, True: 0.0}
         self._random = np.random.default_rng(0)
 
     def grow(
@@ -55,7 +63,8 @@ class Growth:
             The factor by which the worst target is still missed, which is at least one; and on the
             first rank, the last measurement.
         """
-        space, measured, earlier = self.space, None, {}
+        space, measured = self.space, None
+        served: tuple[Candidate, float] | None = None
         best, size_at_best, idle, last_size = np.inf, 0, 0, -1
         while True:
             size = len(space)
@@ -63,6 +72,9 @@ class Growth:
             excesses = on_root(space.comm, lambda: measured.excesses)  # noqa: B023
             logger.debug("%d of %d vectors: excess %s", size, len(space.pool), excesses)
             digits = {name: np.log10(x) for name, x in excesses.items() if x > 1}
+            if served and size > last_size:
+                left = np.log10(max(excesses[served[0].target], 1e-300))
+                self._rates[served[0].backward] = (served[1] - left) / (size - last_size)
             idle += 1
             if sum(digits.values()) < best + np.log10(_GAIN):
                 best, size_at_best, idle = sum(digits.values()), size, 0
@@ -72,13 +84,12 @@ class Growth:
 
             # Serving only some targets is quicker, as long as it gains.
             offer = partial(candidates, measured, terms.coefficients, self._shifts.edges)
-            if offered := on_root(space.comm, partial(offer, primal_first=idle < 2)):
+            if offered := on_root(
+                space.comm, partial(offer, primal_first=idle < 2 or not is_stuck)
+            ):
                 worst = max(offered, key=lambda each: each.digits)
-                rate = (earlier.get(worst.target, 0) - digits[worst.target]) / max(
-                    size - last_size, 1
-                )
-                self._extend(terms, offered, worst.digits, rate)
-                earlier = {worst.target: digits[worst.target]}
+                self._extend(terms, offered, worst.digits, self._rates[worst.backward])
+                served = worst, digits[worst.target]
             last_size = size
 
     def lower(self, training: TrainingInput, shape: ErrorWeights, factor: float) -> float:
@@ -105,6 +116,7 @@ class Growth:
 
     def survey(self, system: DenseSystem, training: TrainingInput, wanted: ErrorWeights) -> Survey:
         """Take snapshots in a reduced system. Not collective."""
+        checkpoint(0.08 * len(training.grid) * system.size)  # in the units of `riccati.sweep_work`
         return Survey(
             system=system,
             snapshots=training.snapshots(system),
@@ -179,27 +191,23 @@ class Growth:
             groups[band, each.backward and not symmetric].append(each)
         chosen = on_root(space.comm, lambda: most_urgent(groups))
         counts = {key: len(rows) for key, rows in chosen.items()}
-        depth = krylov_depth(digits, rate, sum(counts.values()), len(space))
+        depth = krylov_depth(digits, rate, sum(counts.values()), len(space), space.operators.size)
         logger.debug("directions by band and transposition: %s, %d deep", counts, depth)
 
-        blocks = []
-        on_mesh = terms.formed(np.concatenate(list(chosen.values())))
+        chains, on_mesh = [], terms.formed(np.concatenate(list(chosen.values())))
         parts = np.split(on_mesh, np.cumsum(list(counts.values()))[:-1])
         for ((band, transposed), rows), loads in zip(chosen.items(), parts):
-            if band is None:
+            solver = None if band is None else space.resolvent(float(self._shifts.shifts[band]))
+            if solver is None:
                 space.promote(rows @ certifier.norms["mass"].representers(terms))
-                continue
-            solver, length = space.resolvent(float(self._shifts.shifts[band])), depth
-            if solver is certifier.solver and solver.is_factorised:
+            elif solver is certifier.solver and solver.is_factorised and depth == 1:
                 # The estimates have already solved for these loads, with the same matrix.
-                space.promote(solved := rows @ certifier.norms["energy"].representers(terms))
-                if (length := depth - 1) == 0:
-                    continue
-                loads = mass(pool.fields(solved))
-            solve = partial(solver, rtol=self._rtol, transposed=transposed)
-            blocks.append(krylov_block(space.comm, solve, mass, loads, length))
-        if blocks:
-            space.add(np.concatenate(blocks))
+                space.promote(rows @ certifier.norms["energy"].representers(terms))
+            else:
+                chains.append((partial(solver, rtol=self._rtol, transposed=transposed), loads))
+        if chains:
+            fields = krylov_sequences(space.comm, chains, mass, space.project_out, depth)
+            space.add(fields, _NOISE * self._rtol)
 
 
 def _scales(stale: Measurement, last: Measurement | None, matrix: str) -> dict[Factor, float]:

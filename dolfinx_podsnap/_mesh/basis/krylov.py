@@ -39,28 +39,33 @@ def main_directions(
     return np.sqrt(squares[kept]), vectors[:, kept].T @ rows
 
 
-def krylov_block(
+def krylov_sequences(
     comm: MPI.Comm,
-    solve: Callable[[np.ndarray], np.ndarray],
+    chains: list[tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]],
     mass: Product,
-    loads: np.ndarray,
+    project_out: Callable[[np.ndarray], None],
     depth: int,
 ) -> np.ndarray:
-    """Fields that span ``S r, S M S r, ...``, ``depth`` blocks in all, for a solver S and loads r.
+    """Fields that span ``S r, S M S r, ...``, ``depth`` blocks for each solver S and its loads r.
 
-    Each block is made orthogonal to the earlier ones before it is solved for, as in Arnoldi's
-    method. Powers alone would soon be parallel, and the solver's error would be all that is new.
+    Before a block is solved for again, it is made orthogonal to the earlier ones and, by
+    ``project_out``, to the basis. That is the rational Arnoldi method. Powers alone would soon be
+    nearly parallel, and round-off would be all that is new in them.
     """
-    fields, size = np.empty((depth * len(loads), loads.shape[1])), 0
-    for step in range(depth):
-        block = solve(loads)
-        if size:
+    solvers, loads = (list(part) for part in zip(*chains))
+    fields, size = np.empty((depth * sum(map(len, loads)), loads[0].shape[1])), 0
+    for level in range(depth):
+        blocks = np.concatenate([solve(load) for solve, load in zip(solvers, loads)])
+        if level == depth - 1:
+            fields[size : size + len(blocks)] = blocks
+            return fields[: size + len(blocks)]
+        project_out(blocks)
+        for index, block in enumerate(np.split(blocks, np.cumsum([len(x) for x in loads])[:-1])):
             subtract(block, total(comm, mass(block) @ fields[:size].T), fields[:size])
-        if step < depth - 1:
             vectors, finish, _ = separate(comm, block, mass, 0.0, scratch=True)
-            block = finish @ vectors
-            loads = mass(block)
-        fields[size : size + len(block)], size = block, size + len(block)
+            new = fields[size : size + len(finish)]
+            np.matmul(finish, vectors, out=new)
+            loads[index], size = mass(new), size + len(new)
     return fields[:size]
 
 

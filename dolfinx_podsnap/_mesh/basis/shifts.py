@@ -10,13 +10,10 @@ from .krylov import STEP
 
 # The ratio between neighbouring shifts. A smaller one saves under a tenth of the vectors.
 _RATIO = 4
-# A Krylov sequence is made orthogonal to the rest of the space only afterwards. A longer one than
-# this falls back into that space, and loses its digits.
-_DEEPEST = 8
 # One solve for each direction hardly ever gains more digits than this.
 _BEST_RATE = 1.7
 # Measuring the residuals costs about as much as this many vectors, so a step should add no fewer.
-_FEWEST = 8
+_FEWEST = 6
 
 
 class ShiftSet:
@@ -54,20 +51,22 @@ class ShiftSet:
                 priority[each.band] = max(priority[each.band], np.linalg.norm(each.images[0]))
         for band in np.argsort(-priority, kind="stable")[: np.count_nonzero(counts)].tolist():
             distance, count = abs(self.nearest_open(band) - band), int(counts[band])
-            # A neighbouring shift does nearly as well. Further off, each band costs one more solve.
-            self._wasted[band] += count * max(gain, 1) * max(distance - 0.7, 0)
+            if not distance:
+                continue
+            # A neighbouring shift does nearly as well. Each further band doubles the waste.
+            self._wasted[band] += count * max(gain, 1) * 2.0 * (2.0**distance - 1.5)
             cost = self._resolvents.setup_in_vectors(self.shifts[band], count, rtol, pool)
-            if distance and self._wasted[band] >= cost:
+            if self._wasted[band] >= cost:
                 self._open.append(band)
 
 
-def krylov_depth(digits: float, rate: float, count: int, size: int) -> int:
+def krylov_depth(digits: float, rate: float, count: int, size: int, dofs: int) -> int:
     """How many solves to chain for each of ``count`` directions.
 
     Args:
         digits: By how many the worst target is missed.
         rate: The digits that it gained for each vector of the last step, or zero.
-        count, size: The numbers of directions, and of vectors so far.
+        count, size, dofs: The numbers of directions, of vectors so far, and of free dofs.
     """
     depth = digits / _BEST_RATE
     if rate > 0:
@@ -75,4 +74,5 @@ def krylov_depth(digits: float, rate: float, count: int, size: int) -> int:
         # going too far, hence the factor.
         depth = max(depth, 0.8 * digits / max(rate * count, 0.2))
     depth = max(depth, min(_FEWEST, size / 4) / count)
-    return int(np.clip(round(depth), 1, np.clip(STEP // count, 1, _DEEPEST)))
+    # Convergence speeds up once the space is a good part of the whole.
+    return max(min(round(depth), min(STEP, dofs // 4) // count), 1)

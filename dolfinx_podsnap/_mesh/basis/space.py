@@ -14,7 +14,7 @@ from ..._dense.model.dense import DenseSystem
 from ..._dense.time.piecewise import Piecewise
 from ..._util import checks
 from ..loads.operators import Operators
-from ..parallel.blocks import EPS, eigenpairs, lengths, multiply, separate
+from ..parallel.blocks import EPS, eigenpairs, lengths, multiply, separate, subtract
 from ..parallel.ranks import on_root, total
 from ..solvers.resolvents import Resolvents
 from .auxiliary import AuxiliaryBasis
@@ -76,21 +76,24 @@ class KrylovSpace:
         vectors, finish, _ = separate(self.comm, loads, lambda x: x * weights, _NEW, scratch=True)
         return finish @ vectors
 
-    def add(self, fields: np.ndarray) -> np.ndarray:
-        """Take in fields on the mesh, which are overwritten; give their directions' coordinates."""
+    def add(self, fields: np.ndarray, accuracy: float = 0.0) -> np.ndarray:
+        """Take in fields on the mesh, which are overwritten; give their directions' coordinates.
+
+        What is new in them by less than their relative ``accuracy`` is left out.
+        """
         sizes = lengths(self.comm, fields, 1 / self.operators.matrices.weights)
         fields /= np.where(sizes > 0, sizes, 1)[:, None]
-        coordinates = self.pool.add(fields, 10 * EPS)
-        self.promote(coordinates)
+        coordinates = self.pool.add(fields, max(accuracy, 10 * EPS))
+        self.promote(coordinates, max(accuracy, _NEW))
         return coordinates
 
-    def promote(self, coordinates: np.ndarray) -> None:
+    def promote(self, coordinates: np.ndarray, least: float = _NEW) -> None:
         """Take in fields of the pool."""
         basis, sizes = self.basis, np.linalg.norm(coordinates, axis=1)
 
         def new_rows() -> np.ndarray:
             rows = self.pool.padded(coordinates[sizes > 0] / sizes[sizes > 0, None])
-            for floor in (_NEW, 0.5):
+            for floor in (least, 0.5):
                 rows = rows - rows @ basis.T @ basis
                 _, values, rows = np.linalg.svd(rows, full_matrices=False)
                 rows = rows[values > floor]
@@ -99,6 +102,12 @@ class KrylovSpace:
         if sizes.any():
             self._basis = np.concatenate([basis, on_root(self.comm, new_rows)])
             self._diagonalised = None
+
+    def project_out(self, fields: np.ndarray) -> None:
+        """Subtract from fields on the mesh, in place, their part in the space."""
+        rows, basis = self.pool.rows, self.basis
+        overlaps = total(self.comm, self.pool.products["mass"](fields) @ rows.T)
+        subtract(fields, overlaps @ basis.T @ basis, rows)
 
     def system(self) -> DenseSystem:
         """The Galerkin projection, in the coordinates of ``basis``. Not collective."""

@@ -47,12 +47,17 @@ def direct_options(symmetric: bool, size: int, dimension: int) -> dict[str, Any]
 
 
 def iterative_options(symmetric: bool, preconditioner: str = "gamg") -> dict[str, Any]:
-    return {
+    options: dict[str, Any] = {
         "ksp_type": "cg" if symmetric else "gmres",
         "pc_type": preconditioner,
         "ksp_norm_type": "unpreconditioned",
         "ksp_max_it": 2000,
     }
+    if preconditioner == "gamg" and not symmetric:
+        # PETSc's Chebyshev smoother assumes real eigenvalues, and diverges for a flow.
+        smoother = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "bjacobi"}
+        options |= {f"mg_levels_{name}": value for name, value in smoother.items()}
+    return options
 
 
 def incomplete_options(symmetric: bool, most_iterations: int) -> dict[str, Any]:
@@ -151,6 +156,7 @@ class Solver:
         direct: bool = False,
     ) -> None:
         self.matrix, self._what, self._checked = matrix, what, False
+        self.iterations = 0
         self._comm: MPI.Comm = matrix.comm.tompi4py()
         self._counts = work.report.counts if fixed is None else {"setups": 0, "solves": 0}
         self._ksp = PETSc.KSP().create(matrix.comm)
@@ -203,6 +209,7 @@ class Solver:
             self._ksp.setTolerances(rtol=rtol)
         with as_vectors(self.matrix, row, solution) as vectors:
             (self._ksp.solveTranspose if trans else self._ksp.solve)(*vectors)
+        self.iterations += self._ksp.getIterationNumber()
         if self._ksp.getConvergedReason() < 0:
             raise failure(self._ksp, self._what)
         if not self.direct and self._ksp.getConvergedReason() == _OUT_OF_ITERATIONS:

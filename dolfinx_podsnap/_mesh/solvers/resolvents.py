@@ -6,6 +6,7 @@ set-up. A small σ needs a sparse factorisation, or multigrid.
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -92,13 +93,18 @@ class Resolvents:
         limit = DIRECT_LIMIT[self.dimension]
         return self.size <= limit or (direct < multigrid and self.size <= _LARGEST_FACTORISED)
 
+    @cached_property
+    def is_ours(self) -> bool:
+        """Whether the choice of solvers is left to this class."""
+        return self.fixed is None and not user_has_chosen(self.work)
+
     @property
     def costs(self) -> Costs:
         return Costs.of(self.size, self.dimension, direct=self.is_direct)
 
     def prefers_incomplete(self, shift: float, count: int, digits: float) -> bool:
         """Whether blocks of ``count`` loads cost less with an incomplete factorisation."""
-        if self.fixed is not None or self.size <= _SMALL or user_has_chosen(self.work):
+        if self.size <= _SMALL or not self.is_ours:
             return False
         complete = self.costs.setup / _USES + self.costs.of_block(count, digits)
         return shift > 0 and count * self.iterations(shift, digits) < complete
@@ -134,6 +140,7 @@ class Resolvent:
         self._family, self._shift = family, shift
         self._complete: Solver | None = None
         self._incomplete: Solver | None = None
+        self._wasted = 0.0
 
     @property
     def is_factorised(self) -> bool:
@@ -144,27 +151,39 @@ class Resolvent:
     ) -> np.ndarray:
         """See `Solver.__call__`."""
         family, digits = self._family, float(-np.log10(np.min(rtol, initial=0.1)))
-        if self._complete is None and family.prefers_incomplete(self._shift, len(rows), digits):
-            try:
-                return self._solve_incomplete(rows, rtol, transposed)
-            except ConvergenceError:
-                pass  # It is slower than was predicted, as on stretched cells or for a high degree.
+        may_iterate = self._complete is None and self._wasted < family.costs.setup / 2
+        if may_iterate and family.prefers_incomplete(self._shift, len(rows), digits):
+            # It fails where it is far slower than was predicted, as on stretched cells.
+            with suppress(ConvergenceError):
+                return self._solve_incomplete(rows, rtol, transposed, digits)
         if self._complete is None:
-            self._complete = self._solver(family.fixed)
+            self._complete = self._solver(family.fixed, direct=family.is_direct)
+        try:
+            return self._complete(rows, rtol, transposed)
+        except ConvergenceError:
+            if self._complete.direct or not family.is_ours:
+                raise
+        # Multigrid has failed, as it may for a strong flow or on very stretched cells.
+        self._complete = self._solver(None, direct=True)
         return self._complete(rows, rtol, transposed)
 
     def _solve_incomplete(
-        self, rows: np.ndarray, rtol: float | np.ndarray, transposed: bool
+        self, rows: np.ndarray, rtol: float | np.ndarray, transposed: bool, digits: float
     ) -> np.ndarray:
+        """Solve, and note how much more that cost than it would with the complete solver."""
         family = self._family
         if self._incomplete is None:
             most = int(2 * family.iterations(self._shift, 12))
             self._incomplete = self._solver(incomplete_options(family.symmetric, most))
+        before = self._incomplete.iterations
         solutions = self._incomplete(rows, rtol, transposed)
+        # An iteration of BiCGStab costs two of CG.
+        cost = (self._incomplete.iterations - before) * (1 if family.symmetric else 2)
+        self._wasted += cost - family.costs.of_block(len(rows), digits)
         family.work.report.counts["solves"] += len(rows)
         return solutions
 
-    def _solver(self, fixed: Options | None) -> Solver:
+    def _solver(self, fixed: Options | None, direct: bool = False) -> Solver:
         family = self._family
         with family.work.report.stage("setup"):
             return Solver(
@@ -174,5 +193,5 @@ class Resolvent:
                 symmetric=family.symmetric,
                 dimension=family.dimension,
                 fixed=fixed,
-                direct=family.is_direct,
+                direct=direct,
             )
