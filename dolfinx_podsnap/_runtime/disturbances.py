@@ -16,9 +16,13 @@ from .discrete import DiscreteSystem, lags
 # An input whose effect differs by less than this share from those of the chosen ones would explain
 # a small misfit by huge opposite offsets.
 _DISTINCT = 1e-2
-# A default offset needs at least this many steps to show above the noise. A faster filter would
-# pass the noise on, and would be less robust against a wrong model.
+# An input's delay counts as at least this many steps. A faster filter would pass the noise on, and
+# would be less robust against a wrong model.
 _FEWEST_STEPS = 4
+# In a part that stores heat, a jump of the temperature, as from a cold load, must not be read as a
+# lasting offset, or the controller overshoots. So the filter allows for pulses of heat that move
+# the readings by this many times the noise, and the offset drifts this many times more slowly.
+_PULSE, _SLOWER = 5.0, 3.0
 
 
 @dataclass(frozen=True)
@@ -29,12 +33,14 @@ class Disturbances:
         names: The input or the sensor of each offset.
         places: Its index among the named inputs followed by the sensors.
         drifts: The standard deviation of its change in one step.
+        pulses: That of a further error of its input, which lasts for one step only.
         inputs: The number of named inputs.
     """
 
     names: tuple[str, ...]
     places: np.ndarray
     drifts: np.ndarray
+    pulses: np.ndarray
     inputs: int
 
     def added_to(self, system: DiscreteSystem) -> DiscreteSystem:
@@ -50,6 +56,13 @@ class Disturbances:
             initial=np.pad(system.initial, (0, count)),
         )
 
+    def process_noise(self, system: DiscreteSystem) -> np.ndarray:
+        """Rows G, such that GᵀG is the covariance that a step adds to the state of `added_to`."""
+        first = system.size - len(self.places)
+        effects = system.A.T[first:]  # An offset changes at the start of a step.
+        pulses = self.pulses[:, None] * effects * (np.arange(system.size) < first)
+        return np.vstack([self.drifts[:, None] * effects, pulses[self.pulses > 0]])
+
 
 def read_drift(drift: Any, inputs: Sequence[str], sensors: Sequence[str]) -> Disturbances:
     if not isinstance(drift, Mapping):
@@ -63,6 +76,7 @@ def read_drift(drift: Any, inputs: Sequence[str], sensors: Sequence[str]) -> Dis
         names=tuple(names[place] for place in places),
         places=np.array(places, dtype=int),
         drifts=np.array(drifts),
+        pulses=np.zeros(len(drifts)),
         inputs=len(inputs),
     )
 
@@ -89,7 +103,7 @@ def default_drift(
     """
     names = [name for group in groups for name in group]
     inputs = len(names) - len(groups[-1])
-    times, responses = system.step_responses(max(steps, _FEWEST_STEPS))
+    times, responses = system.step_responses(max(steps, 16 * _FEWEST_STEPS))
     on_sensors = np.tile(np.eye(len(groups[-1]))[measured], (len(times), 1, 1))
     responses = np.concatenate([responses[:, measured, :inputs], on_sensors], axis=2)
     responses /= noise[:, None]
@@ -110,10 +124,18 @@ def default_drift(
         first += len(group)
     responses = responses[..., chosen]
     delays = np.maximum(lags(times, responses), _FEWEST_STEPS) if chosen else np.zeros(0)
-    seen = np.linalg.norm(responses[times.searchsorted(delays), :, np.arange(len(chosen))], axis=1)
+    # Sizes are in units of the noise. An offset is found in about its input's delay.
+    sizes = np.linalg.norm(responses, axis=1).T
+    seen, late, later = (
+        np.array([np.interp(time, times, size) for time, size in zip(factor * delays, sizes)])
+        for factor in (2, 8, 16)
+    )
+    # This is 1 if the part stores heat, so that its response goes on growing, and 0 if it ends.
+    storing = np.clip(later / late - 1, 0, 1)
     return Disturbances(
         names=tuple(names[place] for place in chosen),
         places=np.array(chosen, dtype=int),
-        drifts=1 / (seen * np.sqrt(delays)),
+        drifts=2 / (seen * delays * _SLOWER**storing),
+        pulses=_PULSE * storing / seen,
         inputs=inputs,
     )

@@ -34,6 +34,7 @@ class KalmanFilter:
         system, stepper: With the offsets as their last states. The vector is the estimate.
         measured, noise: The indices of the sensors that are read, and their standard deviations.
         propagation: ``[AᵀCᵀ, Aᵀ]``, where C has the measured rows.
+        process_noise: ``[GCᵀ, G]``, where GᵀG is the covariance that a step adds.
         recent: The part of the estimate that may be noise. It sums the corrections, each clipped
             to a `USUAL` size, and follows the system while it fades.
     """
@@ -66,11 +67,12 @@ class KalmanFilter:
         self.offsets = slice(system.size - len(self.disturbances.names), system.size)
         self.propagation = np.hstack([(system.C[self.measured] @ system.A).T, system.A.T])
         self._rows, count = self.stepper.readout[self.measured], len(self.measured)
-        # The rows of the array are the noise, the last covariance, and the offsets' changes.
+        # The rows of the array are the noise, the last covariance, and the process noise.
         self._array = np.zeros((count + system.size, count + system.size))
         self._array[:count, :count] = np.diag(self.noise)
-        changes = self.disturbances.drifts[:, None] * self.propagation[self.offsets]
-        self._array = np.asfortranarray(np.vstack([self._array, changes]))
+        added = self.disturbances.process_noise(system)
+        self.process_noise = np.hstack([added @ system.C[self.measured].T, added])
+        self._array = np.asfortranarray(np.vstack([self._array, self.process_noise]))
         self._fading = FADING * system.A
         self._upper = np.triu(np.ones((system.size, system.size)))
         self.reset()

@@ -14,7 +14,7 @@ from .._util.threads import one_thread
 from .arguments import read_controls
 from .export import export
 from .export.unit import plant_unit
-from .linear_model import LinearModel
+from .linear_model import linear_model
 from .sampled import SampledModel
 from .stepper import Stepper
 
@@ -54,7 +54,7 @@ class Plant:
         self.dt = checks.positive("step", step)
         asked = None if accuracy is None else checks.positive("accuracy", accuracy)
         with one_thread():
-            linear = LinearModel.of(model, at)
+            linear = linear_model(model, at)
             self.sampled = sampled = SampledModel(linear, self.dt)
             self.accuracy = asked or sampled.default_accuracy
             self.inputs, self.outputs = list(linear.space.inputs), list(linear.space.outputs)

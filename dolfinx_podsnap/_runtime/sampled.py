@@ -58,14 +58,14 @@ class SampledModel:
     """
 
     def __init__(self, model: LinearModel, dt: float) -> None:
-        self.model, self.clock = model, Clock(start=float(model.task.breaks[0]), dt=dt)
-        self.steps = max(model.task.duration / dt, 1.0)
+        self.model, self.clock = model, Clock(start=model.start, dt=dt)
+        self.steps = max(model.duration / dt, 1.0)
         A, B, C, D = model.space
         controls, names = model.task.bounds.size, tuple(model.space.inputs)
         fits = [self.clock.polynomials(datum) for datum in components(model.data)]
         terms = sorted((degree, j) for j, fit in enumerate(fits) for degree in range(len(fit)))
         degrees, owners = np.array(terms, dtype=int).reshape(-1, 2).T
-        starts = np.where(degrees == 0, model.data.starts[0, owners], 0.0)
+        starts = np.where(degrees == 0, model.data(model.start)[owners], 0.0)
         self.inputs = Inputs(
             controls=names[:controls],
             data=names[controls:],
@@ -100,9 +100,8 @@ class SampledModel:
         ``change`` has a row for each of a few equal parts of the interval.
         """
         times, transition, loads = self._coarse
-        inputs = np.hstack(
-            [f.project(times, 0).starts for f in (self.model.control, self.model.data)]
-        )
+        middles = (times[1:] + times[:-1]) / 2
+        inputs = np.hstack([self.model.control(middles), self.model.data(middles)])
         change = np.atleast_2d(change)
         parts = np.arange(_COARSE_STEPS) * len(change) // _COARSE_STEPS
         inputs[:, : len(self.inputs.controls)] += change[parts]
@@ -114,20 +113,17 @@ class SampledModel:
 
     @cached_property
     def _coarse(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        task, (A, B, _, _) = self.model.task, self.model.space
-        transition, changes = exact_step(A, B, task.duration / _COARSE_STEPS, 0)
-        return (
-            np.linspace(task.breaks[0], task.breaks[-1], _COARSE_STEPS + 1),
-            transition,
-            changes[0],
-        )
+        model, (A, B, _, _) = self.model, self.model.space
+        transition, changes = exact_step(A, B, model.duration / _COARSE_STEPS, 0)
+        times = model.start + np.linspace(0, model.duration, _COARSE_STEPS + 1)
+        return times, transition, changes[0]
 
     @cached_property
     def sweep(self) -> float:
         """The range that the readings sweep, which is the scale of the problem."""
         if self.model.accuracy is not None:
             return self.model.accuracy / _SHARE
-        return self.sweep_of(np.hstack(self.model.space[2:]), np.inf)
+        return self.model.sweep or self.sweep_of(np.hstack(self.model.space[2:]), np.inf)
 
     def sweep_of(self, rows: np.ndarray, norm: float) -> float:
         """How far the outputs ``rows @ [x, w]`` move under the model's own control.

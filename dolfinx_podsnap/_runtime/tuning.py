@@ -83,7 +83,7 @@ def tune(preview: Preview, horizon: int, tracked: tuple[bool, ...]) -> Tuning:
     for index, limit in enumerate(preview.soft):
         if limit.rate.any():
             levels = np.abs(limit.level.values)
-            pace = max(levels[levels < FAR].max(initial=0), sweep / sampled.model.task.duration)
+            pace = max(levels[levels < FAR].max(initial=0), sweep / sampled.model.duration)
             durations[index] = max(sweep / pace, sampled.clock.dt)
     excesses = _SOFT * (durations / sweep) ** 2
     stages = [np.ones(1, dtype=int)] * horizon + _tail(

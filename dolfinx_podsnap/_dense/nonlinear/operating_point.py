@@ -34,11 +34,13 @@ class OperatingPoint:
         system: Its ``initial`` is the solution's state at that instant.
         task: Its source has the user's pairs, the Dirichlet values, the other profiles, and 1.
         control: The solution's control at that instant.
+        shift: The K in the system's state ``x + K w``, for the modes x and the Dirichlet values w.
     """
 
     system: DenseSystem
     task: Task
     control: np.ndarray
+    shift: np.ndarray
 
 
 def linearised_at(record: NonlinearRecord, at: float) -> OperatingPoint:
@@ -93,7 +95,7 @@ def linearised_at(record: NonlinearRecord, at: float) -> OperatingPoint:
     )
     task = _with_source(task, theta, loads.outputs[:, own] @ shift)
     later = task.starting_at(t) if t < task.breaks[-1] else task
-    return OperatingPoint(system=system, task=later, control=control)
+    return OperatingPoint(system=system, task=later, control=control, shift=shift)
 
 
 def _derivatives(

@@ -149,7 +149,7 @@ def _stepping(kind: str, stepper: Stepper, schedule: Schedule, sampled: SampledM
     return Unit(
         kind=kind,
         dt=sampled.clock.dt,
-        steps=int(np.ceil(sampled.clock.count(sampled.model.task.breaks)[-1])),
+        steps=round(sampled.steps),
         templates=["stepper"],
         names={"CONTROLS": inputs.controls, "DATA": inputs.measurable, "SENSORS": sensors},
         constants={
@@ -184,13 +184,13 @@ def _filtering(kind: str, kalman: KalmanFilter, schedule: Schedule, sampled: Sam
     unit.arrays |= {
         "measured": np.array(kalman.measured, dtype=np.int32),
         "noise": kalman.noise,
-        "drifts": kalman.disturbances.drifts,
+        "process_noise": kalman.process_noise.T,
         "propagation": kalman.propagation.T,
     }
-    unit.constants |= {"FADING": FADING, "USUAL": USUAL}
+    unit.constants |= {"FADING": FADING, "USUAL": USUAL, "NOISES": len(kalman.process_noise)}
     unit.members["recent"] = ("unit_real", states + 1)
     unit.members["factor"] = ("unit_real", states**2 + 1)
-    unit.members["array"] = ("unit_real", width * (width + len(offsets)) + 1)
+    unit.members["array"] = ("unit_real", width * (width + len(kalman.process_noise)) + 1)
     first, sensors = _first(kalman.stepper, unit), kalman.sensors
     # The name of a measured sensor is its reading's, so its estimate needs another.
     estimates = [name + ".estimate" * (name in kalman.measured_names) for name in sensors]

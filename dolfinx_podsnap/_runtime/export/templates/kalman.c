@@ -1,7 +1,7 @@
 /* A Kalman filter in square-root form. The covariance is U'U, with U in factor, row by row. */
 
 #define WIDTH (MEASURED + STATES)
-#define HEIGHT (WIDTH + OFFSETS)
+#define HEIGHT (WIDTH + NOISES)
 
 /* y += factor x. The loads come first, so that a compiler may use vectors. */
 static void add_scaled(real *y, real factor, const real *x, int count) {
@@ -37,7 +37,7 @@ static void update(unit_state *self, const real *controls, const real *data, con
   int i, j;
   advance(self, controls, data);
 
-  /* The rows of the array are the noise, the last covariance, and the offsets' changes. */
+  /* The rows of the array are the noise, the last covariance, and the process noise. */
   memset(self->array, 0, sizeof self->array);
   for (j = 0; j < MEASURED; ++j) self->array[j * HEIGHT + j] = noise[j];
   for (j = 0; j < WIDTH; ++j) {
@@ -46,7 +46,7 @@ static void update(unit_state *self, const real *controls, const real *data, con
     if (j < MEASURED && !is_given(readings[j])) continue;
     for (i = 0; i < STATES; ++i)
       column[MEASURED + i] = dot(self->factor + i * STATES + i, row + i, STATES - i);
-    for (i = 0; i < OFFSETS; ++i) column[WIDTH + i] = drifts[i] * row[STATES - OFFSETS + i];
+    for (i = 0; i < NOISES; ++i) column[WIDTH + i] = process_noise[j * NOISES + i];
   }
 
   /* The triangle is [[S, G], [0, U]], and the gain is G' inv(S'). */
