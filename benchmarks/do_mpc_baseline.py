@@ -5,18 +5,17 @@ It is given the exact state, so only its optimiser is timed. It follows the ramp
 
 import sys
 import time
-import warnings
 from pathlib import Path
 
 import casadi
+import do_mpc
 import numpy as np
 
-with warnings.catch_warnings(action="ignore"):  # It lists the optional packages that it lacks.
-    import do_mpc
 
 folder = Path(sys.argv[1])
 plant = np.load(folder / "plant.npz")
-A, B, C, data = (plant[name] for name in ("A", "B", "C", "data"))
+A, B, C, D, data = (plant[name] for name in ("A", "B", "C", "D", "data"))
+level = D[:, 6:] @ data
 horizon, budget, rate, ceiling, has_limits = plant["limits"]
 
 model = do_mpc.model.Model("discrete")
@@ -32,7 +31,7 @@ controller = do_mpc.controller.MPC(model)
 controller.settings.n_horizon, controller.settings.t_step = int(horizon), 1.0
 controller.settings.store_full_solution = False
 controller.settings.supress_ipopt_output()
-readings, u = casadi.DM(C) @ model.x["x"], model.u["u"]
+readings, u = casadi.DM(C) @ model.x["x"] + casadi.DM(level), model.u["u"]
 miss = casadi.sumsqr(readings - model.tvp["target"])
 controller.set_objective(mterm=miss, lterm=miss)
 controller.set_rterm(u=1e-3)
@@ -61,5 +60,5 @@ for _ in range(400):
     controls = controller.make_step(np.append(state, controls[: 6 * int(has_limits)])).ravel()
     seconds.append(time.perf_counter() - start)
     state = A @ state + B @ np.append(controls, data)
-assert np.abs(C @ state - 420).max() < 0.5, "do-mpc did not hold the plate."
+assert np.abs(C @ state + level - 420).max() < 0.5, "do-mpc did not hold the plate."
 np.save(folder / "seconds.npy", seconds)

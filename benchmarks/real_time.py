@@ -111,10 +111,10 @@ def time(folder):
             apart = np.abs(rows - ours)[:, 1:].max()
             print(f"  {name}  {summary(rows[:, 0])}; within {apart:.1e} W of Python")
         if Path(python).exists():
-            arrays = {name: getattr(plant, name) for name in ("A", "B", "C", "initial")}
+            arrays = {name: getattr(plant, name) for name in ("A", "B", "C", "D", "initial")}
             limits = [HORIZON, BUDGET, RATE, CEILING, has_limits]
             np.savez(folder / "plant.npz", **arrays, data=plant.data(0), limits=limits)
-            subprocess.run([python, HERE / "do_mpc_baseline.py", folder], check=True)
+            subprocess.run([python, "-Wignore", HERE / "do_mpc_baseline.py", folder], check=True)
             theirs = np.load(folder / "seconds.npy")
             ratio = np.median(theirs) / np.median(ours[:, 0])
             print(f"  do-mpc     {summary(theirs)}; {ratio:.0f} times Python's median")

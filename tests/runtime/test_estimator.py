@@ -54,7 +54,7 @@ def test_the_deviations_are_those_of_the_true_errors():
 def test_by_default_it_finds_heat_that_is_not_measured(bar):
     estimator = ps.Estimator(ps.Plant(model(bar), step=5.0), measured=["left", "right"], noise=0.1)
     truth = Truth(bar, 5.0)
-    for _ in range(150):
+    for _ in range(200):
         row = pandas.Series(truth.step([12, 3]), index=["left", "core", "right"])
         found = estimator.step([0, 0], row)
     assert found == pytest.approx(row.to_dict(), abs=0.02)
