@@ -1,4 +1,4 @@
-"""The time of a controller's step, in Python and in C, for six heaters and a horizon of 20.
+"""The processor time of a controller's step in Python and in C: six heaters, a horizon of 20.
 
     python benchmarks/real_time.py [time | size | million]
 
@@ -13,7 +13,7 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
-from time import perf_counter
+from time import process_time
 
 import numpy as np
 from four_parameters import plate
@@ -44,9 +44,9 @@ int main(void) {
   for (;;) {
     for (i = 0; i < 6; readings[i++] += noise)
       if (scanf("%lf", &noise) != 1) return 0;
-    clock_gettime(CLOCK_MONOTONIC, &start);
+    clock_gettime(CLOCK_PROCESS_CPUTIME_ID, &start);
     controller_step(&controller, readings, NULL, NULL, controls);
-    clock_gettime(CLOCK_MONOTONIC, &end);
+    clock_gettime(CLOCK_PROCESS_CPUTIME_ID, &end);
     printf("\n%.9f", end.tv_sec - start.tv_sec + 1e-9 * (end.tv_nsec - start.tv_nsec));
     for (i = 0; i < 6; controls[i++] *= GAIN) printf(" %.17g", controls[i]);
     plant_step(&plant, controls, NULL, readings);
@@ -73,9 +73,9 @@ def in_python(plant, controller, noise):
     rows = []
     plant.reset()
     for errors in noise:
-        readings, start = plant.readings + errors, perf_counter()
+        readings, start = plant.readings + errors, process_time()
         controls = controller.step(readings)
-        rows.append([perf_counter() - start, *controls])
+        rows.append([process_time() - start, *controls])
         plant.step(GAIN * controls)
     return np.array(rows)
 

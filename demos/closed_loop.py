@@ -22,7 +22,7 @@ from helpers.real_plate import RealPlate, jitter, tuned_loops
 import dolfinx_podsnap as ps
 
 T, STEP, SWAP, END = 150, 1.0, 300, 500  # s
-UPPER, RATE, BUDGET = 400.0, 50.0, 1200.0  # W, W/s and W
+UPPER, RATE, BUDGET = 400.0, 50.0, 1000.0  # W, W/s and W
 FILM, NOISE, BAND = 15.0, 0.05, 0.25  # the true film in W/(m² K); K; K within which it has settled
 
 parser = argparse.ArgumentParser(description="Calibrate, plan, control and export a hot plate.")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,13 +24,17 @@ def index_of(label: str, key: Any, names: Sequence[str]) -> int:
     return names.index(name)
 
 
-def read_names(label: str, given: Any, names: Sequence[str]) -> list[int]:
-    """The positions of some of ``names``, which are given in a list or one alone."""
+def read_names(label: str, given: Any, names: Sequence[str], aliases: Mapping) -> list[int]:
+    """The positions of some of ``names``, which are given in a list or one alone.
+
+    ``aliases`` has the names of those of the problem's sensors that were given none.
+    """
     if isinstance(given, str | Quantity):
         given = [given]
     if not isinstance(given, Iterable):
         raise TypeError(f"{label} must be a list of names, not {type(given).__name__}.")
-    found = [index_of(label, key, names) for key in given]
+    keys = (aliases.get(key, key) if isinstance(key, Quantity) else key for key in given)
+    found = [index_of(label, key, names) for key in keys]
     if len(set(found)) < len(found):
         raise ValueError(f"{label} names the same sensor twice.")
     return found

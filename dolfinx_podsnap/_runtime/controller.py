@@ -62,10 +62,6 @@ class Controller:
         self._own_targets = preview.weights > 0
         self._solvers: dict[bytes, Solver] = {}
         self._track(self._own_targets)
-        length = len(self._filter.stepper.initial) + len(self._filter.recent)
-        self._parameters = np.zeros(length + self._horizon * len(preview.schedule.columns))
-        self._estimate = self._parameters[:length]
-        self._ahead = self._parameters[length:].reshape(self._horizon, -1)
         self.reset()
 
     def __repr__(self) -> str:
@@ -92,41 +88,38 @@ class Controller:
             data: Measured sources or Dirichlet values by name, as for `Plant.step`. They are taken
                 to last over the horizon.
         """
-        kalman, preview, stepper, ahead = (
-            self._filter,
-            self._preview,
-            self._filter.stepper,
-            self._ahead,
-        )
+        kalman, preview, stepper = self._filter, self._preview, self._filter.stepper
         values, given, wanted = kalman.read(readings), stepper.read_data(data), self._read(targets)
         if self.status is not None:  # At the first call no step has ended yet.
             kalman.update(self._last, self._last_data, values)
-        np.concatenate([stepper.vector, kalman.recent], out=self._estimate)
-        ahead[:] = preview.schedule.rows(stepper.count, self._horizon)
+        ahead = preview.schedule.rows(stepper.count, self._horizon).copy()
         stepper.replace_data(ahead[:, preview.data], given)
         if wanted is not None:
             np.copyto(ahead[:, preview.targets], wanted, where=np.abs(wanted) < HUGE)
 
         levels = ahead[:, preview.hard_levels]
-        wish, status = self._optimise(levels)
+        parameters = np.concatenate([stepper.vector, kalman.recent, ahead.ravel()])
+        wish, status = self._optimise(parameters, levels)
         if status is Status.OPTIMAL and not (np.abs(values) < HUGE).all():
             status = Status.SKIPPED
         self._last = preview.hard.admissible(wish, self._last, levels[0])
         self._last_data, self.status = given, status.value
         return self._last.copy()
 
-    def _optimise(self, hard_levels: np.ndarray) -> tuple[np.ndarray, Status]:
+    def _optimise(
+        self, parameters: np.ndarray, hard_levels: np.ndarray
+    ) -> tuple[np.ndarray, Status]:
         """The first control of the optimum. ``templates/controller.c`` does the same in C.
 
         Hard limits that conflict are relaxed until they admit a retreat to the tightest limits
         ahead. That retreat is also the answer if the solver does not finish.
         """
         solver, programme, count = self._solver, self._solver.programme, len(self._last)
-        vectors = programme.affine @ self._parameters
+        vectors = programme.affine @ parameters
         gradient, levels = vectors[: programme.size], vectors[programme.size :]
         unknowns, status = solver.solve(gradient, levels)
         if status not in (Status.INFEASIBLE, Status.UNFINISHED):
-            return (programme.scales[:count] * unknowns[:count]), status
+            return programme.scales[:count] * unknowns[:count], status
         retreat = self._preview.hard.retreat(self._last, hard_levels)
         if status is Status.INFEASIBLE:
             stages = np.minimum(np.arange(programme.size // count), self._horizon - 1)

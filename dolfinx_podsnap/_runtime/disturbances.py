@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -88,6 +89,7 @@ def default_drift(
     measured: list[int],
     noise: np.ndarray,
     steps: float,
+    doubling: float,
 ) -> Disturbances:
     """One offset for each measured sensor, such that the readings can tell them all apart.
 
@@ -99,31 +101,20 @@ def default_drift(
         groups: The names of the controls, of the data and of the sensors. Offsets are taken from
             each group in turn, by their effects after ``steps`` steps.
         measured, noise: The sensors that are read, and their standard deviations.
-        steps: The length of the problem's interval.
+        steps, doubling: Those of `SampledModel`. An offset is found well before a mode doubles.
     """
     names = [name for group in groups for name in group]
     inputs = len(names) - len(groups[-1])
     times, responses = system.step_responses(max(steps, 16 * _FEWEST_STEPS))
-    on_sensors = np.tile(np.eye(len(groups[-1]))[measured], (len(times), 1, 1))
-    responses = np.concatenate([responses[:, measured, :inputs], on_sensors], axis=2)
-    responses /= noise[:, None]
-    # An effect counts relative to the most that the input does to any output, measured or not.
-    reach = np.abs(system.step_responses(steps)[1][:, : len(groups[-1]), :inputs]).max(
-        axis=(0, 1), initial=0
-    )
-    reach = np.append(reach, np.ones(len(groups[-1])))
-    effects = responses[-1] * noise[:, None] / np.where(reach > 0, reach, np.inf)
-    chosen: list[int] = []
-    first = 0
-    for group in groups:
-        if group and len(chosen) < len(measured):
-            basis = np.linalg.qr(effects[:, chosen])[0]
-            rest = effects[:, first : first + len(group)]
-            triangle, order = linalg.qr(rest - basis @ (basis.T @ rest), mode="r", pivoting=True)
-            chosen += sorted(first + order[: np.sum(np.abs(np.diag(triangle)) > _DISTINCT)])
-        first += len(group)
-    responses = responses[..., chosen]
-    delays = np.maximum(lags(times, responses), _FEWEST_STEPS) if chosen else np.zeros(0)
+    on_sensors = np.tile(np.eye(len(groups[-1])), (len(times), 1, 1))
+    responses = np.concatenate([responses[:, : len(groups[-1]), :inputs], on_sensors], axis=2)
+    # An effect counts relative to the most that its offset does to any sensor, measured or not.
+    most = np.abs(responses).max(axis=(0, 1), initial=0)
+    effects = responses[-1, measured] / np.where(most > 0, most, np.inf)
+    chosen = _distinct(effects, [len(group) for group in groups])
+    responses = responses[:, measured][..., chosen] / noise[:, None]
+    delays = lags(times, responses) if chosen else np.zeros(0)
+    delays = np.maximum(np.minimum(delays, doubling / 16), _FEWEST_STEPS)
     # Sizes are in units of the noise. An offset is found in about its input's delay.
     sizes = np.linalg.norm(responses, axis=1).T
     seen, late, later = (
@@ -139,3 +130,14 @@ def default_drift(
         pulses=_PULSE * storing / seen,
         inputs=inputs,
     )
+
+
+def _distinct(effects: np.ndarray, groups: list[int]) -> list[int]:
+    """Choose independent columns by pivoted QR, from groups of these sizes in turn."""
+    chosen: list[int] = []
+    for first, end in pairwise(accumulate(groups, initial=0)):
+        if first < end and len(chosen) < len(effects):
+            basis, rest = np.linalg.qr(effects[:, chosen])[0], effects[:, first:end]
+            triangle, order = linalg.qr(rest - basis @ (basis.T @ rest), mode="r", pivoting=True)
+            chosen += sorted(first + order[: np.sum(np.abs(np.diag(triangle)) > _DISTINCT)])
+    return chosen

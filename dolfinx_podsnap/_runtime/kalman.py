@@ -49,7 +49,8 @@ class KalmanFilter:
         drift: Any,
     ) -> None:
         inputs, self.sensors = sampled.inputs, sampled.model.task.layout.sensors
-        self.measured = read_names("measured", measured, self.sensors)
+        aliases = sampled.model.probes.names.aliases
+        self.measured = read_names("measured", measured, self.sensors, aliases)
         self.measured_names = [self.sensors[index] for index in self.measured]
         self.noise = self._read_noise(noise)
         if drift is None:
@@ -59,6 +60,7 @@ class KalmanFilter:
                 measured=self.measured,
                 noise=self.noise,
                 steps=sampled.steps,
+                doubling=sampled.doubling,
             )
         else:
             self.disturbances = read_drift(drift, inputs.names, self.sensors)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._api.objects.fields import fields_of
 from .._api.objects.model import Model
 from .._api.objects.nonlinear_model import NonlinearModel
 from .._dense.constraints.limits import STATE
@@ -104,15 +105,17 @@ def linear_model(model: Any, at: Any) -> LinearModel:
         advice = " Give its .model." * hasattr(model, "model")
         raise TypeError(f"A Plant takes a Model, not a {type(model).__name__}.{advice}")
     at = None if at is None else checks.number("at", at)
+    fields = model._fields or fields_of(model.basis)
+    aliases = dict(fields.aliases) if fields else {}
     if isinstance(model, NonlinearModel):
-        return _of_nonlinear(model._nonlinear, model._linearised(at), at)  # noqa: SLF001
-    return _of_linear(model._record)  # noqa: SLF001
+        return _of_nonlinear(model._nonlinear, model._linearised(at), at, aliases)  # noqa: SLF001
+    return _of_linear(model._record, aliases)  # noqa: SLF001
 
 
-def _of_linear(record: ModelRecord) -> LinearModel:
+def _of_linear(record: ModelRecord, aliases: dict) -> LinearModel:
     system, task = record.reduced.system, record.reduced.task
     space = state_space_of(system, task, np.eye(system.size))
-    probes, limits = probes_of(record, {}).with_own_limits(field_rows_of(record))
+    probes, limits = probes_of(record, aliases).with_own_limits(field_rows_of(record))
     # At rest a heater is off, and a Dirichlet value is the one that disturbs the start least.
     (A, B, _, _), start = space, float(task.breaks[0])
     resting, free = np.zeros(task.bounds.size), list(task.layout.controlled)
@@ -133,7 +136,9 @@ def _of_linear(record: ModelRecord) -> LinearModel:
     )
 
 
-def _of_nonlinear(record: NonlinearRecord, point: OperatingPoint, at: Any) -> LinearModel:
+def _of_nonlinear(
+    record: NonlinearRecord, point: OperatingPoint, at: Any, aliases: dict
+) -> LinearModel:
     system, task, layout = point.system, point.task, point.task.layout
     no_radii = np.zeros(len(system.loads.outputs))
 
@@ -148,7 +153,7 @@ def _of_nonlinear(record: NonlinearRecord, point: OperatingPoint, at: Any) -> Li
     def own_rows(which: np.ndarray) -> Rows:
         return task_rows(task, system.loads.outputs, no_radii, which)
 
-    probes = kept_probes(task, record.plan, {})
+    probes = kept_probes(task, record.plan, aliases)
     if record.plan is None:
         probes = replace(probes, readings=own_rows(np.arange(len(layout.sensors))))
     else:

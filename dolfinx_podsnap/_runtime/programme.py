@@ -203,4 +203,10 @@ def _scaled(
 
 def inverse_factor(hessian: np.ndarray) -> np.ndarray:
     """The upper triangular Z with ``Z Zᵀ = H⁻¹``."""
-    return linalg.solve_triangular(linalg.cholesky(hessian), np.eye(len(hessian)))
+    try:
+        return linalg.solve_triangular(linalg.cholesky(hessian), np.eye(len(hessian)))
+    except (linalg.LinAlgError, ValueError) as error:
+        raise ValueError(
+            "The controller's programme is singular to round-off, as for an unstable plant that "
+            "grows a lot within the horizon. Shorten the horizon or the plant's step."
+        ) from error

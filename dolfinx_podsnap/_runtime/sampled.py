@@ -21,6 +21,10 @@ _CONTROL_EFFECT, _DATUM_EFFECT = 2.0, 0.1
 _LEAST_DECAY = 1e-3  # A mode that loses less than this share over [0, T] is an integrator.
 
 
+DOUBLINGS = 5
+"""An unstable mode is followed for no more doublings than this, or it would drown the others."""
+
+
 @dataclass(frozen=True)
 class Inputs:
     """What drives a plant. Its vector w holds the controls, and then a number for each column.
@@ -54,13 +58,16 @@ class SampledModel:
 
     Attributes:
         system: Its outputs are the sensors.
-        steps: The length of the problem's interval, in steps.
+        doubling: The steps in which the fastest growing mode doubles, if any mode grows.
+        steps: The span over which responses are judged: the problem's interval, or a few doublings.
     """
 
     def __init__(self, model: LinearModel, dt: float) -> None:
         self.model, self.clock = model, Clock(start=model.start, dt=dt)
-        self.steps = max(model.duration / dt, 1.0)
         A, B, C, D = model.space
+        growth = np.linalg.eigvals(A).real.max(initial=0) * dt
+        self.doubling = np.log(2) / growth if growth > 0 else np.inf
+        self.steps = max(min(model.duration / dt, DOUBLINGS * self.doubling), 1.0)
         controls, names = model.task.bounds.size, tuple(model.space.inputs)
         fits = [self.clock.polynomials(datum) for datum in components(model.data)]
         terms = sorted((degree, j) for j, fit in enumerate(fits) for degree in range(len(fit)))

@@ -47,6 +47,10 @@ class Solver:
             raise RuntimeError(f"DAQP could not set up the controller's programme (code {code}).")
         self._daqp.soft_weights(rho_l=self._softness.copy(), rho_u=self._softness.copy())
 
+    def __reduce__(self) -> tuple[type, tuple[Programme]]:
+        """DAQP's workspace cannot be copied, so a copy starts from an empty working set."""
+        return Solver, (self.programme,)
+
     def reset(self) -> None:
         """Empty the working set."""
         self._daqp.update(sense=self._kinds.copy())

@@ -10,6 +10,7 @@ from scipy import linalg
 
 from .discrete import lags
 from .preview import Preview
+from .sampled import DOUBLINGS
 from .schedule import FAR
 
 # The penalty on changes gives the Hessian of a single loop about this condition number (Shridhar
@@ -64,8 +65,10 @@ def tune(preview: Preview, horizon: int, tracked: tuple[bool, ...]) -> Tuning:
     responses = responses[..., : len(preview.ranges)]
     lag = _longest_lag(preview, times, responses * preview.ranges, felt > 0)
     reach = max(_TAIL_HORIZONS * shortest, _TAIL_LAGS * lag)
+    reach = max(min(reach, DOUBLINGS * sampled.doubling), horizon)
     responses = responses * np.sqrt(felt)[:, None]
     spans = np.maximum(_FEWEST_LAGS * lags(times, responses), reach / _TAIL_HORIZONS)
+    spans = np.maximum(np.minimum(spans, sampled.doubling), shortest)
     widths = np.diff(np.minimum(np.append(0, times)[:, None], spans), axis=0)
     changes = spans / _CONDITION * np.sum(widths * np.sum(responses**2, axis=1), axis=0)
     # A control with next to no effect must not cross its range for a gain below the accuracy.

@@ -1,5 +1,6 @@
 """Closed loops around the finite element equations of bars that differ from their models."""
 
+import copy
 import tracemalloc
 from dataclasses import replace
 
@@ -219,6 +220,16 @@ def test_measured_data_are_answered_before_the_sensors_show_them():
         return 340 - min(lowest[250:])
 
     assert dip(True) < dip(False) / 2
+
+
+def test_a_copy_runs_on_alone_and_sensors_need_no_names():
+    sensors = [ps.Sensor(PLACES["left"], target=RAMP), ps.Sensor(PLACES["core"])]
+    found = ps.solve(Bar().problem(sensors=sensors), tol=1e-4).model
+    controller = controller_of(found, sensors[:1], limits=[sensors[1] <= 300])
+    closed_loop(controller.step, Truth(Bar(), 4.0), 30, [0])
+    twin = copy.deepcopy(controller)
+    ahead = [twin.step(310.0) for _ in range(5)]
+    assert [controller.step(310.0) for _ in range(5)] == pytest.approx(np.array(ahead), abs=1e-7)
 
 
 def test_memory_stays_flat_and_reset_repeats_the_run():

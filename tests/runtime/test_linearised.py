@@ -65,6 +65,27 @@ def test_a_controller_ends_with_no_offset_far_from_its_operating_point(limits, e
     assert temperature == pytest.approx(end, abs=0.02)
 
 
+def test_a_runaway_reaction_is_held():
+    V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_SELF, 8), ("Lagrange", 1))
+    v, state = ufl.TestFunction(V), fem.Function(V)
+    problem = ps.ControlProblem(
+        V,
+        T=1.0,
+        state=state,
+        initial=1.0,
+        source=2 * state**2 * v * ufl.dx,
+        controls=[v * ufl.dx],
+        bounds=(-9, 9),
+        sensors=[ps.Sensor(0.5, target=1.1, name="core")],
+    )
+    plant = ps.Plant(ps.simulate(problem, [-2.0]).model, step=0.02, at=0.5)
+    assert np.linalg.eigvals(plant.A).real.max() == pytest.approx(np.exp(4 * 0.02), rel=1e-4)
+    controller, value = ps.Controller(plant, measured="core", horizon=20, noise=1e-3), 1.0
+    for _ in range(400):
+        value += 0.02 * (2.5 * value**2 + controller.step(value).item())
+    assert value == pytest.approx(1.1, abs=1e-4)
+
+
 def test_a_nonlinear_model_needs_a_time():
     with pytest.raises(ValueError, match="Give at=t"):
         ps.Plant(planned().model, step=5.0)
