@@ -9,8 +9,6 @@ has a process of its own, and its forms are first compiled on a small mesh. --al
 process, on any number of ranks, and with no simulation.
 """
 
-from mpi4py import MPI
-
 import argparse
 import json
 import resource
@@ -18,6 +16,8 @@ import subprocess
 import sys
 from contextlib import nullcontext
 from unittest import mock
+
+from mpi4py import MPI
 
 import numpy as np
 import ordinary
