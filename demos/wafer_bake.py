@@ -1,7 +1,7 @@
 """The fastest bake of a wafer on a hot plate with five zones, as a table for a PLC.
 
 The whole wafer has to reach 402 K, and stay there. It may never pass 403 K, differ across itself
-by more than 1 K, or heat faster than 1.5 K/s. The PLC changes the zones' powers every 5 s.
+by more than 1 K, or heat faster than 1.3 K/s. The PLC changes the zones' powers every 5 s.
 
     mpirun -n 2 python demos/wafer_bake.py [CELL SIZE IN MM]
 """
@@ -27,7 +27,7 @@ recipe = ps.plan(
     problem,
     hold=5,
     minimise=ps.Time(until=[wafer.min >= 402]),
-    limits=[wafer.max <= 403, wafer.spread <= 1, wafer.mean.rate <= 1.5],
+    limits=[wafer.max <= 403, wafer.spread <= 1, wafer.mean.rate <= 1.3],
     accuracy=0.05,
     progress=True,
 )

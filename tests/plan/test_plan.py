@@ -2,7 +2,9 @@
 
 import numpy as np
 import pytest
+import ufl
 from bar import Bar
+from everyday_parts import everyday_problem
 from specifications import Case
 
 import dolfinx_podsnap as ps
@@ -191,3 +193,40 @@ def test_an_objective_with_no_least_value():
 def test_refusals(given, error, words):
     with pytest.raises(error, match=words):
         ps.plan(Bar().problem(), **given)
+
+
+def test_least_effort_with_nothing_to_track():
+    bar = Bar()
+    problem = bar.problem(alpha=1, observation=ufl.Form([]))
+    plan = ps.plan(problem, hold=0.1, limits=[(bar.far >= 1).during(1, 1)])
+    assert plan.table == pytest.approx(np.ones((10, 1)), rel=1e-3)
+    assert 0.5 <= plan.cost <= 0.5 + plan.cost_gap <= 0.502
+
+
+def test_a_faint_response_is_no_reason_to_refuse():
+    bar = Bar()
+    problem = bar.problem("end", bounds=(0, 5000))
+    level = ps.simulate(problem, 2500, tol=1e-9).read(bar.far, 0.02)
+    given = {
+        "hold": 0.02,
+        "minimise": ps.Energy(),
+        "limits": [(bar.far >= level).during(0.02, 0.02)],
+    }
+    plan = ps.plan(problem, **given, accuracy=level / 100)
+    assert plan.table[0, 0] == pytest.approx(2500, rel=0.01)
+    # Two modes have the far end cool at first. Such a model cannot prove that there is no table.
+    rough = ps.solve_once(
+        bar.problem("end", bounds=(0, 5000), alpha=1, target=1), points=9, modes=2
+    )
+    with pytest.raises(ps.ToleranceError, match="too rough"):
+        rough.model.plan(**given, accuracy=level / 100)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1, 6])
+def test_an_everyday_job_takes_little_work_with_any_alpha(seed):
+    with_alpha, without = (ps.plan(everyday_problem(seed, has)[0]) for has in (True, False))
+    assert without.cost - without.cost_gap <= with_alpha.cost
+    for plan in (with_alpha, without):
+        assert plan.counts["iterations"] < 400 and len(plan.rounds) <= 3
+        assert all(limit.margin >= 0 for limit in plan.limits)

@@ -49,7 +49,8 @@ def plan(
         accuracy: In the state's units; by default a thousandth of the range that the state sweeps.
             A limit that has no room, such as a start on the ceiling, is kept only to this.
         prove: False gives estimates in place of proofs, and no ``cost_gap``, for less work.
-        time_limit, progress: As for `solve`.
+        time_limit, progress: As for `solve`. The first result, which is always finished, joins
+            neighbouring holds if there are more than 150.
         petsc_options, petsc_options_prefix, form_compiler_options, jit_options: As in DOLFINx.
 
     Raises:

@@ -20,7 +20,7 @@ from ..._dense.plan.report import LimitReport, Plan
 from ..._dense.specification.holds import held
 from ..._dense.specification.record import COST, ENERGY, PEAK, TIME
 from ..._io.atomic import FilePath
-from ..._util.errors import InfeasibleError
+from ..._util.errors import InfeasibleError, ToleranceError
 from ..._util.report import Report
 from .fields import Fields
 from .solution import Simulation, Solution
@@ -89,6 +89,8 @@ class PlanSolution(Solution):
             value += f" of {plan.objective.constraints[0].name}"
         if plan.refusal:
             value = "none: no table keeps the limits, and this one violates them least"
+        elif self.cost_gap == 0:
+            value += "; no table within the limits is better"
         elif self.cost_gap is not None:
             value += f"; no table within the limits is better by more than {self.cost_gap:.3g}"
         span = " to ".join(dict.fromkeys(f"{x:.6g}" for x in (lengths.min(), lengths.max())))
@@ -175,6 +177,13 @@ def finish_plan(
         solution.limit_error_bound = _violations(plan) | ({STATE: np.inf} if partial else {})
     if plan.refusal and adapted.best.report.is_met:
         raise InfeasibleError(plan.refusal, solution)
+    if plan.refusal and adapted.stop is None:
+        advice = "call dolfinx_podsnap.plan on the problem" if "mesh" in remedies else "ease them"
+        raise ToleranceError(
+            f"No table was found that keeps the limits, but the model is too rough to prove that "
+            f"there is none; {advice}. On the model: {plan.refusal}",
+            solution,
+        )
     return conclude(
         adapted, solution, remedies, {"mesh": "call dolfinx_podsnap.plan on the problem"}
     )
@@ -185,5 +194,5 @@ def _violations(plan: Plan) -> dict[str, float]:
     found: dict[str, float] = {}
     for limit in plan.limits:
         name = limit.name.removesuffix(" (upper)").removesuffix(" (lower)")
-        found[name] = max(found.get(name, 0.0), -limit.margin)
+        found[name] = max(found.get(name, 0.0), limit.violation)
     return found

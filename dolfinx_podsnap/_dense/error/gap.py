@@ -22,6 +22,7 @@ from .certificate import Response
 from .held_response import cost_gradient, graded_offsets
 from .residuals import Residuals
 from .sensor_error import final_dirichlet_error
+from .target_error import split_target_errors
 
 # The step responses are marched to round-off, since their defect counts once for each hold.
 _STEP_DEGREE, _STEP_PIECES = 14, 32
@@ -67,6 +68,25 @@ class DualBounds:
         """
         return self._least(multipliers, gradient, 0 * self.table)
 
+    def weighted_excess(self, multipliers: Sequence[Multipliers]) -> float:
+        """``Σ μ excess`` along the table's reduced response."""
+        terms = (
+            each.values @ each.condition.excess(self.signal, each.cuts.times, each.cuts.dofs)
+            for each in multipliers
+        )
+        return float(sum(terms))
+
+    def doubt(self, multipliers: Sequence[Multipliers]) -> float:
+        """At least the difference of that sum between model and mesh, for any table in the box."""
+        error, found = self.error + self._error_of_changes.final, 0.0
+        for each in multipliers:
+            condition, hold = each.condition, containing(self.holds, each.cuts.times)
+            doubts = condition.cut_radii(each.cuts) * error + condition.data_errors()[hold]
+            found += each.values @ (
+                doubts + _ROUNDING * np.abs(condition.level(each.cuts.times)[:, 0])
+            )
+        return float(found)
+
     def least_cost(self, multipliers: Sequence[Multipliers], cost: float, miss: float) -> float:
         """At most the true cost of any table that keeps the cuts, or else at most ``cost``.
 
@@ -86,11 +106,12 @@ class DualBounds:
             bound -= sizes @ (reach / np.maximum(system.rates, 1 / task.duration))
         else:
             bound -= np.linalg.norm(sizes) * np.linalg.norm(reach) * task.duration
-        # What was dropped from a sampled target pairs with the whole state.
+        # What the fit of a sampled target misses pairs with the whole state.
+        missed = residuals.data_size(split_target_errors(task)[0].target, "target")
         moved = residuals.input_to_state_gain("actuators", self._reach).final
         largest = np.abs(self.state.coefficients).sum(axis=1) * np.sqrt(2 * self.state.degree + 1)
         state = np.linalg.norm(largest, axis=1).max() + self.error
-        bound -= task.target.dropped * (state + moved * np.sqrt(self._reach.size * task.duration))
+        bound -= missed * (state + moved * np.sqrt(self._reach.size * task.duration))
 
         a = miss + self._miss_of_changes
         sizes = cost + task.total_energy() + task.terminal_energy
@@ -103,12 +124,7 @@ class DualBounds:
         curvature: np.ndarray,
     ) -> float:
         """With the further term ``½ curvature · δ²``."""
-        value, error = 0.0, self.error + self._error_of_changes.final
-        for each in multipliers:
-            condition, hold = each.condition, containing(self.holds, each.cuts.times)
-            excess = condition.excess(self.signal, each.cuts.times, each.cuts.dofs)
-            doubt = condition.cut_radii(each.cuts) * error + condition.data_errors()[hold]
-            value += each.values @ (excess - doubt - _ROUNDING * np.abs(excess))
+        value = self.weighted_excess(multipliers) - self.doubt(multipliers)
         gradient = gradient + self._gradient(multipliers)
         # Each entry's parabola has its least value at an end of its interval, or at its vertex.
         vertex = np.where(gradient > 0, -np.inf, np.inf)
@@ -205,11 +221,8 @@ class DualBounds:
 
 def miss_of_data(task: Task) -> float:
     """The estimated error, in the cost's norm, of the fits of targets and Dirichlet values."""
-    error = task.target.errors[L2] @ np.sqrt(np.abs(np.diag(task.target_gram)))
-    if task.outputs is not None:
-        readings = task.offset_errors[L2] + task.outputs.targets.errors[L2]
-        error += np.linalg.norm(task.sensor_scales * readings)
-    return float(error + final_dirichlet_error(task))
+    offsets = np.linalg.norm(task.sensor_scales * task.offset_errors[L2])
+    return float(split_target_errors(task)[1] + offsets + final_dirichlet_error(task))
 
 
 def implied_box(

@@ -1,4 +1,4 @@
-"""`cost_gap` of a plan. This chooses the multipliers and the box; `error.gap` proves the rest."""
+"""A plan's `cost_gap`, and the proof of a refusal. This chooses the multipliers and the box."""
 
 from __future__ import annotations
 
@@ -37,7 +37,7 @@ def cost_gap(
         checked.table,
         checked.value,
     )
-    lower, upper = _competitors(exchange, checked)
+    lower, upper = _competitors(exchange, value)
     least = {COST: 0.0, TIME: holds[0]}.get(kind, -np.inf)
     prices = exchange.objective.prices(holds) if kind == ENERGY else 0 * table
     if kind == ENERGY:
@@ -45,17 +45,7 @@ def cost_gap(
     if not np.isfinite([lower, upper]).all():
         return max(float(value - least), 0.0)
 
-    bounds = DualBounds(
-        residuals=residuals,
-        task=exchange.probes.task,
-        holds=holds,
-        table=table,
-        state=checked.state,
-        signal=checked.signal,
-        error=errors[0],
-        lower=np.minimum(lower, table),
-        upper=np.maximum(upper, table),
-    )
+    bounds = _dual_bounds(exchange, checked, residuals, errors[0], (lower, upper))
     multipliers = partial(_multipliers, exchange)
     if kind == COST:
         proven = bounds.least_cost(multipliers(outcome.iterate), value, errors[1])
@@ -69,6 +59,46 @@ def cost_gap(
     else:
         proven = _earliest(exchange, outcome, lambda found: bounds.least(multipliers(found)) > 0)
     return max(float(value - np.fmax(least, proven)), 0.0)
+
+
+def least_violation(
+    exchange: Exchange, checked: Iterate, found: Iterate, residuals: Residuals, error: float
+) -> tuple[dict[str, float], float]:
+    """By cause, how far below a table's violation that of any other may be; and that violation.
+
+    If the parts add up to less, no table keeps the limits. The violation is the mean of the
+    excesses that the multipliers of ``found`` weigh. Where a bound is absent or far away, the other
+    tables are those in the exchange's region.
+    """
+    (lower, upper), region = _competitors(exchange, np.inf), exchange.region()
+    box = np.maximum(lower, region[0]), np.minimum(upper, region[1])
+    bounds = _dual_bounds(exchange, checked, residuals, error, box)
+    pairs = zip(exchange.requirements, found.answer.multipliers)
+    total = sum(values.sum() for each, values in pairs if each.has_state)
+    multipliers = _multipliers(exchange, found, 1 / total)
+    violation, doubt = bounds.weighted_excess(multipliers), bounds.doubt(multipliers)
+    rest = max(violation - doubt - bounds.least(multipliers), 0.0)
+    return {"basis": doubt, "optimiser": rest}, max(violation, 0.0)
+
+
+def _dual_bounds(
+    exchange: Exchange,
+    checked: Iterate,
+    residuals: Residuals,
+    error: float,
+    box: tuple[np.ndarray, np.ndarray],
+) -> DualBounds:
+    return DualBounds(
+        residuals=residuals,
+        task=exchange.probes.task,
+        holds=exchange.holds,
+        table=checked.table,
+        state=checked.state,
+        signal=checked.signal,
+        error=error,
+        lower=np.minimum(box[0], checked.table),
+        upper=np.maximum(box[1], checked.table),
+    )
 
 
 def _multipliers(
@@ -96,24 +126,24 @@ def _earliest(exchange: Exchange, outcome: Outcome, is_proof: Callable[[Iterate]
     return float(exchange.holds[0])
 
 
-def _competitors(exchange: Exchange, checked: Iterate) -> tuple[np.ndarray, np.ndarray]:
-    """A box that holds every table which keeps the limits, and is at least as good as this one."""
+def _competitors(exchange: Exchange, value: float) -> tuple[np.ndarray, np.ndarray]:
+    """A box around all tables that keep the limits, with an objective of at most ``value``."""
     lower, upper = exchange.proposer.lower, exchange.proposer.upper
-    holds, table, kind = exchange.holds, checked.table, exchange.objective.kind
+    holds, kind = exchange.holds, exchange.objective.kind
     for each in exchange.requirements:
         inequality, window = each.condition.inequality, each.window(0)
         if window and each.role != UNTIL and not (inequality.has_state or inequality.has_rates):
             times = each.cuts.times[window.holds(each.cuts.times)]
             levels = each.condition.level(times)[:, 0] + inequality.level_error
-            levels += checked.value * (each.role == PEAK)
+            levels += value if each.role == PEAK else 0.0
             rows = np.tile(inequality.controls, (len(times), 1))
             lower, upper = implied_box(lower, upper, containing(holds, times), rows, levels)
     if kind == COST and (alphas := exchange.probes.task.alphas).all():
-        most = np.sqrt(2 * checked.value / np.outer(np.diff(holds), alphas))
+        most = np.sqrt(2 * value / np.outer(np.diff(holds), alphas))
         lower, upper = np.maximum(lower, -most), np.minimum(upper, most)
     if kind == ENERGY and ((prices := exchange.objective.prices(holds)) >= 0).all():
-        spare = np.vdot(prices, np.where(prices > 0, table - lower, 0))
+        spare = value - np.vdot(prices, np.where(prices > 0, lower, 0))
         if np.isfinite(spare):
-            most = np.divide(spare, prices, out=np.full_like(table, np.inf), where=prices > 0)
+            most = np.divide(spare, prices, out=np.full_like(lower, np.inf), where=prices > 0)
             upper = np.minimum(upper, np.where(prices > 0, lower, 0) + most)
     return lower, upper

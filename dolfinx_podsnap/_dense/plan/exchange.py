@@ -14,7 +14,7 @@ from ..specification.conditions import Condition
 from ..specification.constraints import Constraint
 from ..specification.holds import bounds_by_hold, held
 from ..specification.probes import Probes
-from ..specification.record import COST, ENERGY, PEAK, TIME, Objective, Yardstick
+from ..specification.record import COST, ENERGY, PEAK, RELATIVE_ACCURACY, TIME, Objective, Yardstick
 from ..time.piecewise import Piecewise, containing
 from .dynamics import Dynamics, Linearisation
 from .iterate import OBJECTIVE, PROBE, Aim, Iterate, Proposal
@@ -90,6 +90,7 @@ class Exchange:
             lower=lower,
             upper=upper,
             scales=scales,
+            alphas=probes.task.alphas,
         )
         self.first = self.evaluate(table, state, len(holds) - 1)
 
@@ -291,7 +292,9 @@ def _requirement(
     inequality, widths = condition.inequality, np.diff(condition.holds)
     if inequality.has_state:
         units = condition.state_units()
-        unit, large, target = yardstick.accuracy * units, yardstick.sweep * units, -BACK_OFF
+        # The solver's tolerance is relative to a large change, and has to stay below the accuracy.
+        change = min(yardstick.sweep, yardstick.accuracy / RELATIVE_ACCURACY)
+        unit, large, target = yardstick.accuracy * units, change * units, -BACK_OFF
     else:
         large = np.abs(inequality.control_rates) @ scales / np.roll(widths, 1)
         large += np.abs(inequality.controls) @ scales

@@ -14,6 +14,7 @@ import piqp
 from scipy import sparse
 
 from ..._util.checkpoints import checkpoint
+from ..._util.report import logger
 
 # The calm table is chosen by a cost term of about 1e-5 of the objective, which the duality gap
 # has to resolve. By then the rows hold to round-off, and only the dual residual is near its limit.
@@ -111,6 +112,9 @@ def solve(programme: Programme) -> Answer:
     solver.settings.eps_abs, solver.settings.eps_rel = _RESIDUAL, _GAP
     solver.settings.eps_duality_gap_abs = _GAP * programme.gradient.size
     solver.settings.eps_duality_gap_rel = _GAP
+    # PIQP 0.7 looks for a certificate, and by default takes a faint response for none at all.
+    if hasattr(solver.settings, "eps_primal_inf"):
+        solver.settings.eps_primal_inf = solver.settings.eps_dual_inf = _GAP
     solver.setup(
         P=_cost_matrix(programme, stage, len(scales)),
         c=by_column(programme.gradient, 0.0, programme.slack_cost) * scales,
@@ -127,6 +131,7 @@ def solve(programme: Programme) -> Answer:
     def by_stage(values: np.ndarray) -> np.ndarray:
         return np.append(np.zeros(size), values[: len(scales) - has_slack]).reshape(count, -1)
 
+    logger.debug("PIQP: %s after %d iterations", status, result.info.iter)
     info, stages = result.info, by_stage(result.x * scales)
     gap = min(info.duality_gap / programme.gradient.size, info.duality_gap_rel)
     misses = (

@@ -30,6 +30,7 @@ class Proposer:
     Attributes:
         lower, upper: The bounds on each hold, of shape (N, m).
         scales: The size of a large change of each control.
+        alphas: The weight of each control in the problem's own cost.
         growth: The factor by which the scales have proved too small.
     """
 
@@ -40,6 +41,7 @@ class Proposer:
     lower: np.ndarray
     upper: np.ndarray
     scales: np.ndarray
+    alphas: np.ndarray
     growth: float = 1.0
 
     @property
@@ -54,7 +56,8 @@ class Proposer:
         if aim.mode != OBJECTIVE:
             return self._slack_unit(aim)
         if kind == COST:
-            return yardstick.weight * yardstick.sweep**2 / 2
+            effort = (self.holds[-1] - self.holds[0]) * self.alphas @ self.scales**2
+            return float(yardstick.weight * yardstick.sweep**2 + effort) / 2 or 1.0
         if kind == ENERGY:
             return float(np.sum(np.abs(self.objective.prices(self.holds)) @ self.sizes)) or 1.0
         return self._slack_unit(aim)
@@ -65,8 +68,8 @@ class Proposer:
         if aim.mode != OBJECTIVE:
             return _CALM_SHARE * size if aim.mode == ACTUATORS else _CALM_ACCURACY
         if kind == COST:
-            # The miss is √(2 J / weight), so this is J for a miss of that share of the accuracy.
-            least = yardstick.weight * (_CALM_ACCURACY * yardstick.accuracy) ** 2 / 2
+            # This is the J of a miss of that share of the accuracy.
+            least = (_CALM_ACCURACY * yardstick.in_cost_norm(value)) ** 2 / 2 or 1e-12 * size
             return least + min(_CALM_SHARE * value, 2 * np.sqrt(least * value))
         peaks = [each for each in self.requirements if each.role == PEAK]
         if peaks and all(each.condition.varies_in_a_hold for each in peaks):
@@ -76,9 +79,10 @@ class Proposer:
     def _tolerated(self, aim: Aim, value: float, allowance: float) -> float:
         """The loss in the objective for which larger controls are not worth trying."""
         if aim.mode == OBJECTIVE and self.objective.kind == COST:
-            miss = self.yardstick.accuracy * np.sqrt(self.yardstick.weight * abs(value))
+            miss = self.yardstick.in_cost_norm(value) * np.sqrt(abs(value))
             return 5 * allowance + 5 * _CALM_ACCURACY * miss
-        return 5 * allowance
+        # Before a refusal, even a faint effect is worth following: the scales may grow 900-fold.
+        return allowance * (5 if aim.mode == OBJECTIVE else 5e-3)
 
     def is_elastic(self, requirement: Requirement, aim: Aim) -> bool:
         """Whether the programme's one further unknown raises this requirement's level."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..specification.record import PEAK
 from .exchange import Exchange
-from .iterate import Iterate
+from .iterate import VIOLATION, Iterate
 from .requirement import UNTIL, Requirement
 from .search import IN_CONFLICT, MOST_EXCESS, Outcome, conflicting
 
@@ -18,10 +18,10 @@ def refusal(exchange: Exchange, outcome: Outcome, checked: Iterate) -> str:
     ending = " This error's .solution is the table that violates them least."
     if outside := _start_outside(exchange, checked):
         return f"The start is outside the limits, whatever the controls do: {outside}.{ending}"
-    violated, kept = {}, {}
+    violated, kept, proposer = {}, {}, exchange.proposer
     for each in conflicting(exchange, outcome):
         index, name = exchange.requirements.index(each), each.constraint.name
-        if exchange.proposer.is_elastic(each, outcome.aim):
+        if proposer.is_elastic(each, outcome.aim):
             answer, excess = outcome.iterate.answer, checked.excesses[index].attained.max()
             time = answer.cuts[index].times[answer.multipliers[index].argmax()]
             name = f"until {name}" if each.role == UNTIL else name
@@ -31,6 +31,10 @@ def refusal(exchange: Exchange, outcome: Outcome, checked: Iterate) -> str:
     given = [*kept, *_bounds(exchange, outcome)]
     together = " together" if len(violated) > 1 else ""
     within = f", within {_listed(given)}" if given else ""
+    low, high = exchange.region()
+    if outcome.aim.mode == VIOLATION and np.any((low > proposer.lower) | (high < proposer.upper)):
+        sizes = np.maximum(np.abs(low), np.abs(high)).max(axis=0)
+        ending = f" Controls beyond ±{sizes.min():.3g} were not tried.{ending}"
     return (
         f"No table keeps {_listed(list(violated))}{together}{within}. At best it violates "
         f"{_listed(list(violated.values()))}.{ending}"

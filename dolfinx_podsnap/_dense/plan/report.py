@@ -36,6 +36,7 @@ class LimitReport:
         price: By about how much the objective would fall for each unit by which the limit is eased.
         has_room: False if no table keeps the limit with room to spare, as for a start on a ceiling.
             It is then kept to the accuracy.
+        violation: At least the greatest excess, or zero. Unlike the margin, it counts round-off.
     """
 
     name: str
@@ -43,6 +44,7 @@ class LimitReport:
     binding: np.ndarray
     price: float
     has_room: bool
+    violation: float
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,10 +97,11 @@ def as_plan(
         traces.append(_trace(constraint, requirements, checked))
         if any(each.role == PEAK for each in requirements):
             continue
-        margin, is_binding = np.inf, np.zeros(len(checked.table), dtype=bool)
+        margin, violation, is_binding = np.inf, 0.0, np.zeros(len(checked.table), dtype=bool)
         for index, each in zip(own, requirements):
             excess = checked.excesses[index]
             upper = excess.upper + errors[index]
+            violation = max(violation, upper.max())
             if not each.has_state:  # What the solver leaves on the limit is round-off.
                 upper = np.where(np.abs(upper) <= each.unit, 0.0, upper)
             near = _NEAR_STATE if each.has_state else _NEAR_ACTUATORS / ACTUATOR_ACCURACY
@@ -118,6 +121,7 @@ def as_plan(
                 binding=binding,
                 price=price if len(binding) or exchange.objective.kind == TIME else 0.0,
                 has_room=not (is_raised and margin < 0),
+                violation=float(violation),
             )
         )
     return Plan(

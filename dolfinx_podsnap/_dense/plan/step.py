@@ -22,9 +22,9 @@ from ..specification.holds import held
 from ..specification.probes import Probes
 from ..specification.record import COST, PEAK, Specification, Yardstick
 from ..time.piecewise import Piecewise
-from .cost_gap import cost_gap
+from .cost_gap import cost_gap, least_violation
 from .exchange import Exchange
-from .iterate import Iterate
+from .iterate import VIOLATION, Iterate
 from .linear import LinearDynamics
 from .report import Plan, as_plan
 from .requirement import BACK_OFF, TOLERANCE, Requirement
@@ -112,8 +112,15 @@ def plan_once(
         if len(coarse) < len(holds) and not (start.cuts and start.is_for(holds)):
             start = _following(start, *search(coarse, start))
         exchange, outcome = search(holds, start)
-    with progress.stage("bound"):
-        return _assess(reduced, exchange, outcome, start, proven)
+    while True:
+        with progress.stage("bound"):
+            planned = _assess(reduced, exchange, outcome, start, proven)
+        # The multipliers of a refusal may need a sharper truncation than its table did.
+        is_unproven = not outcome.is_feasible and planned.report.ratio("optimiser") > 0.5
+        if not (is_unproven and exchange.dynamics.sharpen()):
+            return planned
+        with progress.stage("optimise"):
+            outcome = best_table(exchange, outcome.iterate.deadline)
 
 
 def _following(start: Start, exchange: Exchange, outcome: Outcome) -> Start:
@@ -153,10 +160,16 @@ def _assess(
         for index, (each, radius) in enumerate(zip(requirements, radii))
     ]
     miss = {}
-    if exchange.objective.kind == COST and outcome.is_feasible and yardstick.weight:
+    if exchange.objective.kind == COST and outcome.is_feasible:
         miss = _miss(residuals, reduced, control, response)
-        by_cause = {name: factor * size / np.sqrt(yardstick.weight) for name, size in miss.items()}
-        errors.append(_error("the cost's miss", by_cause, 2 * MODEL_SHARE * yardstick.accuracy))
+        by_cause = {cause: factor * size for cause, size in miss.items()}
+        allowed = 2 * MODEL_SHARE * yardstick.in_cost_norm(checked.value)
+        errors.append(_error("the root of twice the cost", by_cause, allowed))
+    if outcome.aim.mode == VIOLATION:
+        # A refusal needs the model to be right for all tables, and not just for this one.
+        parts, size = least_violation(exchange, checked, found, residuals, any_time)
+        scaled = parts | {"basis": factor * parts["basis"]}
+        errors.append(_error("the least violation", scaled, size))
     if not errors:
         errors.append(_error("the table", {"basis": 0.0}, yardstick.accuracy))
     report = ErrorReport(

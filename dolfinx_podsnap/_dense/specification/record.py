@@ -23,6 +23,9 @@ COST, TIME, ENERGY, PEAK = KINDS = "cost", "time", "energy", "peak"
 RELATIVE_ACCURACY = 1e-3
 """The default accuracy, as a share of the range that the state sweeps."""
 
+# The root of a cost is never asked for more closely than to this share of itself.
+_FINEST_MISS = 2e-5
+
 
 @dataclass(frozen=True, kw_only=True)
 class Objective:
@@ -73,6 +76,13 @@ class Yardstick:
     accuracy: float
     sweep: float
     weight: float
+
+    def in_cost_norm(self, cost: float) -> float:
+        """The accuracy as a change of ``√(2 J)``, for a J of about this size.
+
+        A cost may have no weight, as one in α alone. Its accuracy is then relative to itself.
+        """
+        return max(self.accuracy * np.sqrt(self.weight), _FINEST_MISS * np.sqrt(2 * abs(cost)))
 
 
 @dataclass(frozen=True, kw_only=True)

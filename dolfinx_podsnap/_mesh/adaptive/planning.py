@@ -218,8 +218,11 @@ class _Step:
         # Unbounded controls can widen the range at will, which must not loosen the accuracy.
         planned = replace(planned, sweep=sweep if current.is_rough else min(sweep, used))
         self._keep_tight_dofs(planned, len(probes.names.regions))
-        pending = frozenset({"basis"} if current.is_rough else ())
-        return planned, replace(planned.report, pending=pending)
+        if not current.is_rough:
+            return planned, planned.report
+        # A gap on coarse holds would say nothing of the user's.
+        planned = replace(planned, plan=replace(planned.plan, cost_gap=None))
+        return planned, replace(planned.report, pending=frozenset({"basis"}))
 
     def _yardstick(self, sweep: float, is_rough: bool) -> Yardstick:
         return yardstick_for(self.specification, sweep, self.weight, is_rough)
@@ -256,8 +259,8 @@ class _Step:
         if plan.refusal:  # A violation is wanted to a share of itself, whatever the accuracy.
             any_time = result.allowed_error
         in_cost = 0.0
-        if plan.objective.kind == COST and self.weight and not plan.refusal:
-            miss = MODEL_SHARE * yardstick.accuracy * np.sqrt(self.weight)
+        if plan.objective.kind == COST and not plan.refusal:
+            miss = MODEL_SHARE * yardstick.in_cost_norm(plan.value) or np.inf
             in_cost = 1 / (share * miss * (1 if self.proven else OVERSTATEMENT))
         constants = self.builder.growth.certifier.constants
         final = max(1 / (share * any_time), np.sqrt(constants.terminal) * in_cost)
