@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -25,6 +25,11 @@ from .control import Control
 from .fields import Fields, OnMesh, required_fields
 from .reading import read_quantity
 from .summary import as_table, by_limit, by_name, percent
+
+if TYPE_CHECKING:
+    from .basis import Basis
+    from .location import Location
+    from .model import Model
 
 
 @dataclass(frozen=True)
@@ -65,6 +70,8 @@ class Simulation(OnMesh):
             optimiser's ``iterations``.
     """
 
+    model: Model
+
     def __init__(
         self,
         path: Trajectory,
@@ -87,7 +94,7 @@ class Simulation(OnMesh):
         self._holds: np.ndarray | None = None
 
     @property
-    def basis(self) -> Any:
+    def basis(self) -> Basis | None:
         """The POD basis, if there is one."""
         return None if self.model is None else self.model.basis
 
@@ -191,6 +198,8 @@ class Solution(Simulation):
         rounds: The ``points``, ``modes``, ``error_bound`` and ``error_by_cause`` of each pass.
             Where a pass is not ``certified``, these are estimates.
     """
+
+    location: Location | None
 
     def __init__(
         self, run: Run, fields: Fields | None, model: Any = None, location: Any = None
