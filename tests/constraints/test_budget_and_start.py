@@ -34,3 +34,19 @@ def test_a_start_far_above_the_ceiling_is_named_and_hardly_exceeded():
         ps.solve(problem, tol=1e-2)
     states = [raised.value.solution.state(t).x.array.max() for t in np.linspace(0, 1, 21)]
     assert max(states) <= 0.05 * 2
+
+
+def test_a_budget_that_is_lifted_by_a_huge_number_still_leaves_room_before():
+    def cost(later):
+        budget = ps.TimeSeries([0, 0.9, 1], [0.9, later, later], kind="constant")
+        return ps.solve(heaters(space("interval", 8), budget=budget), tol=1e-3).cost
+
+    assert cost(1e20) == pytest.approx(cost(10), rel=1e-3)
+
+
+def test_a_budget_that_touches_zero_as_a_function_is_feasible():
+    def budget(t):
+        return max(0.0, np.sin(7 * t))
+
+    found = ps.solve(heaters(space("interval", 8), budget=budget), tol=1e-2)
+    assert found.control(0.6).sum() <= 1e-9 < found.control.norm

@@ -9,26 +9,30 @@ from ..time.piecewise import Piecewise, containing
 from .bounds import Bounds
 from .limits import Limit
 
-_ROUND_OFF = 1e-12  # of the budget's size: a smaller difference from the bounds' sum is none
+_ROUND_OFF = 1e-12  # of the terms' sizes on a piece: a smaller slack is none
 
 
-def _slack(bounds: Bounds, budget: Limit, span: np.ndarray) -> tuple[Piecewise, np.ndarray, float]:
-    """The budget less the sum of the lower bounds; where all of those exist; and its noise."""
+def _slack(
+    bounds: Bounds, budget: Limit, span: np.ndarray
+) -> tuple[Piecewise, np.ndarray, np.ndarray]:
+    """The budget less the lower bounds' sum; and by piece, whether all exist, and its round-off."""
     level, lower = budget.levels(span), bounds.limits.part(slice(bounds.size))
     slack = level - lower @ np.ones((bounds.size, 1))
     present = bounds.present[containing(bounds.limits.breaks, slack.breaks[:-1]), : bounds.size]
-    noise = _ROUND_OFF * float(np.abs(level.coefficients).max()) + budget.error
-    return slack, present.all(axis=1), noise
+    sizes = [np.abs(term.on(slack.breaks).coefficients).sum(axis=(1, 2)) for term in (level, lower)]
+    return slack, present.all(axis=1), _ROUND_OFF * (sizes[0] + sizes[1])
 
 
 def budget_deficit(bounds: Bounds, budget: Limit, span: np.ndarray) -> tuple[float, float] | None:
     """The most by which the lower bounds add up to more than the budget, and when; or None."""
     slack, is_bounded, noise = _slack(bounds, budget, span)
-    deficits, times = peaks(slack * -1.0)
-    worst = np.where(is_bounded, deficits[:, 0], -np.inf).argmax()
-    if not is_bounded[worst] or deficits[worst, 0] <= noise:
+    fit = budget.profiles
+    noise += fit.deviation[containing(fit.function.breaks, slack.breaks[:-1]), 0] + bounds.error
+    deficits, times = (column[:, 0] for column in peaks(slack * -1.0))
+    if not (is_short := is_bounded & (deficits > noise)).any():
         return None
-    return float(deficits[worst, 0]), float(times[worst, 0])
+    worst = np.where(is_short, deficits, -np.inf).argmax()
+    return float(deficits[worst]), float(times[worst])
 
 
 def fixed_where_spent(bounds: Bounds, budget: Limit, span: np.ndarray) -> Bounds:
