@@ -26,8 +26,8 @@ def _slack(
 def budget_deficit(bounds: Bounds, budget: Limit, span: np.ndarray) -> tuple[float, float] | None:
     """The most by which the lower bounds add up to more than the budget, and when; or None."""
     slack, is_bounded, noise = _slack(bounds, budget, span)
-    fit = budget.profiles
-    noise += fit.deviation[containing(fit.function.breaks, slack.breaks[:-1]), 0] + bounds.error
+    if budget.error or bounds.error:  # A fit of a function is exact only to its size at any time.
+        noise = noise.max() + budget.error + bounds.error
     deficits, times = (column[:, 0] for column in peaks(slack * -1.0))
     if not (is_short := is_bounded & (deficits > noise)).any():
         return None
