@@ -41,10 +41,14 @@ class AdjointError:
     def in_gradient(
         self, control: Clipped, unprojected: Piecewise, known: float
     ) -> tuple[dict[str, float], np.ndarray, frozenset[str]]:
-        """By cause, what it adds to b; the defect's square by piece; and the routes taken.
+        """Bound what the error adds to b, for each cause.
 
         Each part is bounded by β times the error that it causes, or by its product with the state
         that a control drives, whichever is less. ``known`` is the rest of the bound, times α.
+
+        Returns:
+            Those bounds; each piece's share of the square of the defect's; and the names of the
+            competing terms that were the smaller.
         """
         residuals, task = self.residuals, self.task
         free = control.function.widths @ (control.side == 0).any(axis=1)
@@ -52,7 +56,7 @@ class AdjointError:
         defect, defects = residuals.inside_response(self.defect, at_all_times)
         running = self._term_sizes("running")
         data = residuals.data_size(task.target, "target") + data_errors(residuals, task)[0]
-        rounding, felt_rounding = self._rounding()
+        rounding, rounding_in_gradient = self._rounding()
         responses = {
             "time": defect,
             "basis": Response(sum(running), sum(self._term_sizes("always")) if at_all_times else 0),
@@ -61,11 +65,11 @@ class AdjointError:
             "rounding": Response(rounding, rounding / np.sqrt(task.duration)),
         }
         plain = {cause: self._beta * found.running for cause, found in responses.items()}
-        reach = residuals.input_to_state_gain("actuators", task.scales)
+        gain = residuals.input_to_state_gain("actuators", task.scales)
         paired = {
-            "time": reach.running * self.defect.norm(),
-            "data": reach.final * data,
-            "rounding": felt_rounding,
+            "time": gain.running * self.defect.norm(),
+            "data": gain.final * data,
+            "rounding": rounding_in_gradient,
         }
         routes = {"time": "reach", "basis": "product"}
         is_large = min(plain["time"], paired["time"]) > _WORTH_A_MODAL * known
@@ -114,8 +118,8 @@ class AdjointError:
         sizes = np.linalg.norm(self.defect.rows(), axis=0)
         gains = 1 / np.hypot(system.rates, np.pi / (2 * task.duration))
         inside = np.linalg.norm(task.scales * (np.abs(system.loads.actuators) @ (sizes * gains)))
-        residual_hinf_norm = self.residuals.residual_hinf_norm("actuators", task.scales)[0]
-        return float(inside + residual_hinf_norm * np.linalg.norm(sizes) / np.sqrt(constants.shift))
+        missed = self.residuals.residual_hinf_norm("actuators", task.scales)[0]
+        return float(inside + missed * np.linalg.norm(sizes) / np.sqrt(constants.shift))
 
     def _rounding(self) -> tuple[float, float]:
         """Allowances for floating point in the adjoint and in ``Bᵀp``. They are estimates."""
@@ -133,10 +137,12 @@ class AdjointError:
 
 
 def _time_not_held(control: Clipped, unprojected: Piecewise, slack: float) -> float:
-    """For how long some control is not held on a bound by every proposal within ``slack``."""
-    push = unprojected - control.function
-    side = control.side[containing(control.function.breaks, push.breaks[:-1])]
-    margin = push * side[:, None] - Piecewise.constant(push.breaks, np.full(push.size, slack))
-    short = Bounds.cone(push.breaks, side != 0, np.zeros_like(side, dtype=bool)).clip(margin)
-    free = side[containing(push.breaks, short.function.breaks[:-1])] == 0
+    """For how long a control could leave its bound, if ``unprojected`` were off by ``slack``."""
+    overshoot = unprojected - control.function
+    side = control.side[containing(control.function.breaks, overshoot.breaks[:-1])]
+    margin = overshoot * side[:, None] - Piecewise.constant(
+        overshoot.breaks, np.full(overshoot.size, slack)
+    )
+    short = Bounds.cone(overshoot.breaks, side != 0, np.zeros_like(side, dtype=bool)).clip(margin)
+    free = side[containing(overshoot.breaks, short.function.breaks[:-1])] == 0
     return float(short.function.widths @ (free | (short.side != 0)).any(axis=1))

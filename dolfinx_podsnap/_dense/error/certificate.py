@@ -17,6 +17,7 @@ NORMS = ("weak", "energy", "strong")
 """The norms of a load r: ``‖K⁻¹r‖_M``, ``‖r‖_{K⁻¹}`` and ``‖r‖_{M⁻¹}``."""
 
 Terms = dict[str, np.ndarray]
+"""Rows of coordinates by the name of a term: one for each basis vector, or for each load."""
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,9 @@ class Certificate:
     combination of terms. Terms thus cancel before they are squared, and no digits are lost.
 
     Attributes:
+        riesz_coordinates: The `Terms` for each norm. Those of the basis V are ``mass`` (MV),
+            ``stiffness`` (AV), ``transposed`` (AᵀV), ``observation`` and ``terminal``. The others
+            are ``initial`` (M y₀) and the fields of `Loads`.
         memo: What `Residuals` has derived. It never serves another system or other coordinates.
     """
 
@@ -89,7 +93,7 @@ class Certificate:
     memo: Memo = field(default_factory=Memo, compare=False, repr=False)
 
     def compacted(self) -> Certificate:
-        """The same lengths, in no more coordinates than there are terms."""
+        """An equivalent certificate, with no more coordinates than it has terms."""
         images = {}
         for norm, terms in self.riesz_coordinates.items():
             joint = np.concatenate(list(terms.values()))
@@ -103,7 +107,12 @@ class Certificate:
         return duration / max(1.0, 2 * self.constants.decay * duration)
 
     def gains(self, duration: float) -> tuple[str, float, float]:
-        """Which norm of r bounds ``‖e‖``, with what factor; and the factor from energy to e(T)."""
+        """The factors from a residual r to the error e that solves ``M e' + A e = r``.
+
+        Returns:
+            The one of the `NORMS` of r that bounds e in L²(0, T; M), and its factor; and the
+            factor from the energy norm of r to the M norm of e at any one time.
+        """
         shift, decay = self.constants.shift, self.constants.decay
         if self.symmetric:
             frequency = np.pi / (2 * duration)
@@ -114,7 +123,7 @@ class Certificate:
         return "energy", growth * np.sqrt(ratio / rate), growth * np.sqrt(ratio / 2)
 
     def weighting(self, duration: float) -> tuple[float, float, float]:
-        """For any A: the rate ρ, the ratio k, and the growth ``exp((ρ - λ) T)`` of the proof."""
+        """The proof's rate ρ, ratio k and growth ``exp((ρ - λ) T)``, which serve any A."""
         shift, decay = self.constants.shift, self.constants.decay
         rate = max(decay, 1 / duration)
         return rate, max(1.0, (shift + decay) / rate), float(np.exp((rate - decay) * duration))
@@ -124,5 +133,6 @@ class Certificate:
         return Response(np.sqrt(self.memory(duration)) * size, size)
 
     def in_cost_norm(self, response: Response) -> float:
+        """At least the norm ``‖e‖_J`` that the cost gives to an error with these bounds."""
         weights = np.sqrt([self.constants.observation, self.constants.terminal])
         return float(np.hypot(weights[0] * response.running, weights[1] * response.final))

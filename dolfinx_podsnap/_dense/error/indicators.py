@@ -19,7 +19,8 @@ class TimeError:
         state_correction: The state's error, if the adjoint was driven with it removed.
         perturbation: ``ζ / α``.
         computed: The size of the part that the error equations gave.
-        defects: The size of each part that they left, and its square by piece up to a factor.
+        defects: For each part that the error equations left, its size, and numbers in proportion
+            to each piece's share of its square.
     """
 
     state_residual: Piecewise
@@ -49,6 +50,7 @@ def _local_errors(
     actuators = task.scales[:, None] * system.loads.actuators
 
     def lasting(time: np.ndarray) -> np.ndarray:
+        """About ``∫ exp(-2 rate t) dt`` over each time, for each mode."""
         return time[:, None] / (1 + 2 * rates * time[:, None])
 
     # An error in the adjoint counts only where the control is free to follow it.
@@ -56,10 +58,10 @@ def _local_errors(
     freedom = zeta.widths @ free / task.duration
 
     local = system.march(error.state_residual, zero, restarts=grid).steps
-    passed, remaining = local.ends[np.searchsorted(pieces, grid[1:]) - 1], grid[-1] - grid[1:]
+    carried, remaining = local.ends[np.searchsorted(pieces, grid[1:]) - 1], grid[-1] - grid[1:]
     weights = np.diag(observed) * lasting(remaining)
     weights += np.diag(system.terminal) * np.exp(-2 * rates * remaining[:, None])
-    state, residual = np.sum(weights * passed**2, axis=1), error.adjoint_residual
+    state, residual = np.sum(weights * carried**2, axis=1), error.adjoint_residual
     if error.state_correction is None:
         seen = np.sum(local.coefficients * (local @ observed).coefficients, axis=(1, 2))
         state = (state + sum_by_step(grid, pieces, local.widths * np.abs(seen))) * task.alpha / 4
@@ -68,10 +70,12 @@ def _local_errors(
         residual = residual - (error.state_correction - local) @ observed
 
     local = system.march(residual, zero, backward=True, restarts=grid).steps
-    felt = (local @ actuators.T).on(zeta.breaks) * free[:, None]
-    passed = local.starts[containing(pieces, grid[:-1])]
-    reach = freedom @ actuators**2 * lasting(grid[:-1] - grid[0])
-    adjoint = sum_by_step(grid, felt.breaks, felt.squares()) + np.sum(reach * passed**2, axis=1)
+    in_gradient = (local @ actuators.T).on(zeta.breaks) * free[:, None]
+    carried = local.starts[containing(pieces, grid[:-1])]
+    to_gradient = freedom @ actuators**2 * lasting(grid[:-1] - grid[0])
+    adjoint = sum_by_step(grid, in_gradient.breaks, in_gradient.squares()) + np.sum(
+        to_gradient * carried**2, axis=1
+    )
 
     # A trace of the total error, wherever it shows, guards against a blind spot above.
     return (state + adjoint) / task.alpha**2 + 1e-4 * sum_by_step(grid, zeta.breaks, zeta.squares())

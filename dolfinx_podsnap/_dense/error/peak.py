@@ -1,4 +1,4 @@
-"""The largest gain of a small linear system, over all frequencies."""
+"""The H∞ norm of a small linear system: its largest gain over all frequencies."""
 
 from __future__ import annotations
 
@@ -8,8 +8,11 @@ import numpy as np
 
 from ..model.dense import DenseSystem
 
-HEADROOM = 1.25  # over the largest sample, so that one test usually settles it
-_NEAR_AXIS = 0.2  # eigenvalues this near the axis, relatively, may be on it but for round-off
+HEADROOM = 1.25
+"""The proven norm is this far above the largest sampled gain, so that one test usually shows it."""
+
+# Round-off moves imaginary eigenvalues off the axis, so all within this relative distance count.
+_NEAR_AXIS = 0.2
 
 
 @dataclass(frozen=True)
@@ -24,9 +27,11 @@ class Transfer:
     backward: bool
 
     def states(self, frequencies: np.ndarray) -> np.ndarray:
+        """The reduced responses, of shape (frequencies, loads, modes)."""
         return self.system.resolve(self.shift + 1j * frequencies, self.loads, self.backward)
 
     def gains(self, frequencies: np.ndarray) -> np.ndarray:
+        """The largest singular value of G(iω) at each frequency."""
         states = self.states(frequencies)
         values = states.real @ self.readout + self.direct + 1j * (states.imag @ self.readout)
         return np.sqrt(np.abs(np.linalg.eigvalsh(values @ values.conj().mT)[:, -1]))

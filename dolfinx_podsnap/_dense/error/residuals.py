@@ -21,16 +21,18 @@ from .terms import error_terms
 _LEAST_GAIN = 1.5
 
 Residual = dict[str, Piecewise]
-"""By term, its coefficients in time, all on the same pieces."""
+"""A residual on the mesh: the coefficients in time of each term, all on the same pieces."""
 
 
 def state_residual(source: Piecewise, control: Piecewise, state: Piecewise) -> Residual:
+    """``F + B u - A y``. The term ``M y'`` has nothing outside the basis, and is left out."""
     return {"source": source, "actuators": control, "stiffness": state * -1.0}
 
 
 def adjoint_residual(
     target: Piecewise, output_load: Piecewise, state: Piecewise, adjoint: Piecewise
 ) -> Residual:
+    """``C y - D + Lᵀν - Aᵀp``, without the term ``M p'`` for the same reason."""
     return {
         "observation": state,
         "target": target * -1.0,
@@ -40,7 +42,7 @@ def adjoint_residual(
 
 
 def coefficients(residual: Residual) -> Piecewise:
-    """Those of all terms, side by side."""
+    """The coefficients of all the terms, side by side in one function."""
     parts = list(residual.values())
     shape = len(parts[0].widths), max(part.degree for part in parts) + 1
     joint, first = np.zeros((*shape, sum(part.size for part in parts))), 0
@@ -51,7 +53,7 @@ def coefficients(residual: Residual) -> Piecewise:
 
 
 def inside_parts(system: DenseSystem) -> Terms:
-    """Each term, tested with the basis."""
+    """The products of each term with the basis vectors, in rows."""
     return {
         "mass": np.eye(system.size),
         "stiffness": system.stiffness.T,
@@ -110,7 +112,7 @@ class Residuals:
         ]
 
     def inside_response(self, residual: Piecewise, final: bool) -> tuple[Response, np.ndarray]:
-        """The error from the residual ``M V r``, and the square of its first part by piece."""
+        """The error from the residual ``M V r``, and each piece's share of its square in L²."""
 
         def measured(norm: str) -> Piecewise:
             images = self.certificate.riesz_coordinates[norm]
@@ -122,7 +124,7 @@ class Residuals:
         return Response(float(np.sqrt(squares.sum())), at_end), squares
 
     def final_squares(self, residual: Piecewise) -> np.ndarray:
-        """By piece, the square of that error at any one time."""
+        """Each piece's share of the square of the error, at any one time, from ``M V r``."""
         images = self.certificate.riesz_coordinates["energy"]
         measured = residual @ self._kept("energy", lambda: _narrowed(images["mass"]))
         return self.certificate.gains(self.duration)[2] ** 2 * measured.squares()
@@ -147,7 +149,7 @@ class Residuals:
     def input_to_state_gain(
         self, name: str = "actuators", weights: np.ndarray | None = None
     ) -> Response:
-        """The most that such a signal moves the state or, through ``"outputs"``, the adjoint."""
+        """The most that a signal of norm one moves the state or, by ``"outputs"``, the adjoint."""
         norm, running, to_final = self.certificate.gains(self.duration)
         own, energy, strong = (
             self.input_norm(n, name, weights) for n in (norm, "energy", "strong")
@@ -156,7 +158,7 @@ class Residuals:
         return Response(running * own, to_final * energy).least(rough)
 
     def transfer(self, name: str, weights: np.ndarray) -> Transfer:
-        """From the weighted ``"actuators"`` or ``"outputs"`` to the residual that they leave.
+        """The map from weighted ``"actuators"`` or ``"outputs"`` to the residual they leave.
 
         Actuators drive the state, and outputs the adjoint.
         """

@@ -64,7 +64,11 @@ class NestedBasisRefiner(BasisRefiner[D, X]):
             if ahead < 0.5:
                 growth.lower(training, self.slopes(), ahead)
             size = len(self.space)
-            return self._nested(size, growth.lower(training, self.slopes(), ratio))
+            ratio = growth.lower(training, self.slopes(), ratio)
+            if ratio > 0.5 and len(self.space) < self.space.operators.size:
+                # Growth has stalled, and two equal spaces would pass for an exact result.
+                size = min(size, 3 * len(self.space) // 4)
+            return self._nested(size, ratio)
 
     def _nested(self, size: int, ratio: float) -> Reduction:
         reduction = reduce(self.builder.growth, proven=False)

@@ -85,7 +85,9 @@ def training_input(
     ``output_load`` is what the multipliers of limits add to the adjoint's load on the readings.
     """
     degree = max(_SNAPSHOT_DEGREE, degree, *(function.degree for function in task.data))
-    return TrainingInput(task, Galerkin(degree), grid, control, graded=True, push=output_load)
+    return TrainingInput(
+        task, Galerkin(degree), grid, control, graded=True, multiplier_load=output_load
+    )
 
 
 def rough_reduction(builder: BasisBuilder, demand: Demand, *, proven: bool = True) -> Reduction:

@@ -11,8 +11,8 @@ from ..._dense.error.residuals import Residuals
 from ..._dense.linear.problem import ReducedProblem
 from ..._dense.model.dense import DenseSystem
 from ..parallel.blocks import EPS
-from ..parallel.ranks import on_root, raise_on_all_ranks
-from .growth import Growth
+from ..parallel.ranks import on_root
+from .growth import NEAR_ENOUGH, Growth
 from .pod import Truncation
 from .reduction import Decomposition, Reduction, pod_of, project
 from .residual_terms import ResidualTerms
@@ -50,7 +50,8 @@ class BasisBuilder:
                 comm, lambda: weighted_snapshots(whole, earlier @ rotation.T) @ rotation
             )
             pod = pod_of(space, self._earlier, Truncation(), "L2", EPS / 10)
-            count = on_root(comm, lambda: self._fewest(pod, training, whole, _TRUNCATION * excess))
+            allowed = _TRUNCATION * (excess if excess > NEAR_ENOUGH else 1.0)
+            count = on_root(comm, lambda: self._fewest(pod, training, whole, allowed))
         pod = pod.leading(count)
         return certified(growth, training, whole, pod.modes, wanted(len(space))), pod
 
@@ -74,7 +75,7 @@ class BasisBuilder:
 def certified(
     growth: Growth,
     training: TrainingInput,
-    whole: Measurement | None,
+    whole: Measurement,
     modes: np.ndarray,
     wanted: ErrorWeights,
 ) -> Reduction:
@@ -86,9 +87,10 @@ def certified(
     with space.operators.work.report.stage("certify"):
         system, basis = on_root(space.comm, lambda: project(space, modes))
         terms = ResidualTerms(space, basis @ space.basis)
-        with raise_on_all_ranks(space.comm):
-            measured = whole and _restricted(growth, training, whole, system, basis, wanted)
-        growth.sharpen(terms, measured)
+        measured = growth.meter.on_first_rank(
+            lambda: _restricted(growth, training, whole, system, basis, wanted)
+        )
+        growth.meter.sharpen(system, terms, measured)
         certificate = growth.certifier.certificate(terms, proven=True)
     return Reduction(ReducedProblem(system, certificate, space.operators.task), terms.basis)
 
@@ -108,6 +110,6 @@ def _restricted(
         norm: {name: rows @ part if name in on_basis else part for name, part in terms.items()}
         for norm, terms in certificate.riesz_coordinates.items()
     }
-    survey = growth.survey(system, training, wanted)
+    survey = growth.meter.survey(system, training, wanted)
     certificate = replace(certificate, riesz_coordinates=coordinates)
     return Measurement(survey, Residuals(system, certificate, survey.duration))

@@ -110,6 +110,7 @@ def _main_loads(
     """Those of one residual, which ``weight`` takes to its part of the target's excess."""
     (signal, norm), images = factor, measured.images(factor)
     by_band: dict[int | None, tuple[np.ndarray, np.ndarray]] = {}
+    band: int | None
     if signal.frequencies is not None:
         bands = np.searchsorted(edges, signal.frequencies)
         for band in np.unique(bands).tolist():
@@ -130,7 +131,7 @@ def _main_loads(
     top = max(sizes.max(initial=0) for sizes, _ in by_band.values())
     dual = measured.residuals.outside("strong" if norm == "strong" else "energy", *signal.names)
     generators, found = outside(terms, measured.survey.system, signal.names), []
-    for band, (sizes, rows) in by_band.items():  # type: ignore[assignment]
+    for band, (sizes, rows) in by_band.items():
         if sizes.max(initial=0) > _LESSER_BAND * top:
             kept = sizes > max(_LESSER * sizes[0], min(_NEGLIGIBLE / weight, sizes[0] / 2))
             lengths = np.linalg.norm(rows[kept] @ dual, axis=1)

@@ -14,8 +14,10 @@ from ..parallel.ranks import largest
 from ..parallel.solvers import DIRECT_LIMIT, Solver, is_positive_definite, iterative_options
 from ..parallel.workspace import Workspace
 
-_ROUND_OFF = 1e-14  # of the diagonal: an eigenvalue below this cannot be told from zero
-_RESIDUAL = 1e-9  # far below the share that a random vector has in any one direction
+# An eigenvalue below this share of the diagonal cannot be told from zero.
+_ROUND_OFF = 1e-14
+# This relative residual is far below the share that a random vector has in any one direction.
+_RESIDUAL = 1e-9
 
 
 def check_inner_product(work: Workspace, matrix: PETSc.Mat, dimension: int) -> None:

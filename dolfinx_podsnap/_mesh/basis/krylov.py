@@ -107,7 +107,7 @@ class OrthonormalBasis:
                 break
         if known + len(finish) > len(self._store):
             # Rows that are never written take no memory, so the store can be generous.
-            self._store = np.empty((max(4 * (known + len(finish)), 256), self.rows.shape[1]))
+            self._store = np.empty((max(4 * (known + len(finish)), 512), self.rows.shape[1]))
             self._store[:known] = self.rows
         self.rows = self._store[: known + len(finish)]
         np.matmul(finish, vectors, out=self.rows[known:])

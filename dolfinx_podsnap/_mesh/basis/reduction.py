@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import linalg
@@ -12,7 +13,7 @@ from ..._dense.linear.problem import ReducedProblem
 from ..._dense.model.coarser import Coarser
 from ..._dense.model.dense import DenseSystem
 from ..._dense.time.piecewise import Piecewise
-from ..parallel.blocks import EPS, multiply
+from ..parallel.blocks import EPS, local_gram, multiply, rotated
 from ..parallel.ranks import on_root, total
 from ..statement.statement import Statement
 from .growth import Growth
@@ -56,7 +57,7 @@ class Reduction:
 def pod_of(
     space: KrylovSpace, snapshots: np.ndarray, keep: Truncation, inner_product: str, accuracy: float
 ) -> Decomposition:
-    """Collective.
+    """The POD of snapshots that lie in a Krylov space. Collective.
 
     Args:
         space: Where the snapshots live.
@@ -137,8 +138,9 @@ def model_of(
     operators, name, pool = space.operators, pod.inner_product, space.pool
     rows = pool.fields(pod.modes)
     # Forming the modes costs a few digits of orthonormality; this restores them.
-    factor = np.linalg.cholesky(total(space.comm, multiply(operators.product(name), rows) @ rows.T))
-    rows = np.linalg.inv(factor) @ rows
+    product = partial(multiply, operators.product(name))
+    factor = np.linalg.cholesky(total(space.comm, local_gram(rows, product)))
+    rows = rotated(np.linalg.inv(factor), rows)
     identifier, reduced = new_identifier(space.comm), reduction.reduced
     reduced = replace(reduced, certificate=on_root(space.comm, reduced.certificate.compacted))
     modes = Modes(operators.embedding, rows, pod.eigenvalues, name, identifier)

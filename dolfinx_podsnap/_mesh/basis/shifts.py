@@ -12,8 +12,6 @@ from .krylov import STEP
 _RATIO = 4
 # One solve for each direction hardly ever gains more digits than this.
 _BEST_RATE = 1.7
-# Measuring the residuals costs about as much as this many vectors, so a step should add no fewer.
-_FEWEST = 6
 
 
 class ShiftSet:
@@ -60,19 +58,18 @@ class ShiftSet:
                 self._open.append(band)
 
 
-def krylov_depth(digits: float, rate: float, count: int, size: int, dofs: int) -> int:
+def krylov_depth(digits: float, rate: float, count: int, dofs: int) -> int:
     """How many solves to chain for each of ``count`` directions.
 
     Args:
         digits: By how many the worst target is missed.
         rate: The digits that it gained for each vector of the last step, or zero.
-        count, size, dofs: The numbers of directions, of vectors so far, and of free dofs.
+        count, dofs: The numbers of directions, and of free dofs.
     """
     depth = digits / _BEST_RATE
     if rate > 0:
         # A rate below 0.2 digits for a block is a passing plateau. Stopping short costs less than
         # going too far, hence the factor.
         depth = max(depth, 0.8 * digits / max(rate * count, 0.2))
-    depth = max(depth, min(_FEWEST, size / 4) / count)
     # Convergence speeds up once the space is a good part of the whole.
     return max(min(round(depth), min(STEP, dofs // 4) // count), 1)

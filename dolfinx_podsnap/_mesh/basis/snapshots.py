@@ -44,8 +44,8 @@ class TrainingInput:
     """What to take snapshots of, and when.
 
     Attributes:
-        graded: Whether to add the times that the error bound does, which resolve all layers.
-        push: What the multipliers of limits add to ν.
+        graded: Whether to grade the grid into the layers in time, as the error bound does.
+        multiplier_load: What the limits' multipliers add to the adjoint's load on the readings.
     """
 
     task: Task
@@ -53,23 +53,22 @@ class TrainingInput:
     grid: np.ndarray
     control: Piecewise
     graded: bool = False
-    push: Piecewise | None = None
+    multiplier_load: Piecewise | None = None
 
     def snapshots(self, system: DenseSystem) -> Snapshots:
+        """Solve for state and adjoint in a reduced system."""
         grid = self.grid
         if self.graded:
             grid = fine_pieces(system, self.task, grid, self.control.breaks)
         problem = DiscreteProblem(system, self.task, self.scheme, grid)
         moments = problem.moments(self.control)
         state = problem.state(moments)
-        push = self.push and problem.moments(self.push)
-        adjoint, output_load = (
-            problem.adjoint(state, moments, push),
-            problem.output_load(state, moments),
-        )
-        output_load = output_load if push is None else output_load + push
+        extra = self.multiplier_load and problem.moments(self.multiplier_load)
+        adjoint = problem.adjoint(state, moments, extra)
+        output_load = problem.output_load(state, moments)
+        output_load = output_load if extra is None else output_load + extra
         forward = state_residual(problem.source, moments, state.steps)
         backward = adjoint_residual(
             problem.target, output_load, self.scheme.coupling(state), adjoint.steps
         )
-        return Snapshots(state, adjoint, forward, backward)
+        return Snapshots(state=state, adjoint=adjoint, forward=forward, backward=backward)

@@ -19,9 +19,12 @@ from ..parallel.ranks import on_root, total
 from ..solvers.resolvents import Resolvents
 from .auxiliary import AuxiliaryBasis
 
-_SEEDS_PER_LOAD = 6
-_FEW_SEEDS = 20  # up to here, their responses are taken a step further
-_NEW = 1e-8  # the least share of a direction that must lie outside the space
+# A source with many shapes, such as a moving one, gives the first space only this many.
+_SOURCE_SEEDS = 6
+# Fewer first vectors than this are too few to locate the time grid on, and get a second block.
+_FEW_SEEDS = 20
+# A direction with less than this share outside the space would bring in mostly round-off.
+_NEW = 1e-8
 
 
 class KrylovSpace:
@@ -29,11 +32,13 @@ class KrylovSpace:
 
     Attributes:
         shift: The lowest σ in ``A + σM``, and that of the error bound's K.
-        basis: Orthonormal rows, in the coordinates of the pool.
+        pool: The `AuxiliaryBasis`, which holds the fields on the mesh.
+        basis: Orthonormal rows in the pool's coordinates. Growth only appends to them.
+        resolvent: Gives the solver for a shift.
     """
 
     def __init__(self, operators: Operators, rtol: float) -> None:
-        """Start from the responses to actuators, source and start, solved to ``rtol``."""
+        """Start from y₀, and ``(A + σM)⁻¹`` of actuators, source and ``M y₀``, to ``rtol``."""
         matrices, self.comm = operators.matrices, operators.comm
         self.shift = 1 / operators.task.duration
         self.operators, self.pool = operators, AuxiliaryBasis(operators, self.shift)
@@ -45,7 +50,7 @@ class KrylovSpace:
         size = lengths(self.comm, operators.initial[None], 1 / matrices.weights)
         self._initial = size * self.add(operators.initial[None].copy())
         loads, task, mass = operators.loads, operators.task, self.pool.products["mass"]
-        source = _main(self.comm, task.source.function, loads.source)
+        source = _main_shapes(self.comm, task.source.function, loads.source)
         block = np.concatenate([loads.actuators, source, mass(operators.initial[None])])
         for _ in range(2 if len(block) < _FEW_SEEDS else 1):
             known = len(self)
@@ -70,6 +75,7 @@ class KrylovSpace:
         self.operators, self._diagonalised = operators, None
 
     def _independent(self, loads: np.ndarray) -> np.ndarray:
+        """Orthonormal loads with the same span, so that none is solved for twice."""
         weights = self.operators.matrices.weights
         sizes = lengths(self.comm, loads, weights)
         loads = loads[sizes > 0] / sizes[sizes > 0, None]
@@ -88,7 +94,7 @@ class KrylovSpace:
         return coordinates
 
     def promote(self, coordinates: np.ndarray, least: float = _NEW) -> None:
-        """Take in fields of the pool."""
+        """Take in fields that the pool holds, as far as they are new by more than ``least``."""
         basis, sizes = self.basis, np.linalg.norm(coordinates, axis=1)
 
         def new_rows() -> np.ndarray:
@@ -124,21 +130,21 @@ class KrylovSpace:
         return self.pool.padded(self._initial)[0]
 
     def diagonalised(self) -> tuple[DenseSystem, np.ndarray]:
-        """The projection in coordinates fit for marching, and the rotation to them."""
+        """The projection in eigenvectors of its symmetric part, and those as rows in ``basis``."""
         if self._diagonalised is None:
             identity = np.eye(len(self))
             self._diagonalised = on_root(self.comm, lambda: self.system().diagonalised(identity))
         return self._diagonalised
 
     def gram(self, product: PETSc.Mat) -> np.ndarray:
-        """Of the basis, in another inner product."""
+        """The Gram matrix of the basis in another inner product."""
         fields = self.pool.fields(self.basis)
         return total(self.comm, multiply(product, fields) @ fields.T)
 
 
-def _main(comm: MPI.Comm, profiles: Piecewise, vectors: np.ndarray) -> np.ndarray:
-    """A few vectors that span most of a load."""
-    if len(vectors) <= _SEEDS_PER_LOAD:
+def _main_shapes(comm: MPI.Comm, profiles: Piecewise, vectors: np.ndarray) -> np.ndarray:
+    """A few combinations of the ``vectors`` that span most of the load ``profiles @ vectors``."""
+    if len(vectors) <= _SOURCE_SEEDS:
         return vectors
     rows = profiles.rows()
-    return eigenpairs(comm, rows.T @ rows)[1].T[-_SEEDS_PER_LOAD:] @ vectors
+    return eigenpairs(comm, rows.T @ rows)[1].T[-_SOURCE_SEEDS:] @ vectors

@@ -11,7 +11,7 @@ from .space import KrylovSpace
 
 
 class StateSize:
-    """Collective.
+    """Measures states, which need the lifts of the Dirichlet values added. Collective.
 
     Attributes:
         per_reading: For each reading, the L² norm of an even field that moves it by at most one.

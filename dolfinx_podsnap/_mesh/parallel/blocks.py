@@ -18,9 +18,12 @@ Product = Callable[[np.ndarray], np.ndarray]
 """Multiplies each row by the matrix of an inner product."""
 
 EPS = np.finfo(float).eps
-_CHUNK = 512  # a Gram matrix of this order is still cheap to diagonalise
-_ROWS, _COLUMNS = 48, 4096  # taken at a time, so that a temporary stays small beside its block
-_MOST_PASSES = 12  # of `separate`, which as a rule needs three
+# `extend` takes so many rows at a time, since their Gram matrix has to be diagonalised.
+_CHUNK = 512
+# So many rows, or columns, are taken at a time, so that a temporary stays small beside its block.
+_ROWS, _COLUMNS = 48, 4096
+# `separate` needs three passes as a rule. It needs this many only if the product is not positive.
+_MOST_PASSES = 12
 
 
 @contextmanager
@@ -93,11 +96,11 @@ def subtract(block: np.ndarray, mixing: np.ndarray, rows: np.ndarray) -> None:
 
 
 def eigenpairs(comm: MPI.Comm, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of a small symmetric matrix, with the same signs on every rank."""
+    """Diagonalise a small symmetric matrix, with the same signs on every rank."""
     return on_root(comm, lambda: np.linalg.eigh(matrix))
 
 
-def _local_gram(rows: np.ndarray, product: Product) -> np.ndarray:
+def local_gram(rows: np.ndarray, product: Product) -> np.ndarray:
     """This rank's share, from one triangle and with no second block of the same size.
 
     Only the sum over the ranks is the Gram matrix.
@@ -174,7 +177,7 @@ def separate(
             overlap = total(comm, product(rows) @ against.T)
             rows, inside = rows - overlap @ against, inside + mixing @ overlap
             removed = np.linalg.norm(overlap, axis=1)
-        products = total(comm, rows @ rows.T if plain else _local_gram(rows, product))
+        products = total(comm, rows @ rows.T if plain else local_gram(rows, product))
         sizes = np.sqrt(np.abs(np.diag(products)))
         keep = sizes * np.linalg.norm(mixing, axis=0) > (0 if plain else floor)
         scaled = products[np.ix_(keep, keep)] / sizes[keep] / sizes[keep, None]

@@ -14,9 +14,12 @@ from ..._dense.time import legendre
 from ..._dense.time.extremes import peaks
 from ..._dense.time.piecewise import Piecewise, sum_by_step
 
-_CHORDS, _SAMPLES = 48, 32  # over the whole time, and on each piece
-_FAINT = 1e-5  # principal directions below this share of the first are bounded, not formed
-_BLOCK_NUMBERS = 2e6  # formed at a time, which keeps them near the cache
+# The signal is first replaced by this many chords. A rival piece is then sampled this many times.
+_CHORDS, _SAMPLES = 48, 32
+# Principal directions below this share of the first are bounded, and not formed on the mesh.
+_FAINT = 1e-5
+# So many numbers are formed at a time, which keeps them near the processor's cache.
+_BLOCK_NUMBERS = 2e6
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,8 +19,10 @@ from ..parallel.ranks import total
 from ..parallel.solvers import Solver, mass_solver
 from ..parallel.workspace import Workspace
 
-_MAX_SOLVERS = 40  # each holds communicators, of which MPI has few
-_MAX_HELD_ENTRIES, _FILL = 2e8, 100  # in all factors, some 1.6 GB; and about those of one row
+# Each solver holds communicators, of which MPI has only a few thousand.
+_MAX_SOLVERS = 40
+# The factors that are kept have at most this many rows in all. At 100 numbers each, that is 1.6 GB.
+_MAX_ROWS_HELD = 2e6
 
 
 class Stepper:
@@ -58,8 +60,8 @@ class Stepper:
         key = (f"{width:.11e}", degree, transposed)
         solver = self._solvers.pop(key, None)
         if solver is None:
-            entries = _FILL * self._mass.getSize()[0] * (degree + 1) ** 2
-            if len(self._solvers) >= np.clip(_MAX_HELD_ENTRIES / entries, 2, _MAX_SOLVERS):
+            held = self._mass.getSize()[0] * (degree + 1) ** 2
+            if len(self._solvers) >= np.clip(_MAX_ROWS_HELD / held, 2, _MAX_SOLVERS):
                 self._solvers.pop(next(iter(self._solvers))).destroy()
             derivative = np.linalg.inv(legendre.radau_integration(degree))
             stiffness = self._transposed if transposed else self._stiffness
