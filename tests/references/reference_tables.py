@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
-_GRADING = [0, 1e-3, 4e-3, 0.015, 0.05, 0.12, 0.25, 0.4, 0.55, 0.7, 0.85]
+_GRADING = [0, *(0.25 / 2 ** np.arange(10.0, 0, -1)), 0.25, 0.4, 0.55, 0.7, 0.85]
 
 
 @dataclass

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -144,22 +144,20 @@ def plan_on_model(
     return adapted, replace(record, plan=kept, grid=holds, guess=guess)
 
 
-@dataclass(frozen=True)
 class _TimeRefiner:
     """Plans again on the pieces that the bound found necessary."""
 
-    cause: str = "time"
+    cause = "time"
 
     def refine(self, start: Start, result: Planned, factor: float) -> Start | None:
         finer = result.plan.state.breaks
         return replace(result.following, finer=finer) if len(finer) > len(start.finer) else None
 
 
-@dataclass(frozen=True)
 class _BackOffRefiner:
     """Keeps each limit by a margin that covers its proven error."""
 
-    cause: str = "basis"
+    cause = "basis"
 
     def refine(self, start: Start, result: Planned, factor: float) -> Start | None:
         needed = np.maximum(result.needed_back_offs, start.back_offs or 0.0).tolist()

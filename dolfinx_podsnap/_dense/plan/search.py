@@ -119,7 +119,7 @@ def _least_time(exchange: Exchange, start: Iterate, guess: int | None) -> Outcom
     The cuts so far are fewer than the limits demand, so one programme can rule a deadline out, but
     not in. The earliest that is left gets the whole exchange, and if that fails the search goes on.
     """
-    last, too_early = len(exchange.holds) - 1, {}
+    last, too_early = len(exchange.holds) - 1, dict[int, Iterate]()
     earliest, latest, stride = 0, last, 0 if guess is None else 1
     probe = last // 2 if guess is None else guess - 1
     while True:

@@ -89,11 +89,6 @@ class Rows:
         state = self.matrix[:, :size] @ change.T
         return replace(self, matrix=np.hstack([state, self.matrix[:, size:]]))
 
-    def joined(self, other: Rows) -> Rows:
-        """These readings, followed by the others."""
-        names = "matrix", "radii", "gains", "places"
-        return Rows(**{n: np.concatenate([getattr(self, n), getattr(other, n)]) for n in names})
-
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Probes:

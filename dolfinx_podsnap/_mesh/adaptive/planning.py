@@ -250,7 +250,7 @@ class _Step:
         task, plan = self.space.operators.task, result.plan
         jumps = np.linalg.norm(np.diff(plan.table, axis=0, prepend=0), axis=0)
         sizes = np.maximum(jumps, result.scales) * _BANDS * np.sqrt(len(jumps))
-        grid = np.linspace(*task.breaks[[0, -1]], _TRAINING_STEPS + 1)
+        grid = np.linspace(task.breaks[0], task.breaks[-1], _TRAINING_STEPS + 1)
         control = held(plan.holds, plan.table).project(grid, 0)
 
         share = margin * SHARES["basis"]

@@ -37,7 +37,7 @@ def read_probes(problem: Statement, terms: Iterable[Term]) -> StatedProbes:
     """Find the terms' sensors and regions in the mesh, and name those with no name. Collective."""
     read = Reader(problem.V, problem.time, problem.breaks)
     aliases = {sensor.origin: sensor.name for sensor in problem.sensors}
-    sensors, means, regions = list(problem.sensors), [], {}
+    sensors, means, regions = list(problem.sensors), [], dict[str, Any]()
     with raise_on_all_ranks(problem.comm):
         for term in terms:
             owner = term.owner
@@ -66,9 +66,9 @@ def _add_sensor(read: Reader, sensor: Any, known: list[StatedSensor]) -> str:
     """The name of a sensor that is not one of the problem's own objects. A new one is appended."""
     name = sensor.name or f"sensor_{len(known) + 1}"
     if (same := next((each for each in known if each.name == name), None)) is not None:
-        places = [getattr(each, "where", None) for each in (sensor, same.origin)]
+        places: list[Any] = [getattr(each, "where", None) for each in (sensor, same.origin)]
         are_points = all(isinstance(x, int | float | tuple | list | np.ndarray) for x in places)
-        if are_points and not np.array_equal(*(np.trim_zeros(np.ravel(x), "b") for x in places)):
+        if are_points and len({tuple(np.trim_zeros(np.ravel(x), "b")) for x in places}) > 1:
             raise ValueError(f"Two different sensors have the name {name!r}.")
     elif not isinstance(sensor.where, str):
         if any(x is not None for x in (sensor.target, sensor.lower, sensor.upper)):
