@@ -54,5 +54,5 @@ def calibration(fit: Calibration, ax: Axes | None = None) -> Axes | None:
 def _broken_at_gaps(times: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """With a NaN in each long gap, across which a straight line would mislead."""
     steps = np.diff(times)
-    gaps = 1 + np.flatnonzero(steps > 10 * np.median(steps)) if len(steps) else []
+    gaps = 1 + np.flatnonzero(steps > 10 * np.median(steps if len(steps) else 0))
     return np.insert(times, gaps, np.nan), np.insert(values, gaps, np.nan)

@@ -38,7 +38,7 @@ def test_any_index_counts_seconds(index):
 
 
 def test_gaps_are_bridged_column_by_column():
-    text = "t,a,b\n0,0,5\n1,,7\n,,\n2,4,\n4,6,1\n"
+    text = "t, a,b,\n0,0,5,\n1,,7,\n,,,\n2,4,,\n4,6,1,\n"
     log = pandas.read_csv(io.StringIO(text), index_col="t", dtype_backend="numpy_nullable")
     assert ps.TimeSeries(log)([1, 2]).tolist() == [[2, 7], [4, 5]]
     assert ps.TimeSeries(log, kind="constant")([1, 2]).tolist() == [[0, 7], [4, 7]]
@@ -53,12 +53,14 @@ def test_gaps_are_bridged_column_by_column():
         ("t,a\n0,1\n1,inf\n", "column 'a' .* is infinite in row 1"),
         ("t,a\n0,1\n,2\n", "values but no time in row 1"),
         ("t,a\n09:00,1\n09:01,2\n", "row 0 .* has '09:00'. Convert it"),
+        ("t,a\n2025-01-01,1\nTotal,2\n", "row 1 .* has 'Total'"),
+        ("t;a\n0;1\n1;2\n", "no columns; check the sep"),
         ("t,a,b\n0,1,\n1,2,\n", "column 'b' has no value"),
     ],
 )
 def test_a_fault_is_named_by_row_or_column(text, message):
     with pytest.raises(ValueError, match=message):
-        ps.TimeSeries(pandas.read_csv(io.StringIO(text), index_col="t"))
+        ps.TimeSeries(pandas.read_csv(io.StringIO(text), index_col=0))
 
 
 def test_pandas_is_not_imported():

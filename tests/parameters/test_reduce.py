@@ -1,5 +1,7 @@
 """`reduce` and `Model.at`, against matrix exponentials on the mesh."""
 
+import subprocess
+import sys
 from functools import cache
 
 from mpi4py import MPI
@@ -105,6 +107,50 @@ def test_at_keeps_the_other_values_and_a_later_start():
     later = model.simulate([1, 1], start=40.0, initial=state).model.at(h=3)
     again = model.at(h=3).simulate([1, 0], start=40.0, initial=state)
     assert later.simulate([1, 0]).readings(T) == pytest.approx(again.readings(T), abs=1e-9)
+
+
+def test_a_saved_model_moves_and_plans_without_dolfinx(tmp_path):
+    part, _, model = reduced("layers")
+    model.save(tmp_path / "model.npz")
+    values = {"k": 0.5, "k2": 0.02, "p": -0.9, "R": 50.0}
+    code = f"""
+import sys, dolfinx_podsnap as ps
+model = ps.load_model("model.npz").at(**{values})
+far = ps.Sensor((0, 0), name="far")
+plan = model.plan(hold=10, minimise=ps.Energy(), limits=[(far >= 25).during(80, 100)], accuracy=1)
+plan.write_csv("table.csv")
+print(model.simulate([1, 0]).state_error_bound, "dolfinx" in sys.modules)
+"""
+    printed = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True).split()
+    assert float(printed[0]) == pytest.approx(model.at(**values).simulate([1, 0]).state_error_bound)
+    assert printed[1] == "False"
+    part.set(values)
+    table = np.loadtxt(tmp_path / "table.csv", delimiter=",", skiprows=1)
+    control = ps.TimeSeries([*table[:, 0], T], [*table[:, 1:], [0, 0]], kind="constant")
+    assert 25 <= Reference(part).readings(control)[STAMPS >= 80, 1].min() <= 27
+
+
+def test_a_kept_plan_and_a_new_wall_profile_follow_the_parameters():
+    part = Part("walls", (8, 4))
+    problem = part.problem(alpha=10.0, target=4.0, terminal_weight=30.0)
+    model, values = ps.reduce(problem), {"density": 0.5, "c": 1.0}
+    first = model.solve(bcs=[0.5], tol=1e-2).model.at(**values).solve(tol=1e-5)
+    second = model.at(**values).solve(bcs=[0.5], tol=1e-5)
+    assert first.cost == pytest.approx(second.cost, rel=1e-7)
+    planned = [model.plan(hold=20).model.at(**values), model.at(**values).plan(hold=20).model]
+    moved, direct = (each._record.plan.readings.radii for each in planned)
+    assert moved == pytest.approx(direct)
+
+
+def test_linear_problems_that_have_to_be_simulated():
+    """A capacity in one material, beside a wall that varies, changes that wall's lift."""
+    part = Part("walls", (8, 4))
+    c = part.parameters.pop("c")[0], part.parameters["density"][0]
+    part.keywords["mass"] = ufl.conditional(part.left, *c) * part.y * part.v * ufl.dx
+    model = ps.reduce(part.problem(), accuracy=0.01).at(density=2)
+    part.set({"density": 2})
+    exact = Reference(part).readings(switching(0))
+    assert model.simulate(switching(0)).readings(STAMPS) == pytest.approx(exact, abs=0.01)
 
 
 def test_the_constants_are_left_alone_and_values_are_checked():

@@ -83,11 +83,10 @@ def _modal_response(
         batch = slice(first, first + count)
         distinct, which = np.unique(widths[batch], return_inverse=True)
         exponents = distinct[:, None] * rates
-        forced = sum(
-            (distinct[:, None] * _moment(exponents, degree))[which]
-            * (inputs.coefficients[batch, degree] @ loads)
-            for degree in range(inputs.degree + 1)
-        )
+        forced = np.zeros((len(which), len(rates)), dtype=rates.dtype)
+        for degree in range(inputs.degree + 1):
+            weights = distinct[:, None] * _moment(exponents, degree)
+            forced += weights[which] * (inputs.coefficients[batch, degree] @ loads)
         decay = np.exp(-exponents)[which]
         states = forced + decay * incoming_values(start, forced, decay, np.ones(len(which), bool))
         found[batch], start = (states @ sensors).real, states[-1]

@@ -12,7 +12,7 @@ from ..constraints.bounds import Bounds
 from ..parametric.worst_case import bounds_range, value_range
 from ..time.piecewise import Piecewise, merge
 from ..time.series import TimeSeries, holds_functions
-from ..time.tables import Table, column_names, is_table, read_table
+from ..time.tables import Table, filled_columns, is_table, read_table
 
 FitControl = Callable[[str, Any, np.ndarray], Piecewise]
 """Given a label, a control in any form that `simulate` takes, and breaks, it fits the control."""
@@ -104,7 +104,9 @@ def _read_run(measured: Any, control: Any, experiment: Experiment, of_run: str) 
     logs = _measured_tables(label, measured, experiment)
     control = _control_tables(of_control, control, experiment)
     profiles = control if isinstance(control, list) else [control]
-    dated = [x.origin for x in [*logs, *profiles] if getattr(x, "origin", None) is not None]
+    dated: list[Any] = [
+        x.origin for x in [*logs, *profiles] if getattr(x, "origin", None) is not None
+    ]
     if dated and not all(x.origin is not None for x in [*logs, *profiles] if isinstance(x, Table)):
         raise ValueError(
             f"In {label} and {of_control}, either all indices hold dates or none does."
@@ -150,7 +152,7 @@ def _measured_tables(label: str, measured: Any, experiment: Experiment) -> list[
             f"{label} must be a DataFrame, or a dictionary of series by the sensors' names, not "
             f"{type(measured).__name__}."
         )
-    names = column_names(measured) if is_table(measured) else list(measured)
+    names = filled_columns(measured) if is_table(measured) else list(measured)
     if is_table(measured):  # One log may hold both the readings and the controls.
         names = [name for name in names if name in sensors or name not in experiment.controls]
     if unknown := [name for name in names if name not in sensors]:
@@ -182,7 +184,7 @@ def _control_tables(label: str, control: Any, experiment: Experiment) -> Any:
     """The control with a `Table` for each pandas object, and a list for a dictionary."""
     names = experiment.controls
     if is_table(control) and names:
-        columns = column_names(control)
+        columns = filled_columns(control)
         by_position = len(columns) == len(names) and (control.ndim == 1 or not experiment.named)
         return read_table(label, control, None if by_position else names)
     if isinstance(control, Mapping) and experiment.named:

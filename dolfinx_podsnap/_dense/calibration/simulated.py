@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -64,9 +63,10 @@ def fit_by_simulation(
     return adapt(step, first, [_ToleranceRefiner()], budget)
 
 
-@dataclass(frozen=True)
 class _ToleranceRefiner:
-    cause: str = "basis"
+    """Simulates more finely."""
+
+    cause = "basis"
 
     def refine(self, tol: float, result: Fitted, factor: float) -> float | None:
         return max(tol * factor, _TOLERANCES[0]) if tol > _TOLERANCES[0] else None

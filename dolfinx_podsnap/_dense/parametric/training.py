@@ -66,8 +66,8 @@ class Training:
                 images, summands = rows @ sketch, rows * np.linalg.norm(sketch, axis=1)
                 if np.linalg.norm(images) > _ROUND_OFF * np.linalg.norm(summands):
                     for band in np.unique(bands).tolist():
-                        own = weight * rows[bands == band], weight * images[bands == band]
-                        groups.setdefault((band, backward), []).append(own)
+                        member = weight * rows[bands == band], weight * images[bands == band]
+                        groups.setdefault((band, backward), []).append(member)
         found = {}
         for key, members in groups.items():
             rows, images = map(np.concatenate, zip(*members))

@@ -37,7 +37,7 @@ class TimeSeries:
     def __init__(self, times: Any, values: Any = None, kind: str = "linear") -> None:
         self.kind = checks.choice("kind", kind, ("linear", "constant"))
         if values is None and is_table(times):
-            table, is_frame = read_table("The table of a TimeSeries", times), times.ndim == 2
+            table, is_frame = read_table("the log", times), times.ndim == 2
             self.origin, self.columns = table.origin, table.names if is_frame else None
             times, values = _without_gaps(table, self.kind)
             values = values if is_frame else values[:, 0]

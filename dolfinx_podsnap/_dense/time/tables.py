@@ -40,16 +40,24 @@ def column_names(table: Any) -> list[Any]:
     return [label.strip() if isinstance(label, str) else label for label in labels]
 
 
+def filled_columns(table: Any) -> list[Any]:
+    """`column_names`, less those that pandas makes up for a separator at the end of each line."""
+    is_empty = np.atleast_1d(table.isna().all())
+    named = zip(column_names(table), is_empty)
+    return [name for name, empty in named if not (empty and str(name).startswith("Unnamed: "))]
+
+
 def read_table(label: str, table: Any, wanted: Sequence[Any] | None = None) -> Table:
     """Check and convert the columns ``wanted``, by default all. ``label`` is for messages."""
     frame, names = table if table.ndim == 2 else table.to_frame(), column_names(table)
-    for name in (wanted := names if wanted is None else list(wanted)):
+    for name in (wanted := filled_columns(table) if wanted is None else list(wanted)):
         if name not in names:
             raise ValueError(f"{label} has no column {name!r}; its columns are {names}.")
         if names.count(name) > 1:
             raise ValueError(f"{label} has {names.count(name)} columns named {name!r}.")
     if not wanted or len(frame) == 0:
-        raise ValueError(f"{label} has no {'rows' if wanted else 'columns'}.")
+        lack = "rows" if len(frame) == 0 else "columns; check the sep of read_csv"
+        raise ValueError(f"{label} has no {lack}.")
     times, origin = _seconds(label, frame.index)
     values = np.column_stack([_numbers(label, frame.iloc[:, names.index(n)], n) for n in wanted])
     rows = np.flatnonzero(np.isfinite(times) | ~np.isnan(values).all(axis=1))  # not blank lines
@@ -95,6 +103,9 @@ def _seconds(label: str, index: Any) -> tuple[np.ndarray, np.datetime64 | None]:
         return pandas.to_timedelta(index).to_numpy() / np.timedelta64(1, "s"), None
     times, text = _converted(index.to_series())
     if text is not None:
+        # One line that is no date, such as a total, leaves all the dates as text.
+        dates = pandas.to_datetime(index, errors="coerce", format="ISO8601", utc=True)
+        text = int(dates.isna().argmax()) if text == 0 else text
         raise ValueError(
             f"The index of {label} must hold numbers, timedeltas or dates, but row {text} (counted "
             f"from 0) has {index[text]!r}. Convert it by pandas.to_datetime or to_timedelta, or "

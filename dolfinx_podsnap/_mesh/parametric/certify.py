@@ -67,7 +67,7 @@ def riesz_coordinates(
 
     theta, coordinates = affine.factors(affine.reference), {}
     for norm, parts in (("energy", found), ("strong", strong)):
-        mass = sum(theta[factor] * parts["mass", factor] for factor in affine.products["mass"])
+        mass = np.sum([theta[q] * parts["mass", q] for q in affine.products["mass"]], axis=0)
         parts |= {(name, 0): c * mass for name, c in multiples.items() if c is not None}
         factors = {name: list(each) for name, each in affine.products.items()}
         factors |= {name: affine.loads[name].factors.tolist() for name in LOADS}

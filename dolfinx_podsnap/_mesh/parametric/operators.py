@@ -217,8 +217,8 @@ def _source(
     loads = {}
     for factor in sorted(used | set(conduction)):
         own = replace(problem, source=sources.get(factor, zero))
-        forms = operators.matrices.forms | {"stiffness": conduction.get(factor, zero)}
-        matrices = replace(operators.matrices, forms=forms)
+        named = operators.matrices.forms | {"stiffness": conduction.get(factor, zero)}
+        matrices = replace(operators.matrices, forms=named)
         loads[factor] = LoadBuilder(own, assembler, matrices, lifts.steady, lifts.moving).source(
             tol
         )

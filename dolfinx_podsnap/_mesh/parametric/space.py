@@ -103,7 +103,7 @@ class ParametricSpace:
 
     def _solved(self, directions: Directions) -> np.ndarray:
         affine, rows = self.affine, self.basis.rows
-        residuals = 0.0
+        residuals = np.zeros((directions.coefficients["mass"].shape[1], rows.shape[1]))
         for name, parts in directions.coefficients.items():
             if name in LOADS:
                 residuals += sum(
@@ -127,7 +127,8 @@ class ParametricSpace:
         for name in LOADS:
             tested = total(self.comm, affine.loads[name].parts @ new.T)
             self._projected[name] = np.concatenate([self._projected[name], tested], axis=2)
-        blocks, sketches = {}, {}
+        blocks: dict[str, np.ndarray] = {}
+        sketches: dict[str, np.ndarray] = {}
         for name, parts in affine.products.items():
             if name == "transposed" and affine.symmetric:
                 blocks[name], sketches[name] = blocks["stiffness"], sketches["stiffness"]

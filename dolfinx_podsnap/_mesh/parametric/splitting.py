@@ -17,6 +17,8 @@ from ..forms.separation import ONE, Splitter, Terms
 from ..statement.lowering import holds, in_scalars, magnitude, nodes_of, rebuilt, rewritten
 from ..statement.parameters import Parameter, ranges_of
 
+_FACTORABLE = (classes.Exp, classes.Sqrt, classes.Power, classes.Abs)
+
 
 class NotAffine(Exception):
     """The problem is valid, but no fixed set of matrices and loads describes it."""
@@ -94,15 +96,15 @@ class _ParameterSplitter(Splitter):
     def _by_factors(self, node: Expr) -> Terms:
         """The exponential of a sum, and a power or the magnitude of a product."""
         first, *rest = node.ufl_operands
-        inner = self._split(first) if isinstance(first, Expr) and not first.ufl_shape else []
+        inner: list[Any] = self._split(first) if isinstance(node, _FACTORABLE) else []
         if not inner or any(factor is None for factor, _ in inner):
             return []
         if isinstance(node, classes.Exp) and all(f is ONE or s is ONE for f, s in inner):
-            factor = sum(f for f, _ in inner if f is not ONE)
-            return [(ufl.exp(factor), ufl.exp(ufl.as_ufl(sum(s for f, s in inner if f is ONE))))]
+            uniform = sum(f for f, _ in inner if f is not ONE)
+            return [(ufl.exp(uniform), ufl.exp(ufl.as_ufl(sum(s for f, s in inner if f is ONE))))]
         exponent = ufl.as_ufl(0.5) if isinstance(node, classes.Sqrt) else rest[0] if rest else ONE
-        is_power = isinstance(node, classes.Sqrt | classes.Power | classes.Abs)
-        if not (is_power and len(inner) == 1 and isinstance(exponent, classes.RealValue)):
+        is_literal = isinstance(exponent, classes.RealValue)
+        if isinstance(node, classes.Exp) or len(inner) > 1 or not is_literal or node.ufl_shape:
             return []
         factor, shape = inner[0]
         if isinstance(node, classes.Abs) or not float(exponent).is_integer():
