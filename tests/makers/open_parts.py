@@ -22,7 +22,7 @@ class Part:
         self.x, self.parameters = ufl.SpatialCoordinate(self.mesh), {}
         self.y, self.v = ufl.TrialFunction(V), ufl.TestFunction(V)
         self.conduction = ufl.dot(ufl.grad(self.y), ufl.grad(self.v))
-        self.left, self.kind = self.x[0] < 1, kind
+        self.left, self.inner = self.x[0] < 1, {}
         self.places = {"near": (0.75, 0.25), "far": (1.75, 0.75)}
         self.keywords = {
             "T": T,
@@ -107,6 +107,14 @@ class Part:
         y, v = (ufl.dot(along, ufl.grad(w)) for w in (self.y, self.v))
         stiffness = (0.02 * self.conduction + 0.1 * y * v) * ufl.dx
         return {"stiffness": stiffness + 0.05 * self.y * self.v * ufl.ds}
+
+    def blend(self):
+        """A film that moves from one side to the other, and a loss that vanishes mid-range."""
+        share, p = self.open("share", 0.3, 0, 1), self.open("p", 0.5, 0, 2)
+        self.inner = {"p": 1.0}
+        film = ufl.conditional(self.left, share, 1 - share) * self.y * self.v * ufl.ds
+        loss = 0.1 * (p - 1) ** 2 * self.y * self.v
+        return {"stiffness": (0.05 * self.conduction + loss) * ufl.dx + film}
 
 
 def switching(seed):

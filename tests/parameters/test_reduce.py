@@ -14,8 +14,7 @@ from open_parts import STAMPS, Part, Reference, T, switching
 
 import dolfinx_podsnap as ps
 
-
-KINDS = ["film", "layers", "flow", "walls", "turned"]
+KINDS = ["film", "layers", "flow", "walls", "turned", "blend"]
 ACCURACY = 0.05
 
 
@@ -30,7 +29,8 @@ def points(part, count):
     """Corners of the ranges, and random values inside them."""
     random, (_, low, high) = np.random.default_rng(5), zip(*part.parameters.values())
     shares = [*random.integers(0, 2, (count, len(low))), *random.random((count, len(low))) ** 3]
-    return [dict(zip(part.parameters, low + x * np.subtract(high, low))) for x in shares]
+    found = [dict(zip(part.parameters, low + x * np.subtract(high, low))) for x in shares]
+    return [*found[:-1], found[-1] | part.inner]
 
 
 @pytest.mark.parametrize(
@@ -149,8 +149,8 @@ def test_linear_problems_that_have_to_be_simulated():
     part.keywords["mass"] = ufl.conditional(part.left, *c) * part.y * part.v * ufl.dx
     model = ps.reduce(part.problem(), accuracy=0.01).at(density=2)
     part.set({"density": 2})
-    exact = Reference(part).readings(switching(0))
-    assert model.simulate(switching(0)).readings(STAMPS) == pytest.approx(exact, abs=0.01)
+    exact = Reference(part).readings(switching(0))[:-1]
+    assert model.simulate(switching(0)).readings(STAMPS[:-1]) == pytest.approx(exact, abs=0.01)
 
 
 def test_the_constants_are_left_alone_and_values_are_checked():

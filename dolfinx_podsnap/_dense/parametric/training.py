@@ -18,6 +18,8 @@ from .worst_case import InputBox
 
 _BAND = 16  # Neighbouring shifts differ by this factor, so that few solvers are set up.
 _FREQUENCY_RATIO = 3  # Neighbouring frequencies differ by this factor.
+_LEAST_SAMPLES = 4
+_MOST_LOADS = 16  # More loads are replaced by this many random blends, to bound the memory.
 _ROUND_OFF = 1e-11  # A residual below this share of its summands is not worth a solve.
 # The state serves every bound and every field, and the adjoint only the sensors and the cost.
 _ADJOINT_WEIGHT = 0.7
@@ -60,7 +62,8 @@ class Training:
     ) -> list[Directions]:
         """The ``count`` main directions of the residuals at these weighted parameter values."""
         groups: dict[tuple[int, bool], list[tuple[np.ndarray, np.ndarray]]] = {}
-        for values, weight in zip(samples, weights):
+        # Few samples are each taken several times, with other frequencies and other blends.
+        for values, weight in list(zip(samples, weights)) * -(-_LEAST_SAMPLES // len(samples)):
             for backward, bands, rows in self._residuals(values, random):
                 sketch = self._sketch(backward)
                 images, summands = rows @ sketch, rows * np.linalg.norm(sketch, axis=1)
@@ -101,29 +104,31 @@ class Training:
         slowest, typical = np.quantile(system.rates, [0, 0.5]) if system.size else (0.0, 0.0)
         bands = np.rint(np.log1p((frequencies + slowest) / lowest) / np.log(_BAND)).astype(int)
         # A residual causes less error at a high frequency, and where K is large.
-        size = sum(
-            np.trace(self.system.terms[name](theta)) * x
-            for name, x in (("stiffness", 1), ("mass", typical + lowest))
-        )
-        damping = ((size or 1) * (1 + frequencies / (typical + lowest)))[:, None, None] ** -0.5
+        stiffness, mass = (np.trace(self.system.terms[x](theta)) for x in ("stiffness", "mass"))
+        size = stiffness + (typical + lowest) * mass or 1.0
+        damping = (size * (1 + frequencies / (typical + lowest)))[:, None, None] ** -0.5
         shifts, found = lowest + 1j * frequencies, []
-        for backward, mixing in enumerate((self._inputs(), self._outputs())):
+        for backward, mixing in ((False, self._inputs()), (True, self._outputs())):
             if len(mixing) == 0:
                 continue
+            # Only the state's first load, the central one, comes with the initial state.
+            start = np.outer(np.arange(len(mixing)) == 0, system.initial) * (not backward)
+            if len(mixing) > _MOST_LOADS:
+                blend = random.normal(size=(_MOST_LOADS, len(mixing))) / np.sqrt(_MOST_LOADS)
+                mixing, start = blend @ mixing, blend @ start
             *names, matrix, _ = ADJOINT if backward else PRIMAL
             loads = [getattr(system.loads, name) for name in names]
-            start = np.zeros((len(mixing), system.size))
-            start[0] = 0 if backward else system.initial
             right = mixing @ np.concatenate(loads) - start @ system.stiffness.T
-            states = system.resolve(shifts, right, bool(backward))
+            states = system.resolve(shifts, right, backward)
             ends = np.cumsum([len(rows) for rows in loads])[:-1]
-            amounts = dict(zip(names, np.split(mixing + 0 * damping, ends, axis=2)))
+            repeated = np.broadcast_to(mixing, (len(shifts), *mixing.shape))
+            amounts = dict(zip(names, np.split(repeated, ends, axis=2)))
             amounts[matrix] = -(states + start) @ basis
             amounts["mass"] = -(shifts[:, None, None] * states) @ basis
             parts = [theta[q] * amounts[name] for name in amounts for q in self._factors(name)]
             rows = damping * np.concatenate(parts, axis=2)
             rows = np.concatenate([rows.real, rows.imag], axis=1).reshape(-1, rows.shape[2])
-            found.append((bool(backward), np.repeat(bands, 2 * len(mixing)), rows))
+            found.append((backward, np.repeat(bands, 2 * len(mixing)), rows))
         return found
 
     def _inputs(self) -> np.ndarray:

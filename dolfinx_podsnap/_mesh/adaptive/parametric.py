@@ -33,9 +33,7 @@ from .working_set import WorkingSet
 _LEAST_MODES = 100
 # On a small mesh modes are cheap, so the basis grows up to this size until a plan should be proven.
 _MOST_FOR_BOUNDS, _CHEAP_DOFS = 200, 10_000
-_OVERSTATEMENT = (
-    8  # The estimate is for a smaller basis, and for rougher controls, than a plan has.
-)
+_OVERSTATEMENT = 8  # A plan has a larger basis and calmer controls than the estimate assumes.
 _LEAST_SWEEP = 0.01  # Present values at which nothing moves count this share of the widest sweep.
 _DATA_TOL = 1e-7  # Sampled loads are fitted once, so this is finer than any useful accuracy.
 _ROUND_OFF = 1e-10  # This share of a sensor's range is allowed for round-off.

@@ -16,7 +16,7 @@ from ..._dense.parametric.system import ParametricSystem
 from ..._util.errors import Indefinite
 from ..forms.definiteness import Definiteness
 from ..parallel.blocks import diagonal
-from ..parallel.matrices import combination
+from ..parallel.matrices import combination, local_rows
 from ..parallel.ranks import largest, on_root, total
 from ..solvers.resolvents import Resolvents
 from .operators import AffineOperators
@@ -25,6 +25,7 @@ _SAMPLES = 60  # Factors such as sin(p) leave the hull of the corners, so inner 
 _SOLVES_PER_PART = 100  # The certificate takes about this many solves for each matrix of a sum.
 _CHEAP_DOFS = 20_000  # Up to here, a sharper constant is worth a factorisation.
 _LOOSE = 5  # A constant is sharpened if it is this many times below its estimate.
+_POOR = 1e-3  # A smaller constant is worth a factorisation on any mesh.
 _LADDER = (0.7, 0.2, 0.02, 0.001)  # These shares of the estimate are tried in turn.
 
 
@@ -86,7 +87,8 @@ class Energy:
                     raise Indefinite(f"stiffness must be positive semidefinite, but is not {at}.")
             if not self._strengthen(shift * mass, shift * reference, None):
                 raise ValueError(f"mass must be positive definite, but is not {at}.")
-            self._strengthen(stiffness + shift * mass, energy, None)
+            if is_corner:
+                self._strengthen(stiffness + shift * mass, energy, None)
             if system is not None and is_corner and self._affine.operators.size <= _CHEAP_DOFS:
                 self._strengthen(stiffness + shift * mass, energy, system)
                 self._strengthen(stiffness, shift * mass, system, worthwhile=_LOOSE)
@@ -102,7 +104,7 @@ class Energy:
         """Show ``larger ≥ c smaller`` for some c > 0, or with a ``system`` for nearly the best."""
         known = self._cone.margin(larger, smaller)
         if system is None:
-            if known > 0:
+            if known > _POOR:
                 return True
             above, below = (diagonal(self._work.own(self._combined(x))) for x in (larger, smaller))
             estimate = -largest(self._comm, -above / below, -np.inf)
@@ -111,7 +113,8 @@ class Energy:
         if estimate <= max(_LOOSE * known, worthwhile):
             return known > 0
         shares = [share for share in _LADDER if share * estimate > 2 * known]
-        return self._add_first([larger - share * estimate * smaller for share in shares])
+        trials = [larger - share * estimate * smaller for share in shares]
+        return self._add_first(trials) or known > 0
 
     @cached_property
     def _at_reference(self) -> np.ndarray:
@@ -126,6 +129,12 @@ class Energy:
             ray = -ray if trace < 0 else ray
             if not cone.dominates(ray, 0 * ray) and self._is_semidefinite(ray):
                 cone = cone.with_generator(ray)
+        # A multiple of M̄ bounds each part of sym A, so that k stays positive where a factor is zero.
+        matrices = self._affine.operators.matrices
+        for ray, part in zip(np.diag(cone.sizes), self._affine.stiffness):
+            sums = abs(local_rows(part.symmetric_part)).sum(axis=1) * matrices.weights
+            if rate := ray.sum() * largest(self._comm, sums) / matrices.definiteness.mass_floor:
+                cone = cone.with_generator(rate * self._at_reference[1] - ray)
         return cone
 
     def _add_first(self, trials: list[np.ndarray]) -> bool:

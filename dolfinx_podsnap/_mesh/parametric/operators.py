@@ -11,12 +11,9 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from ..._dense.model.profiles import Profiles
 from ..._dense.parametric.system import Affine, Factors
-from ..._dense.time.piecewise import Piecewise
 from ..forms.matrices import symmetric_part
 from ..loads.ends import initial_state
-from ..loads.loads import LoadBuilder
 from ..loads.operators import Operators, assemble
 from ..parallel.blocks import Product, multiply
 from ..parallel.ranks import largest
@@ -24,6 +21,7 @@ from ..parallel.workspace import Workspace
 from ..statement.parameters import ranges_of
 from ..statement.statement import Statement
 from .placement import with_values
+from .sources import joined, source_by_factor
 from .splitting import FactorTable, NotAffine
 
 # The reference lies a little off the centre, where a range that is symmetric would give zero.
@@ -98,9 +96,13 @@ def assemble_affine(problem: Statement, work: Workspace, data_tol: float) -> Aff
         _check_lifts(operators, mass)
         loads = {name: Affine.constant(rows) for name, rows in vars(operators.loads).items()}
         loads["actuators"] = _actuators(operators, table, stiffness)
-        changes = _initial_changes(operators, table)
+        changes = _initial_changes(operators, table, reference)
     with work.report.stage("data"):
-        loads["source"], profiles, dropped = _source(operators, problem, table, stiffness, data_tol)
+        conduction = {part.factor: part.form for part in stiffness}
+        by_factor = source_by_factor(operators, problem, table, conduction, data_tol)
+        loads["source"], profiles = joined(by_factor, operators.task)
+    dropped = np.zeros(len(table))
+    dropped[list(by_factor)] = [load.profiles.dropped for load in by_factor.values()]
     factors = table.factors()
     theta = factors(reference)
     fixed = operators.initial - sum(theta[factor] * row for factor, row in changes.items())
@@ -176,74 +178,21 @@ def _actuators(operators: Operators, table: FactorTable, stiffness: list[Part]) 
     return _affine(parts)
 
 
-def _initial_changes(operators: Operators, table: FactorTable) -> dict[int, np.ndarray]:
+def _initial_changes(
+    operators: Operators, table: FactorTable, reference: np.ndarray
+) -> dict[int, np.ndarray]:
     """The derivative of the unknown's initial value by each factor that it holds."""
-    problem, assembler = operators.problem, operators.assembler
-    shapes = {q: shape for q, shape in table.split("initial", problem.initial).items() if q}
+    problem, assembler, changes = operators.problem, operators.assembler, {}
+    shapes = table.split("initial", problem.initial)
+    theta = table.factors()(reference)
 
-    def projected(scale: float, shape: Any) -> np.ndarray:
+    def projected(step: float, shape: Any) -> np.ndarray:
         # The whole stays in the expression, so that every part has its quadrature rule.
-        given = problem.initial + fem.Constant(assembler.mesh, scale) * shape
+        given = problem.initial + fem.Constant(assembler.mesh, step) * shape
         changed = replace(problem, initial=given)
         return initial_state(changed, assembler, operators.matrices, operators.lifts)
 
-    return {q: (projected(1.0, shape) - projected(-1.0, shape)) / 2 for q, shape in shapes.items()}
-
-
-def _source(
-    operators: Operators, problem: Statement, table: FactorTable, stiffness: list[Part], tol: float
-) -> tuple[Affine, Profiles, np.ndarray]:
-    """The vectors and the profiles of the source, and what is dropped for each factor.
-
-    Each factor has a source of its own, less what the lifts take through its part of the stiffness.
-    They share the rows of the user's pairs, of the Dirichlet values, and of one steady load.
-    """
-    assembler, lifts, datum, zero = (
-        operators.assembler,
-        operators.lifts,
-        problem.source,
-        ufl.Form([]),
-    )
-    if isinstance(datum, list):
-        forms = assembler.terms_of_a_sum([shape for _, shape in datum])
-        pairs = [(profile, table.split("source", f)) for (profile, _), f in zip(datum, forms)]
-        used = {factor for _, parts in pairs for factor in parts}
-        sources = {q: [(f, parts.get(q, zero)) for f, parts in pairs] for q in range(len(table))}
-    else:
-        is_ufl = isinstance(datum, ufl.Form | ufl.core.expr.Expr)
-        sources = table.split("source", assembler.terms_of_a_sum([datum])[0] if is_ufl else datum)
-        used = set(sources)
-    conduction = {part.factor: part.form for part in stiffness}
-    loads = {}
-    for factor in sorted(used | set(conduction)):
-        own = replace(problem, source=sources.get(factor, zero))
-        named = operators.matrices.forms | {"stiffness": conduction.get(factor, zero)}
-        matrices = replace(operators.matrices, forms=named)
-        loads[factor] = LoadBuilder(own, assembler, matrices, lifts.steady, lifts.moving).source(
-            tol
-        )
-
-    first = next(iter(loads.values())).profiles
-    shared = operators.task.dirichlet_block(first).stop
-    functions = [first.function.part(slice(shared)), Piecewise.constant(problem.breaks, 1.0)]
-    errors, places = [first.errors[:, :shared], np.zeros((3, 1))], {}
-    for factor, load in loads.items():
-        function = load.profiles.function
-        levels = function.coefficients[0, 0]
-        varies = (function - Piecewise.constant(problem.breaks, levels)).coefficients.any(
-            axis=(0, 1)
-        )
-        varies |= load.profiles.errors.any(axis=0)
-        is_own = np.arange(function.size) >= shared
-        steady = (levels * (is_own & ~varies)) @ load.vectors
-        places[factor] = sum(each.size for each in functions), is_own & varies, steady
-        functions.append(function.part(is_own & varies))
-        errors.append(load.profiles.errors[:, is_own & varies])
-    profiles = Profiles(Piecewise.stack(functions), np.hstack(errors), pairs=first.pairs)
-    parts = np.zeros((len(loads), profiles.function.size, len(operators.initial)))
-    dropped = np.zeros(len(table))
-    for part, (factor, load) in zip(parts, loads.items()):
-        start, kept, part[shared] = places[factor]
-        part[:shared], part[start : start + kept.sum()] = load.vectors[:shared], load.vectors[kept]
-        dropped[factor] = load.profiles.dropped
-    return Affine(np.array(list(loads)), parts), profiles, dropped
+    for factor in sorted(shapes.keys() - {0}):
+        step, shape = float(theta[factor]) or 1.0, shapes[factor]
+        changes[factor] = (projected(step, shape) - projected(-step, shape)) / (2 * step)
+    return changes
