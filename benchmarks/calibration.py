@@ -2,7 +2,7 @@
 
     python benchmarks/calibration.py cost [72]      # in simulations; 72 gives 103,441 dofs
     python benchmarks/calibration.py accuracy [12]  # at the corners and at 20 random points
-    python benchmarks/calibration.py coverage [6]   # of the standard errors, in 100 draws
+    python benchmarks/calibration.py coverage [4]   # of the standard errors, in 100 draws
     python benchmarks/calibration.py long [12]      # a log of 100,000 rows
 
 Run it on one rank, and twice, so that the forms are compiled.
@@ -21,6 +21,10 @@ from four_parameters import TRUTH, plate, switching
 from scipy.signal import lfilter
 
 import dolfinx_podsnap as ps
+from dolfinx_podsnap._dense.calibration.linear import fit_linear
+from dolfinx_podsnap._dense.calibration.runs import Run
+from dolfinx_podsnap._dense.time.piecewise import Piecewise
+from dolfinx_podsnap._util.report import Report
 
 TIMES = np.arange(0.0, 601)
 
@@ -75,12 +79,17 @@ def accuracy(stated):
 
 
 def coverage(stated, draws=100):
-    problem, readings = ps.ControlProblem(**stated), simulated(stated, TRUTH, switching())
+    """The basis is built once, so that each draw costs only the fit that `calibrate` makes."""
+    readings, control = simulated(stated, TRUTH, switching()), switching()
+    record = ps.reduce(ps.ControlProblem(**stated), accuracy=1.0)._record
+    applied, system = Piecewise(control.times, control.values[:-1, None]), record.family.system
     for memory in (0.0, 0.97):
         scores = []
         for seed in range(draws):
-            fit = ps.calibrate(problem, log_of(readings, TIMES, memory, seed), control=switching())
-            scores.append([(fit.values[n] - x) / fit.errors[n] for n, x in TRUTH.items()])
+            run = Run(TIMES, log_of(readings, TIMES, memory, seed).to_numpy(), applied)
+            given = [run], np.array([180, 30, 10, 2.3e6]), np.arange(4), Report(False)
+            fit = fit_linear(system, record.reduced.task, *given, rough=False)
+            scores.append((fit.values - list(TRUTH.values())) / fit.errors)
         shares = np.mean(np.abs(scores) < 2, axis=0)
         print(f"correlation {memory}: the truth is within two standard errors in {shares} of draws")
 
@@ -98,7 +107,7 @@ def long(stated):
 
 
 if __name__ == "__main__":
-    cases = {"cost": (cost, 72), "accuracy": (accuracy, 12), "coverage": (coverage, 6)}
+    cases = {"cost": (cost, 72), "accuracy": (accuracy, 12), "coverage": (coverage, 4)}
     cases["long"] = long, 12
     if len(sys.argv) < 2 or sys.argv[1] not in cases:
         sys.exit(__doc__)

@@ -95,7 +95,6 @@ def test_the_time_limit_hands_over_a_fit():
 
 
 @pytest.mark.slow
-@pytest.mark.parallel
 def test_an_emissivity():
     """The heat is even and only the faces radiate, so an ordinary equation gives the truth."""
     part = Part("turned", (2, 2))

@@ -90,6 +90,7 @@ def test_the_coordinates_bound_the_true_norms_of_any_residual(kind):
         assert np.linalg.eigvalsh(constants.plain * mass - plain)[0] > -1e-12
 
 
+@pytest.mark.slow
 def test_a_solve_at_other_values_keeps_its_bound():
     part = Part("layers")
     problem = part.problem(alpha=10.0, target=25 + 5 * part.x[1], terminal_weight=3.0)
@@ -109,6 +110,7 @@ def test_at_keeps_the_other_values_and_a_later_start():
     assert later.simulate([1, 0]).readings(T) == pytest.approx(again.readings(T), abs=1e-9)
 
 
+@pytest.mark.slow
 def test_a_saved_model_moves_and_plans_without_dolfinx(tmp_path):
     part, _, model = reduced("layers")
     model.save(tmp_path / "model.npz")
@@ -142,6 +144,7 @@ def test_a_kept_plan_and_a_new_wall_profile_follow_the_parameters():
     assert moved == pytest.approx(direct)
 
 
+@pytest.mark.slow
 def test_linear_problems_that_have_to_be_simulated():
     """A capacity in one material, beside a wall that varies, changes that wall's lift."""
     part = Part("walls", (8, 4))

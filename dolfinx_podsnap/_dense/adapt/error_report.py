@@ -81,7 +81,7 @@ class ErrorReport:
         counts = {"points": self.points, "modes": self.modes}
         sizes = ", ".join(f"{count} {name}" for name, count in counts.items() if count)
         return (
-            f"{sizes or 'error'}: {kind} {worst.total:.2e} for "
+            f"{sizes and sizes + ': '}{kind} {worst.total:.2e} for "
             f"{worst.name}, {worst.ratio():.2g} times the {worst.allowed:.2e} allowed by "
             f"{worst.tolerance}, mostly {largest}"
         )

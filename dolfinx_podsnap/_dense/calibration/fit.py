@@ -205,6 +205,9 @@ class Fitted:
         seen = singular > min(misfit.step, _NEVER_UNSEEN) * singular[0]
         influence = left[:, seen] / singular[seen] @ right[seen]
         covariance = fit_covariance(misfit.stamps, optimum.residuals, jacobian, influence)
+        at_an_end = np.minimum(positions, 1 - positions) < _AT_AN_END
+        if not at_an_end.any():  # The step that was not taken counts, for a log with no noise.
+            covariance = covariance + np.outer(*[optimum.residuals @ influence] * 2)
         # The truth could lie anywhere along an unseen direction, which outweighs all the others.
         unseen = right[~seen].T @ right[~seen]
         is_unseen = np.diag(unseen) > _SHARE_OF_UNSEEN**2
@@ -226,5 +229,5 @@ class Fitted:
             errors=errors,
             correlation=np.clip(correlation, -1, 1),
             undetermined=by_factor | (4 * errors > (ranges.high - ranges.low)[free]),
-            at_an_end=np.minimum(positions, 1 - positions) < _AT_AN_END,
+            at_an_end=at_an_end,
         )

@@ -30,11 +30,11 @@ _LADDER = (0.7, 0.2, 0.02, 0.001)  # These shares of the estimate are tried in t
 
 
 class Energy:
-    """``K̄ = sym A + σM``, at the parameters where that is least. Collective.
+    """``K̄ = sym A + σM``, with factors near the least that they take. Collective.
 
     Attributes:
         samples: The corners of the ranges, the reference and random values, the least K first.
-        coefficients: The coefficient vectors of sym A and of M at the first of those.
+        coefficients: The coefficient vectors of sym A and of M in K̄.
     """
 
     def __init__(self, affine: AffineOperators) -> None:
@@ -51,7 +51,18 @@ class Energy:
         order = self._comm.bcast(order)
         self.samples, self._is_corner = samples[order], order <= len(corners)
         self._vectors = self._vectors[order]
-        self.coefficients = self._vectors[0]
+        self.coefficients = self._least()
+
+    def _least(self) -> np.ndarray:
+        """Each factor at its own least, if that leaves a sound K̄. Otherwise the least sample."""
+        (stiffness, mass), sample = self._vectors.min(axis=0), self._vectors[0]
+        cone, shift = self._cone, self.shift
+        is_sound = (
+            (np.array([stiffness, mass]) @ self.traces >= sample @ self.traces / 2).all()
+            and cone.dominates(stiffness, 0 * mass)
+            and cone.margin(shift * mass, shift * sample[1]) > _POOR
+        )
+        return np.array([stiffness, mass]) if is_sound else sample
 
     def solve(self, loads: np.ndarray, rtol: float) -> np.ndarray:
         return self._resolvents(self.shift)(loads, rtol)
@@ -129,7 +140,7 @@ class Energy:
             ray = -ray if trace < 0 else ray
             if not cone.dominates(ray, 0 * ray) and self._is_semidefinite(ray):
                 cone = cone.with_generator(ray)
-        # A multiple of M̄ bounds each part of sym A, so that k stays positive where a factor is zero.
+        # A multiple of M̄ bounds each part of sym A, so k stays positive where a factor is zero.
         matrices = self._affine.operators.matrices
         for ray, part in zip(np.diag(cone.sizes), self._affine.stiffness):
             sums = abs(local_rows(part.symmetric_part)).sum(axis=1) * matrices.weights
