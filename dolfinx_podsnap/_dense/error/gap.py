@@ -17,6 +17,7 @@ from ..model.profiles import L2
 from ..model.task import Task
 from ..specification.conditions import Condition, Cuts
 from ..specification.holds import held
+from ..time.grids import bisect, divisible
 from ..time.piecewise import Piecewise, containing, merge
 from .certificate import Response
 from .held_response import cost_gradient, graded_offsets
@@ -26,6 +27,8 @@ from .target_error import split_target_errors
 
 # The step responses are marched to round-off, since their defect counts once for each hold.
 _STEP_DEGREE, _STEP_PIECES = 14, 32
+# The adjoint's pieces are halved, so many times at most, until its defect takes this share of J.
+_ADJOINT_PASSES, _DEFECT_SHARE = 8, 1e-3
 # An allowance for floating point, relative to the terms of a sum. The proof does not cover it.
 _ROUNDING = 1e-11
 
@@ -93,19 +96,10 @@ class DualBounds:
         ``cost`` is the reduced cost of the table, and ``miss`` bounds the error of its response in
         the cost's norm.
         """
-        residuals, task, system = self.residuals, self.task, self.residuals.system
-        control = held(self.holds, self.table)
-        gradient, defect = cost_gradient(system, task, control, self.state)
+        residuals, task = self.residuals, self.task
+        gradient, defect = self._cost_gradient(_DEFECT_SHARE * cost)
         curvature = np.outer(np.diff(self.holds), task.alphas)
-        bound = cost + self._least(multipliers, gradient, curvature)
-
-        # The adjoint's defect pairs with the change of the state, which each mode's rate limits.
-        reach = np.abs(system.loads.actuators).T @ self._reach
-        sizes = np.sqrt(task.duration * np.sum(defect.rows() ** 2, axis=0))
-        if system.symmetric:
-            bound -= sizes @ (reach / np.maximum(system.rates, 1 / task.duration))
-        else:
-            bound -= np.linalg.norm(sizes) * np.linalg.norm(reach) * task.duration
+        bound = cost + self._least(multipliers, gradient, curvature) - defect
         # What the fit of a sampled target misses pairs with the whole state.
         missed = residuals.data_size(split_target_errors(task)[0].target, "target")
         moved = residuals.input_to_state_gain("actuators", self._reach).final
@@ -116,6 +110,25 @@ class DualBounds:
         a = miss + self._miss_of_changes
         sizes = cost + task.total_energy() + task.terminal_energy
         return float(bound - a * np.sqrt(2 * cost) - a**2 / 2 - _ROUNDING * sizes)
+
+    def _cost_gradient(self, wanted: float) -> tuple[np.ndarray, float]:
+        """The reduced cost's gradient, and a bound on its error paired with any δ in the box."""
+        system, duration = self.residuals.system, self.task.duration
+        # The adjoint's defect pairs with the change of the state, which each mode's rate limits.
+        loads, pieces = np.abs(system.loads.actuators).T @ self._reach, self.state.breaks
+        for _ in range(_ADJOINT_PASSES):
+            control = held(self.holds, self.table)
+            gradient, defect = cost_gradient(system, self.task, control, self.state.on(pieces))
+            sizes = np.sqrt(duration * np.sum(defect.rows() ** 2, axis=0))
+            if system.symmetric:
+                error = sizes @ (loads / np.maximum(system.rates, 1 / duration))
+            else:
+                error = np.linalg.norm(sizes) * np.linalg.norm(loads) * duration
+            if error <= wanted:
+                break
+            squares = defect.squares() * divisible(defect.breaks)
+            pieces = bisect(defect.breaks, np.flatnonzero(squares > squares.mean() / 10))
+        return gradient, float(error)
 
     def _least(
         self,
@@ -164,10 +177,13 @@ class DualBounds:
         """
         residuals, system = self.residuals, self.residuals.system
         duration, widths = self.task.duration, np.diff(self.holds)
-        shortest = widths[: max(len(widths) - 1, 1)].min()
+        length, starts = (1 - 1e-9) * float(np.median(widths)), self.holds[:-1]
+        overlaps = starts.searchsorted(starts + length) - starts.searchsorted(
+            starts - length, "right"
+        )
         pieces = np.linspace(0, duration, _STEP_PIECES + 1)
-        pieces = merge(pieces, graded_offsets(system, duration, 2), np.array([shortest]))
-        is_early, found = pieces[:-1] < shortest, dict.fromkeys(("weak", "energy", "defect"), 0.0)
+        pieces = merge(pieces, graded_offsets(system, duration, 2), np.array([length]))
+        is_early, found = pieces[:-1] < length, dict.fromkeys(("weak", "energy", "defect"), 0.0)
         above, below = (
             np.pad(side, [(1, 0), (0, 0)])
             for side in (self.upper - self.table, self.table - self.lower)
@@ -185,7 +201,7 @@ class DualBounds:
             terms = Piecewise.stack([step, state * -1.0])
             for norm, parts in early.items():
                 residual = terms @ residuals.outside(norm, "actuators", "stiffness")
-                settled = residual(shortest)
+                settled = residual(length)
                 transient = (residual - Piecewise.constant(pieces, settled)).rows()
                 parts.append(transient.reshape(len(is_early), -1)[is_early].ravel())
                 variation = np.sqrt(residual.derivative().squares() * residual.widths)[~is_early]
@@ -193,7 +209,7 @@ class DualBounds:
                 found[norm] += np.sqrt(duration) * self._reach[control] * late
         for norm, parts in early.items():
             gram = np.array(parts) @ np.array(parts).T
-            found[norm] += np.sqrt(np.vdot(jumps @ np.abs(gram), jumps))
+            found[norm] += np.sqrt(overlaps @ np.vecdot(jumps @ np.abs(gram), jumps))
         return found
 
     @cached_property
