@@ -8,18 +8,17 @@ from dataclasses import replace
 import numpy as np
 
 from ..._util.checkpoints import checkpoint
-from ..._util.errors import InfeasibleError
 from ..._util.report import Report, logger
 from ..specification.conditions import Condition
 from ..specification.constraints import Constraint
-from ..specification.holds import bounds_by_hold, held
+from ..specification.holds import bounds_by_hold, check_held_bounds, held
 from ..specification.probes import Probes
-from ..specification.record import COST, ENERGY, PEAK, RELATIVE_ACCURACY, TIME, Objective, Yardstick
+from ..specification.record import COST, ENERGY, PEAK, TIME, Objective, Yardstick
 from ..time.piecewise import Piecewise, containing
 from .dynamics import Dynamics, Linearisation
 from .iterate import OBJECTIVE, PROBE, Aim, Iterate, Proposal
 from .proposal import Proposer
-from .requirement import ACTUATOR_ACCURACY, BACK_OFF, LIMIT, UNTIL, Requirement
+from .requirement import LIMIT, UNTIL, Requirement, requirement_of
 from .scales import control_scales
 
 # Ten rounds are usual. After this many, the last table is handed on with whatever it violates.
@@ -62,7 +61,7 @@ class Exchange:
         self.dynamics, self.probes, self.holds = dynamics, probes, holds
         self.objective, self.yardstick, self._report = objective, yardstick, report
         lower, upper = bounds_by_hold(probes.task.bounds, holds)
-        _check_bounds(lower, upper, holds, probes.names.controls)
+        check_held_bounds(lower, upper, holds, probes.names.controls)
         self.rest = np.clip(0.0, lower, upper)
         table = self.rest if guess is None else np.clip(guess, lower, upper)
         state = dynamics.respond(table)
@@ -81,7 +80,7 @@ class Exchange:
         scales = control_scales(
             linearisation, [c[2] for c in conditions], yardstick, (lower, upper)
         )
-        self.requirements = [_requirement(*each, yardstick, scales) for each in conditions]
+        self.requirements = [requirement_of(*each, yardstick, scales) for each in conditions]
         self.proposer = Proposer(
             requirements=self.requirements,
             objective=objective,
@@ -280,41 +279,3 @@ class Exchange:
                 f"t = {self.holds[hold]:g}. Give the problem bounds, or add a limit."
             )
         self.proposer = self._grown()
-
-
-def _requirement(
-    constraint: Constraint,
-    role: str,
-    condition: Condition,
-    yardstick: Yardstick,
-    scales: np.ndarray,
-) -> Requirement:
-    inequality, widths = condition.inequality, np.diff(condition.holds)
-    if inequality.has_state:
-        units = condition.state_units()
-        # The solver's tolerance is relative to a large change, and has to stay below the accuracy.
-        change = min(yardstick.sweep, yardstick.accuracy / RELATIVE_ACCURACY)
-        unit, large, target = yardstick.accuracy * units, change * units, -BACK_OFF
-    else:
-        large = np.abs(inequality.control_rates) @ scales / np.roll(widths, 1)
-        large += np.abs(inequality.controls) @ scales
-        large[large == 0] = 1.0  # Its terms have cancelled, and leave a comparison of numbers.
-        unit, target = ACTUATOR_ACCURACY * large, 0.0
-    return Requirement(
-        constraint=constraint, condition=condition, role=role, unit=unit, large=large, target=target
-    )
-
-
-def _check_bounds(
-    lower: np.ndarray, upper: np.ndarray, holds: np.ndarray, names: tuple[str, ...]
-) -> None:
-    """Bounds that vary in time may leave no constant value on a hold."""
-    if len(crossed := np.argwhere(lower > upper + 1e-9 * np.abs(upper))):
-        hold, control = crossed[0]
-        raise InfeasibleError(
-            f"No held value of the control {names[control]!r} keeps its bounds from "
-            f"t = {holds[hold]:g} to {holds[hold + 1]:g}: the lower one reaches "
-            f"{lower[hold, control]:.6g} there, and the upper one {upper[hold, control]:.6g}. "
-            "Make the holds shorter."
-        )
-    np.minimum(lower, upper, out=lower)

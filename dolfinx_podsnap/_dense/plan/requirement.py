@@ -15,7 +15,7 @@ from ..error.excess import Excess, greatest_excess
 from ..specification.conditions import Condition, Cuts, Window
 from ..specification.constraints import Constraint
 from ..specification.holds import just_before
-from ..specification.record import PEAK
+from ..specification.record import PEAK, RELATIVE_ACCURACY, Yardstick
 from ..time.piecewise import Piecewise, containing, merge
 
 LIMIT, UNTIL = "limit", "until"
@@ -172,6 +172,30 @@ class Requirement:
         self.idle[which] = np.where(is_near, 0, self.idle[which] + 1)
         is_kept = self.idle <= patience
         self.cuts, self.idle = self.cuts[is_kept], self.idle[is_kept]
+
+
+def requirement_of(
+    constraint: Constraint,
+    role: str,
+    condition: Condition,
+    yardstick: Yardstick,
+    scales: np.ndarray,
+) -> Requirement:
+    """Measure an inequality by the accuracy or, if it is on actuators alone, by their scales."""
+    inequality, widths = condition.inequality, np.diff(condition.holds)
+    if inequality.has_state:
+        units = condition.state_units()
+        # The solver's tolerance is relative to a large change, and has to stay below the accuracy.
+        change = min(yardstick.sweep, yardstick.accuracy / RELATIVE_ACCURACY)
+        unit, large, target = yardstick.accuracy * units, change * units, -BACK_OFF
+    else:
+        large = np.abs(inequality.control_rates) @ scales / np.roll(widths, 1)
+        large += np.abs(inequality.controls) @ scales
+        large[large == 0] = 1.0  # Its terms have cancelled, and leave a comparison of numbers.
+        unit, target = ACTUATOR_ACCURACY * large, 0.0
+    return Requirement(
+        constraint=constraint, condition=condition, role=role, unit=unit, large=large, target=target
+    )
 
 
 def _worst_by_patch(

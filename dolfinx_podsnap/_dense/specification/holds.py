@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._util import checks
+from ..._util.errors import InfeasibleError
 from ..constraints.bounds import Bounds
 from ..time.extremes import peaks
 from ..time.piecewise import Piecewise, containing, merge, sum_by_step
@@ -87,3 +88,18 @@ def bounds_by_hold(bounds: Bounds, holds: np.ndarray) -> tuple[np.ndarray, np.nd
     greatest = np.where(present, peaks(limits * signs)[0], -np.inf)
     lower, upper = np.split(signs * sum_by_step(holds, limits.breaks, greatest, np.maximum), 2, 1)
     return lower + 0.0, upper + 0.0  # Adding zero turns -0.0 into 0.0.
+
+
+def check_held_bounds(
+    lower: np.ndarray, upper: np.ndarray, holds: np.ndarray, names: tuple[str, ...]
+) -> None:
+    """Refuse bounds that leave no constant value on a hold. Mend a crossing by round-off."""
+    if len(crossed := np.argwhere(lower > upper + 1e-9 * np.abs(upper))):
+        hold, control = crossed[0]
+        raise InfeasibleError(
+            f"No held value of the control {names[control]!r} keeps its bounds from "
+            f"t = {holds[hold]:g} to {holds[hold + 1]:g}: the lower one reaches "
+            f"{lower[hold, control]:.6g} there, and the upper one {upper[hold, control]:.6g}. "
+            "Make the holds shorter."
+        )
+    np.minimum(lower, upper, out=lower)
