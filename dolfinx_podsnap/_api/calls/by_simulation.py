@@ -21,6 +21,7 @@ from ..._util.report import Report
 from ..objects.calibration import Calibration
 from ..objects.control import unbounded
 from ..objects.model import Model
+from ..objects.nonlinear_model import NonlinearModel
 from ..objects.solution import Simulation
 from .nonlinear import run_nonlinear
 
@@ -50,8 +51,10 @@ def reduce_by_simulation(
     accuracy = accuracy or DEFAULT_ACCURACY * sweep
     if (tol := tolerance_for(accuracy, sweep) if sweep else first) < first / 2:
         found = simulate(tol)
-    found.model.tol = tol
-    return found.model
+    model = found.model
+    assert isinstance(model, NonlinearModel)
+    model.tol = tol
+    return model
 
 
 def calibrate_by_simulation(
