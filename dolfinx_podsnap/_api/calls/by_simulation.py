@@ -21,7 +21,7 @@ from ..._util.report import Report
 from ..objects.calibration import Calibration
 from ..objects.control import unbounded
 from ..objects.model import Model
-from ..objects.nonlinear_model import NonlinearModel
+from ..objects.nonlinear_model import built_to
 from ..objects.solution import Simulation
 from .nonlinear import run_nonlinear
 
@@ -51,10 +51,7 @@ def reduce_by_simulation(
     accuracy = accuracy or DEFAULT_ACCURACY * sweep
     if (tol := tolerance_for(accuracy, sweep) if sweep else first) < first / 2:
         found = simulate(tol)
-    model = found.model
-    assert isinstance(model, NonlinearModel)
-    model.tol = tol
-    return model
+    return built_to(found.model, accuracy or None, tol)
 
 
 def calibrate_by_simulation(
@@ -90,6 +87,6 @@ def calibrate_by_simulation(
     adapted = fit_by_simulation(simulate, runs, ranges, start, free, accuracy, budget)
     fitted = adapted.best.result
     model = latest["model"].at(**ranges.by_name(fitted.values))
-    model.tol = adapted.best.discretisation
+    model = built_to(model, accuracy, adapted.best.discretisation)
     sensors = tuple(sensor.name for sensor in stated.sensors)
     return conclude(adapted, Calibration(fitted, sensors, model, report))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -149,3 +150,9 @@ class NonlinearModel(Model):
             f"test its modes and its quadrature{dofs}.",
             stacklevel=4,
         )
+
+
+def built_to(model: Any, accuracy: float | None, tol: float) -> Any:
+    """Mark a nonlinear model with the ``accuracy`` that simulations to ``tol`` give its sensors."""
+    model._nonlinear, model.tol = replace(model._nonlinear, accuracy=accuracy), tol  # noqa: SLF001
+    return model

@@ -34,7 +34,7 @@ from .basis import Basis
 from .control import read_control, unbounded
 from .mesh_fields import MeshFields
 from .model import check_solvable
-from .nonlinear_model import NonlinearModel
+from .nonlinear_model import NonlinearModel, built_to
 from .nonlinear_results import Origin, finish_plan, finish_solve
 from .plan import PlanSolution
 from .solution import Simulation, Solution
@@ -147,8 +147,7 @@ class ModelOnMesh(NonlinearModel):
         else:
             control = unbounded(self._nonlinear.control, stated.breaks)
             model = source.solve(Goal.read(self.tol, 0), False, control).model
-        model.tol = self.tol
-        return model
+        return built_to(model, self._nonlinear.accuracy, self.tol)
 
     def _solve(self, changes: Changes, accuracy: tuple, progress: bool | None) -> Solution:
         with raise_on_all_ranks(self._source.stated.comm):
