@@ -40,7 +40,8 @@ class DataAccuracy:
     def assemble(self, problem: Statement, work: Workspace) -> Operators:
         """The problem's operators, with data of this accuracy. Collective."""
         operators = assemble(problem, work, self.tol)
-        self.sensor_targets = operators.task.outputs and operators.task.outputs.targets
+        if operators.task.outputs is not None:
+            self.sensor_targets = operators.task.outputs.targets
         return self._with_long_series_coarsened(operators)
 
     def tightened(self, operators: Operators, factor: float) -> Operators | None:
