@@ -57,8 +57,8 @@ class Heaters:
             **stated | changes,
         )
 
-    def solve(self, tol: float = 1e-4) -> ps.Solution:
-        return ps.solve(self.problem(), tol=tol)
+    def solve(self, tol: float = 1e-4, prove: bool = True) -> ps.Solution:
+        return ps.solve(self.problem(), tol=tol, prove=prove)
 
     def stepper(self, dt: float) -> tuple[PETSc.Mat, PETSc.KSP]:
         """M, and the solver of ``M + Δt A``: Cholesky in 2D, multigrid in 3D."""

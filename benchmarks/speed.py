@@ -47,10 +47,12 @@ def against_simulation(cells: int, dimension: int, travelling: bool = False) -> 
     case = Heaters(cells, dimension, travelling)
     small = Heaters(4, dimension, travelling)
     small.simulate()
-    case.solve()
+    Heaters(16, dimension, travelling).solve()
     (simulation, _), (own, solution) = median_time(case.simulate), median_time(case.solve)
     print(f"  solve {own:.2f} s, simulation {simulation:.2f} s: {own / simulation:.2f} simulations")
     print(f"  {stages(solution)}")
+    seconds, estimated = median_time(partial(case.solve, tol=1e-3, prove=False))
+    print(f"  prove=False, tol=1e-3: {seconds / simulation:.2f} simulations; {stages(estimated)}")
     return simulation, solution
 
 

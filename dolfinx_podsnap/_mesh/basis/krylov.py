@@ -6,7 +6,7 @@ method here is collective. Fields and loads are rows, on this rank's free dofs.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from mpi4py import MPI
 
@@ -41,7 +41,7 @@ def main_directions(
 
 def krylov_sequences(
     comm: MPI.Comm,
-    chains: list[tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]],
+    chains: Sequence[tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]],
     mass: Product,
     project_out: Callable[[np.ndarray], None],
     depth: int,
@@ -52,7 +52,7 @@ def krylov_sequences(
     ``project_out``, to the basis. That is the rational Arnoldi method. Powers alone would soon be
     nearly parallel, and round-off would be all that is new in them.
     """
-    solvers, loads = (list(part) for part in zip(*chains))
+    solvers, loads = [solve for solve, _ in chains], [load for _, load in chains]
     fields, size = np.empty((depth * sum(map(len, loads)), loads[0].shape[1])), 0
     for level in range(depth):
         blocks = np.concatenate([solve(load) for solve, load in zip(solvers, loads)])
