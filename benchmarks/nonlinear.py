@@ -4,7 +4,6 @@
     python benchmarks/nonlinear.py peer [CELLS SECONDS]   # against a full-order adjoint loop
     python benchmarks/nonlinear.py scaling [CELLS]        # against ten times the dofs
     python benchmarks/nonlinear.py latent [CELLS]         # a block with a peak of latent heat
-    python benchmarks/nonlinear.py times [CELLS DRAWS]    # located snapshots against equal steps
 
 CELLS counts across the billet's height. Times are of the processor, with the forms compiled.
 """
@@ -12,7 +11,6 @@ CELLS counts across the billet's height. Times are of the processor, with the fo
 import sys
 from pathlib import Path
 from time import process_time
-from unittest.mock import patch
 
 from mpi4py import MPI  # noqa: F401
 
@@ -23,7 +21,6 @@ from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 import dolfinx_podsnap as ps
-from dolfinx_podsnap._dense.nonlinear import snapshots
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests/makers"))
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests/references"))
@@ -147,33 +144,7 @@ def latent(cells=6, *widths):
             print(f"±{width} K, {name}: {process_time() - start:.1f} s, {outcome}", flush=True)
 
 
-def times(cells=32, draws=3):
-    """The same solves, with each round's snapshots spread evenly over time.
-
-    The basis grows in strides, so one draw of the times can be a whole round lucky.
-    """
-
-    def equal(weights, count, rng):
-        ends = np.cumsum(weights)
-        marks = (np.arange(count) + rng.uniform(size=count)) * ends[-1] / count
-        chosen, repeats = np.unique(np.searchsorted(ends, marks), return_counts=True)
-        return chosen, repeats * ends[-1] / count
-
-    def drawn(keywords, choose, seed):
-        rng = np.random.default_rng(seed)
-        with patch.object(snapshots, "located", lambda *given: choose(*given[:2], rng)):
-            seconds, solution = timed(solve, keywords)
-        return solution.rounds[-1].modes, solution.counts["assemblies"], round(seconds, 1)
-
-    ramp = billet(cells)
-    jump = ramp | {"target": ps.TimeSeries([0, 1200, 3600], [293, 700, 700], kind="constant")}
-    for name, keywords in (("ramp", ramp), ("jump", jump)):
-        for choose in (snapshots.located, equal):
-            runs = zip(*(drawn(keywords, choose, seed) for seed in range(draws)))
-            print(name, choose.__name__, "modes {}, assemblies {}, seconds {}".format(*runs))
-
-
 if __name__ == "__main__":
     solve(billet(4), 1e-1)
-    cases = {case.__name__: case for case in (simulations, peer, scaling, latent, times)}
+    cases = {case.__name__: case for case in (simulations, peer, scaling, latent)}
     cases[sys.argv[1]](*map(int, sys.argv[2:]))

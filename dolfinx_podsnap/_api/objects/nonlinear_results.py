@@ -89,7 +89,10 @@ def finish_solve(adapted: Adapted, assessed: Assessed, origin: Origin) -> Any:
         for doubt in assessed.doubts():
             warnings.warn(doubt, stacklevel=6)
     own = {"alpha", *assessed.goal.remedies(len(found.grid))} if is_solve else set()
-    return conclude(adapted, result, {"tables", *own})
+    wording = (
+        {"tables": "shorten T, since the part is unstable"} if assessed.found.is_unstable else {}
+    )
+    return conclude(adapted, result, {"tables", *own}, wording)
 
 
 def finish_plan(adapted: Adapted, origin: Origin, basis_of_limits: str) -> PlanSolution:

@@ -69,6 +69,7 @@ def tolerances(problem: NonlinearProblem, found: NonlinearSolution) -> dict[str,
     if found.duals is None:
         change = (state - Piecewise.constant(state.breaks, state.starts[0])).norm()
         size = min(size, max(change, _LEAST_CHANGE * whole))
+        relative = goal.tol + _ratio(goal.atol, size)
         allowed = {STATE: goal.atol + goal.tol * size}
     else:
         relative = goal.tol + _ratio(goal.atol, optimum.control.norm)
@@ -79,7 +80,8 @@ def tolerances(problem: NonlinearProblem, found: NonlinearSolution) -> dict[str,
     if problem.task.layout.sensors:
         allowed[READINGS] = allowed[STATE]
     # A cost that nearly vanishes is of second order in the state's error.
-    relative, at_rest = min(_ratio(allowed[STATE], size), 1.0), problem.cost_at_rest(found.motion)
+    relative, at_rest = min(relative, 1.0), problem.cost_at_rest(found.motion)
+    at_rest += problem.cost_of_uniform_miss(size)
     allowed[COST] = relative * (optimum.cost + relative * at_rest) + 1e-12 * at_rest
     return allowed
 
@@ -116,7 +118,8 @@ def compare(
     }
     if found.duals is not None:
         pair = (replace(found.optimum, state=each.state) for each in (own, other))
-        sizes |= shifts(problem, *pair)
+        # A shift counts even if it leads away from the limit, so it needs no safety factor.
+        sizes |= {label: size / SAFETY for label, size in shifts(problem, *pair).items()}
         sizes[COST] += abs(other.cost - problem.response(better.motion).cost)  # The cost's excess.
         sizes[LEAST_VIOLATION] = abs(found.least_violation - better.least_violation) / SAFETY
     return Estimate(sizes, problem.noise(better)).scaled(SAFETY)

@@ -36,6 +36,9 @@ from .sqp import SequentialExchange
 
 # Each step's equations are solved to this share of the accuracy, since their errors add up.
 _STEP_SHARE = 3e-4
+# A limit's cuts keep this share of the accuracy clear of it. That is more than a linear plan keeps,
+# since here each digit of the model's error costs a round on the mesh.
+_BACK_OFF = 0.7
 # An excess that stays this many accuracies below its limit does not shape the plan.
 _HARMLESS = 2.5
 # No plan gets more time steps than this.
@@ -129,6 +132,8 @@ class HeldPlanner:
         )
         for each, cuts in zip(exchange.requirements, start.cuts):
             each.take([cuts])
+        for each in exchange.requirements:
+            each.target = -_BACK_OFF * each.has_state
         return cls(exchange=exchange, outcome=best_table(exchange, start.deadline), volume=volume)
 
     @property

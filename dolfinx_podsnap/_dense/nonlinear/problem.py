@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..._util.errors import ConvergenceError
 from ..._util.report import Report
 from ..adapt.budget import SHARES
 from ..adapt.goal import Goal
@@ -79,7 +80,7 @@ class NonlinearSolution:
         control = self.optimum.discrete_control
         if control.bounds.size == 1:
             return self
-        factors = 1 + 0.4 * (offsets(control.bounds.size, 1) - 0.5)
+        factors = 0.8 + 0.4 * (np.arange(control.bounds.size) * 0.618 % 1)
         control = replace(control, unprojected=control.function * factors)
         return replace(self, optimum=replace(self.optimum, discrete_control=control))
 
@@ -112,9 +113,8 @@ class NonlinearProblem(ReducedModel):
 
     @property
     def rtol(self) -> float:
-        """For each step. A small α magnifies the state's error in the control."""
-        share = 1e-5 if self.given is None else 1e-3
-        return float(np.clip(share * self.goal.tol, 1e-13, 1e-7))
+        """For each step. A small α magnifies its error, and so does a capacity that jumps."""
+        return float(np.clip(1e-5 * self.goal.tol, 1e-13, 1e-7))
 
     def solve(
         self, grid: np.ndarray, near: NonlinearSolution | None, share: float = 0.03
@@ -178,6 +178,14 @@ class NonlinearProblem(ReducedModel):
         """The tracking cost of a state that keeps its initial value, which gives costs a scale."""
         stages = np.broadcast_to(motion.initial, motion.stages.shape)
         return self.response(replace(motion, stages=stages)).tracking
+
+    def cost_of_uniform_miss(self, size: float) -> float:
+        """About the cost of missing the target by ``size`` in L²(0, T; L²), all over the part."""
+        scales = self.task.sensor_scales[self.task.layout.sensor_rows] / np.where(
+            self.per_reading > 0, self.per_reading, np.inf
+        )
+        form = self.system.observation + self.system.terminal / self.task.duration
+        return size**2 * float(np.diag(form).max(initial=0) + scales @ scales) / 2
 
     def _simulated(self, motion: StageTrajectory, control: ProjectedControl) -> NonlinearSolution:
         response = self.response(motion)
@@ -277,9 +285,18 @@ class Descent:
         linear = Linearised(problem.equations, system, problem.task, motion)
         self.response, tol = self.response or _gain(linear), PENALTY_SHARE * problem.goal.limit_tol
         sweep = linear.sweep(system)
-        found, count = limited.optimum(
-            linear, sweep, gain=self.response, guess=self._guess, tol=tol
-        )
+        try:
+            found, count = limited.optimum(
+                linear, sweep, gain=self.response, guess=self._guess, tol=tol
+            )
+        except ConvergenceError:
+            if (growth := linear.growth()) <= _UNSTABLE:
+                raise
+            raise ConvergenceError(
+                f"The part is unstable: over the horizon it magnifies a disturbance {growth:.1e} "
+                "times, and the cost's gradient is lost in round-off. Shorten T, and solve again "
+                "from where that ends."
+            ) from None
         problem.report.counts["iterations"] += count
         self._guess = Guess(found.discrete_control.unprojected, found.multipliers)
         self.has_least_excess = self.seems_infeasible and not _comes_nearer(linear, found)

@@ -34,14 +34,14 @@ def fourth_power_warning(
         if (least := min(leasts, default=np.inf)) == np.inf:
             continue
         advice = "Radiation needs kelvin: give initial in kelvin, or write (state + 273.15)**4."
-        if least < -_UNDERSHOOT * size:
-            return f"{term.integrand.name} has the fourth power of a value of {least:.4g}. {advice}"
         start = motion.step(0).with_incoming()[:1]
         if is_suspect and term.least_in_fourth_power(start) <= 0:
             return (
                 f"{term.integrand.name} has the fourth power of a temperature that starts at "
                 f"{term.least_in_fourth_power(start):.4g}, since initial is not given. {advice}"
             )
+        if least < -_UNDERSHOOT * size:
+            return f"{term.integrand.name} has the fourth power of a value of {least:.4g}. {advice}"
     return None
 
 

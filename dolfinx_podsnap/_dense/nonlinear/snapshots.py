@@ -49,27 +49,26 @@ def located(weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     return edges[:-1] + inside, np.add.reduceat(weights, edges[:-1])
 
 
-def at_extremes(motion: StageTrajectory, count: int) -> Snapshots:
-    """Snapshots for an error that counts at every instant, however brief. All have one weight.
+def _with_extremes(rates: np.ndarray, weights: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
+    """Stages for an error that counts at every instant, however brief. All have one weight.
 
     A residual is nearly linear in the state's rate. So half of them are the stages whose rates are
-    least alike, by QR with pivoting. The layers after a table's largest jumps are among those.
+    least alike, by QR with pivoting. The layers after a control's largest jumps are among those.
     """
-    steps, at = motion.steps, motion.instants
-    spread = located(steps.weights.ravel()[: len(at.times)], count - count // 2)[0]
-    pivots = linalg.qr(at.fields[1].T, mode="r", pivoting=True)[1][
-        : min(count // 2, len(motion.initial))
-    ]
-    chosen = np.union1d(spread, pivots)
-    spans = np.full(len(chosen), np.ptp(steps.grid) / len(chosen))
-    return Snapshots(at[chosen], spans, steps.widths[chosen // len(steps.rule.nodes)])
+    pivots = linalg.qr(rates.T, mode="r", pivoting=True)[1][: min(count // 2, rates.shape[1])]
+    chosen = np.union1d(located(weights, count - len(pivots))[0], pivots)
+    return chosen, np.full(len(chosen), weights.sum() / len(chosen))
 
 
-def take(motion: StageTrajectory, duals: Duals | None, count: int) -> Snapshots:
+def take(
+    motion: StageTrajectory, duals: Duals | None, count: int, every_instant: bool
+) -> Snapshots:
     """About ``count`` snapshots of the state and, if there are ``duals``, of the adjoint."""
     steps, at = motion.steps, motion.instants
     weights = steps.weights.ravel()[: len(at.times)]
     chosen, spans = located(weights, count)
+    if every_instant:
+        chosen, spans = _with_extremes(at.fields[1], weights, count)
     if duals is not None and chosen[-1] != len(weights) - 1:
         chosen, spans = np.append(chosen, len(weights) - 1), np.append(spans, weights[-1])
     widths = steps.widths[chosen // len(steps.rule.nodes)]

@@ -110,7 +110,8 @@ def thinned(term: Term, at: StageData, whiten: np.ndarray, count: int) -> Term:
     """The term on about ``count`` of its points. ``whiten`` takes the basis to unit energy."""
     at = at[np.unique(np.linspace(0, len(at.times) - 1, _SURVEYED).astype(int))]
     at = replace(at, path=None)
-    reach = np.linalg.norm(term.basis @ whiten, axis=2)
+    probes = offsets(8 * whiten.shape[1], 1).reshape(-1, 8) - 0.5  # They sketch the rows' norms.
+    reach = np.linalg.norm(term.basis @ (whiten @ probes), axis=2)
     weights = np.maximum(term.weights, 0)
     parts = np.zeros((4, len(weights)))
     with np.errstate(all="ignore"):

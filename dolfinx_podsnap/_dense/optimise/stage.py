@@ -117,7 +117,10 @@ class PenaltySolution:
         for name, values in self.peaks.items():
             # Only the excess that the penalty acts on counts. The rest is the grid's error.
             found[name] = float(values.max())
-        return {name: x / max(self.units[name], np.finfo(float).tiny) for name, x in found.items()}
+        # A quantity that is still zero throughout has no unit, and its ratio is infinite.
+        with np.errstate(over="ignore"):
+            tiny = np.finfo(float).tiny
+            return {name: x / max(self.units[name], tiny) for name, x in found.items()}
 
     def excess(self, name: Key) -> float:
         """The greatest excess over the limit as the user gave it."""

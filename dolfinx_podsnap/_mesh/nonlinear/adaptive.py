@@ -75,9 +75,10 @@ class Checked:
 
     def start_for(self, model: Reduction) -> NonlinearSolution:
         """The solution from which to solve ``model``."""
-        if self.better is None or model.generation == self.reduction.generation:
+        if model.generation == self.reduction.generation:
             return self.assessed.found
-        return self.better.without_symmetry() if model.generation == 1 else self.better
+        start = self.better or self.assessed.found
+        return start.without_symmetry() if model.generation == 1 else start
 
 
 def adapt_nonlinear(
@@ -162,6 +163,8 @@ class Step:
         self, enrichment: Enrichment, assessed: Assessed
     ) -> tuple[NonlinearSolution | None, Assessed]:
         found = assessed.found
+        if enrichment.is_needless:
+            return None, assessed.with_estimates(dict.fromkeys(enrichment.shares(), Estimate()))
 
         def measure(problem: NonlinearProblem) -> tuple[NonlinearSolution | None, Estimate]:
             problem = replace(problem, **vars(enrichment.corrected()))

@@ -183,7 +183,7 @@ class GrowingBasis:
                 self._solved(r, outside[rungs == r], each.adjoint, count) for r in np.unique(rungs)
             ]
             energy = float(np.linalg.norm(np.concatenate([energies for _, energies in parts])))
-            if with_layers:
+            if with_layers and not each.adjoint:
                 parts.append(self._solved(int(np.median(rungs)) + 1, outside, False, count // 2))
             fields, energies = map(np.concatenate, zip(*parts))
             error = energy / (each.size or energy or 1.0)

@@ -12,7 +12,7 @@ from ..._dense.nonlinear.collocation import StageTrajectory
 from ..._dense.nonlinear.model import ReducedModel
 from ..._dense.nonlinear.problem import Duals
 from ..._dense.nonlinear.signs import check_materials, fourth_power_warning
-from ..._dense.nonlinear.snapshots import Snapshots, at_extremes, take
+from ..._dense.nonlinear.snapshots import Snapshots, take
 from ..loads.operators import Operators
 from ..parallel.ranks import on_root, total
 from .frozen import FrozenJacobian
@@ -31,6 +31,8 @@ _MORE_POINTS = 0.5
 # The quadrature starts with this many points for each of at least 40 modes. A plan needs fewer,
 # since an adjoint is rougher than a state, and a small α magnifies its error.
 _POINTS_PER_MODE = {False: 25, True: 10}
+# A relative residual below this is round-off.
+_ROUND_OFF = 1e-10
 # The Jacobian is frozen anew at these shares of the horizon, once the state is roughly right.
 _FROZEN_AT = np.array([0.3, 0.8])
 
@@ -44,8 +46,7 @@ class Reduction:
         system: The cost and the readings.
         generation: How often the basis has been enriched.
         snapshot_times: The times of the residuals by which it was last enriched.
-        for_plan: The error counts at every instant, and there is no adjoint. Otherwise it counts in
-            L² over time.
+        for_plan: There is no adjoint, and the error counts at every instant, as it does for limits.
     """
 
     space: GrowingBasis
@@ -143,20 +144,24 @@ class Reduction:
     def enriched(self, motion: StageTrajectory, duals: Duals | None = None) -> Enrichment:
         """Assemble the true residuals of a solution, and add the modes that would remove them."""
         space, report = self.space, self.space.problem.work.report
+        comm, limits = space.problem.comm, space.operators.task.limits
+        has_limits = duals is not None and not all(limit.is_budget for limit in limits)
+        every_instant = self.for_plan or has_limits
         wanted = max(int(_GROWTH * self.modes), _FEWEST_NEW, 2 * space.operators.task.bounds.size)
         with report.stage("snapshots"):
             count = wanted + max(wanted // 2, _FEWEST_NEW)
-            snapshots = take(motion, duals, count)
-            if self.for_plan:
-                snapshots = on_root(space.problem.comm, lambda: at_extremes(motion, count))
+            snapshots = on_root(comm, lambda: take(motion, duals, count, every_instant))
             if self.generation == 1:
                 space = replace(space, frozen=self._refrozen(snapshots))
             residuals = space.residuals(snapshots)
-            corrections = space.corrections(snapshots, residuals, wanted, self.for_plan)
+            corrections = space.corrections(snapshots, residuals, wanted, every_instant)
         with report.stage("reduce"):
             known = integrals(space, snapshots, residuals)
-            inside = on_root(space.problem.comm, lambda: self.projection.errors(known))
-            ratios = [size / max(corrections.errors[kind], 1e-12) for kind, size in inside.items()]
+            inside = on_root(comm, lambda: self.projection.errors(known))
+            ratios = [
+                size / max(corrections.errors[kind], _ROUND_OFF / 100)
+                for kind, size in inside.items()
+            ]
             worst = max(ratios, default=0.0)
             points = self.projection.points * (2 if worst > _MORE_POINTS else 1)
             new = corrections.rows
@@ -174,7 +179,13 @@ class Reduction:
                 generation=self.generation + 1,
                 snapshot_times=snapshots.at.times,
             )
-        return Enrichment(richer, worst / (1 + worst), corrections.captured)
+        sizes = *inside.values(), *corrections.errors.values()
+        return Enrichment(
+            richer=richer,
+            quadrature_share=worst / (1 + worst),
+            captured=corrections.captured,
+            is_needless=max(sizes, default=0.0) < _ROUND_OFF,
+        )
 
     def _refrozen(self, snapshots: Snapshots) -> FrozenJacobian:
         ends = np.cumsum(snapshots.spans)
@@ -195,11 +206,13 @@ class Enrichment:
             the quadrature's fault.
         captured: The share of the rest that the new modes answer. The distance to the richer
             solution is divided by it, so that modes which help little cannot pass for convergence.
+        is_needless: The old model is the mesh's own, with every mode and point that matters.
     """
 
     richer: Reduction
     quadrature_share: float
     captured: float
+    is_needless: bool
 
     @property
     def cause(self) -> str:
