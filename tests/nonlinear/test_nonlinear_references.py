@@ -14,9 +14,10 @@ from scipy.special import erf
 
 import dolfinx_podsnap as ps
 from dolfinx_podsnap._api.objects.problem import statement_of
-from dolfinx_podsnap._dense.nonlinear.collocation import Steps, march
+from dolfinx_podsnap._dense.nonlinear.collocation import Steps
+from dolfinx_podsnap._dense.nonlinear.descent import cost_and_noise
 from dolfinx_podsnap._dense.nonlinear.linearised import Linearised
-from dolfinx_podsnap._dense.nonlinear.problem import cost_and_noise
+from dolfinx_podsnap._dense.nonlinear.marching import march
 from dolfinx_podsnap._dense.time.schemes import Galerkin
 from dolfinx_podsnap._mesh.nonlinear import points
 from dolfinx_podsnap._mesh.nonlinear.mesh_problem import MeshProblem

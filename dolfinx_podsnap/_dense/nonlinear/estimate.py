@@ -18,12 +18,12 @@ from ..adapt.error_report import QuantityError
 from ..optimise.optimum import Optimum
 from ..optimise.stage import SOFT_SHARE
 from ..optimise.tolerance import allowed_error
-from ..time.extremes import peaks
 from ..time.grids import bisect, divisible
 from ..time.piecewise import Piecewise, sum_by_step
 from .collocation import StageTrajectory
+from .descent import PENALTY_SHARE
 from .limits import shifts, violation_by_step, with_constraint_reports
-from .problem import PENALTY_SHARE, NonlinearProblem, NonlinearSolution
+from .problem import NonlinearProblem, NonlinearSolution
 
 CONTROL, STATE, READINGS, COST = "the control", "the state", "the readings", "the cost"
 LEAST_VIOLATION = "the least violation"
@@ -34,8 +34,6 @@ SAFETY = 2.0
 BETTER_SHARE = 0.2
 # However loose the control's tolerance, a state that is further off would mislead the optimiser.
 _LOOSEST_STATE = 1e-2
-# A norm in L² would hide a brief error, so a reading's is held to this many tolerances throughout.
-_WORST_INSTANT = 20
 # A state at rest is taken to change by this share of itself, or only round-off would be allowed.
 _LEAST_CHANGE = 1e-3
 
@@ -113,7 +111,9 @@ def compare(
     sizes = {
         CONTROL: (found.optimum.control.function - better.optimum.control.function).norm(),
         STATE: _state_gap(problem, *motions).norm(),
-        READINGS: _reading_size(problem, _reading_gap(problem, *motions)),
+        READINGS: float(
+            np.linalg.norm(_reading_gap(problem, *motions).rows(), axis=0).max(initial=0)
+        ),
         COST: abs(own.cost - other.cost),
     }
     if found.duals is not None:
@@ -146,19 +146,6 @@ def _reading_gap(
     own = np.linalg.norm((change @ sensors.T).rows(), axis=0)
     relative = np.divide(change.norm(), own, out=np.full(len(own), np.inf), where=own > 0)
     return (one.state - other.state) @ (sensors.T * np.minimum(problem.per_reading, relative))
-
-
-def _reading_size(problem: NonlinearProblem, gap: Piecewise) -> float:
-    """The worst sensor's norm in L²(0, T). In a simulation, its worst instant counts too."""
-    size = float(np.linalg.norm(gap.rows(), axis=0).max(initial=0))
-    if problem.given is None or not gap.size:
-        return size
-    return max(size, greatest_by_piece(gap).max() * np.sqrt(problem.task.duration) / _WORST_INSTANT)
-
-
-def greatest_by_piece(function: Piecewise) -> np.ndarray:
-    """The greatest absolute value of any component on each piece."""
-    return np.maximum(peaks(function)[0], peaks(function * -1.0)[0]).max(axis=1, initial=0)
 
 
 @dataclass(frozen=True)
@@ -202,8 +189,7 @@ def time_estimate(problem: NonlinearProblem, found: NonlinearSolution) -> TimeEs
     blame = dict.fromkeys((STATE, COST), (state + 2 * made) / 3)
     if problem.task.layout.sensors:
         gap = _reading_gap(problem, found.motion, response)
-        worst = unit_sum(sum_by_step(grid, gap.breaks, greatest_by_piece(gap) ** 2))
-        blame[READINGS] = (_by_step(grid, gap) + worst + made) / 3
+        blame[READINGS] = (2 * _by_step(grid, gap) + made) / 3
     if found.duals is None:
         return TimeEstimate(estimate, blame, found.optimum)
 

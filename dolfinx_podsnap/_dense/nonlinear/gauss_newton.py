@@ -16,8 +16,9 @@ from ..._util.errors import ConvergenceError
 from ..constraints.bounds import ProjectedControl
 from ..optimise.optimum import Optimum
 from ..time.piecewise import Piecewise
-from .collocation import Breakdown, StageTrajectory
+from .collocation import StageTrajectory
 from .linearised import Linearised
+from .marching import Breakdown
 
 _MAX_STEPS = 150
 # Anderson's method combines this many earlier steps.

@@ -14,8 +14,9 @@ from ..specification.holds import held
 from ..time import legendre
 from ..time.piecewise import Piecewise, containing, sum_by_step
 from ..time.schemes import Galerkin
-from .collocation import Breakdown, StageTrajectory, Steps, carried_on, march
+from .collocation import StageTrajectory, Steps
 from .linearised import actuators, step_matrices
+from .marching import Breakdown, carried_on, march
 from .model import ReducedModel
 
 SCHEME = Galerkin(2)

@@ -23,10 +23,10 @@ from ..plan.report import Plan
 from ..plan.start import Start
 from ..specification.probes import Probes, Rows, task_rows
 from ..specification.record import RELATIVE_ACCURACY, PlanRecord, Request, Yardstick, kept_probes
-from .collocation import Breakdown
 from .error_report import Assessed, OptimiserRefiner
 from .estimate import time_estimate
 from .first_grid import resolving_terms, starting_grid
+from .marching import Breakdown
 from .planning import HeldPlanner, dynamics_for, first_grid
 from .problem import NonlinearProblem
 from .record import NonlinearRecord
@@ -81,7 +81,12 @@ def solve_on_model(
 
 @dataclass(frozen=True, kw_only=True)
 class Replanned:
-    """The result of a step of `plan_on_model`. ``tracking`` is the cost less its term in α."""
+    """The result of a plan's step.
+
+    Attributes:
+        tracking: The problem's own cost, less its term in α.
+        following, finer_grid: The start of the next step, and the grid that this plan calls for.
+    """
 
     plan: Plan
     tracking: float

@@ -24,12 +24,13 @@ from ..specification.constraints import Constraint
 from ..specification.holds import bounds_by_hold, held
 from ..specification.probes import Probes
 from ..specification.record import PEAK, Specification, Yardstick
+from ..time.extremes import greatest
 from ..time.grids import refine_towards
 from ..time.piecewise import Piecewise, containing, merge
-from .collocation import Breakdown
-from .estimate import SAFETY, greatest_by_piece, halved
+from .estimate import SAFETY, halved
 from .first_grid import resolving_terms, starting_grid
 from .held import HeldDynamics, Response
+from .marching import Breakdown
 from .model import ReducedModel
 from .problem import padded
 from .sqp import SequentialExchange
@@ -170,7 +171,7 @@ class HeldPlanner:
         modes = gap.part(slice(exchange.dynamics.model.equations.walls, None))
         sizes = {"the state": float(_norms(modes).max()) / np.sqrt(self.volume)}
         if len(readings):
-            sizes["the readings"] = float(greatest_by_piece(gap @ readings.T).max())
+            sizes["the readings"] = max(greatest(gap @ (sign * readings.T)) for sign in (1, -1))
         signal, by_hold = probes.signal(better, held(exchange.holds, found.table)), []
         for each, own in zip(exchange.requirements, found.excesses):
             other = replace(each, condition=replace(each.condition, probes=probes))

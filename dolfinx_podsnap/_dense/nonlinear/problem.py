@@ -6,36 +6,25 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._util.errors import ConvergenceError
 from ..._util.report import Report
 from ..adapt.budget import SHARES
 from ..adapt.goal import Goal
 from ..constraints.bounds import ProjectedControl
-from ..constraints.report import SURE
 from ..linear.response import Trajectory
-from ..optimise import limited
 from ..optimise.discrete import DiscreteProblem
 from ..optimise.optimum import Optimum
 from ..optimise.penalised import Guess
-from ..time.extremes import greatest
 from ..time.piecewise import Piecewise
 from ..time.schemes import Galerkin
-from .collocation import Breakdown, StageTrajectory, Steps, carried_on, march, march_splitting
-from .gauss_newton import Proposed, gauss_newton
-from .linearised import Linearised
+from .collocation import StageTrajectory, Steps
+from .descent import UNSTABLE, Descent
+from .gauss_newton import gauss_newton
+from .marching import Breakdown, carried_on, march_splitting
 from .model import ReducedModel
-from .weights import offsets
 
-# The optimiser's share of limit_tol. Estimates need more of the rest than a proof does.
-PENALTY_SHARE = 0.6
 # A control that cannot keep the limits is found to this relative accuracy. Only its violation
 # matters, and away from the conflict the control is not determined.
 _ROUGHLY = 1e-2
-# Under limits, a step is taken if the state misses its prediction by at most this share of the
-# predicted change. A stiff penalty would refuse good steps, for a violation of second order.
-_TRUSTED = 0.4
-# A part that magnifies a disturbance by more than this factor counts as unstable.
-_UNSTABLE = 100
 
 
 @dataclass(frozen=True)
@@ -70,7 +59,7 @@ class NonlinearSolution:
 
     @property
     def is_unstable(self) -> bool:
-        return self.growth > _UNSTABLE
+        return self.growth > UNSTABLE
 
     def without_symmetry(self) -> NonlinearSolution:
         """As a start, with each control changed by its own factor, of up to a fifth.
@@ -215,7 +204,10 @@ class NonlinearProblem(ReducedModel):
             allowed = goal.atol + goal.tol * control.norm
             return max(SHARES["optimiser"] * allowed, share * moved, self.floor)
 
-        descent = Descent(self, motion.steps, near)
+        guess = near.optimum.guess if near else Guess(self.guess, {}) if self.guess else None
+        descent = Descent(
+            self, motion.steps, guess, rtol=self.rtol, limit_tol=goal.limit_tol, report=self.report
+        )
         ended = gauss_newton(
             descent, motion, enough, near.slowness if near else 1.0, self.stop_on_short_step
         )
@@ -238,102 +230,6 @@ class NonlinearProblem(ReducedModel):
             gain=descent.response,
             growth=linear.growth(),
         )
-
-
-class Descent:
-    """The `Nonlinear` problem that the optimiser sees.
-
-    Attributes:
-        has_least_excess: The limits cannot be kept, and the last proposal comes no nearer to them.
-    """
-
-    def __init__(
-        self, problem: NonlinearProblem, steps: Steps, near: NonlinearSolution | None
-    ) -> None:
-        self._problem, self._steps = problem, steps
-        self._guess = Guess(problem.guess, {}) if problem.guess else None
-        self._guess = near.optimum.guess if near else self._guess
-        self.response, self.has_least_excess = 0.0, False
-
-    @property
-    def seems_infeasible(self) -> bool:
-        multipliers = self._guess.multipliers.values() if self._guess else ()
-        return any(multiplier.penalty.least_violation for multiplier in multipliers)
-
-    def respond(self, control: Piecewise, near: Linearised) -> StageTrajectory:
-        guess = near.moved(near.moments(control)).stages
-        parts = self._problem.equations, self._steps, control, self._problem.rtol
-        return march(*parts, guess=guess, matrices=near.matrices)
-
-    def gain(self, moved: StageTrajectory, proposed: Proposed) -> tuple[float, float]:
-        linear, rtol = proposed.problem, self._problem.rtol
-        if proposed.optimum().multipliers:
-            equations, foretold = (
-                self._problem.equations,
-                linear.moved(linear.moments(moved.control)),
-            )
-            miss, change = (
-                equations.norm(x.stages - foretold.stages) for x in (moved, linear.motion)
-            )
-            size = equations.norm(moved.stages)
-            return _TRUSTED * change - miss, max(100 * rtol, 1e-4) * size
-        (old, noise), (new, _) = (cost_and_noise(linear, x, rtol) for x in (linear.motion, moved))
-        return old - new, noise
-
-    def propose(self, motion: StageTrajectory) -> Proposed:
-        problem, system = self._problem, self._problem.system
-        linear = Linearised(problem.equations, system, problem.task, motion)
-        self.response, tol = self.response or _gain(linear), PENALTY_SHARE * problem.goal.limit_tol
-        sweep = linear.sweep(system)
-        try:
-            found, count = limited.optimum(
-                linear, sweep, gain=self.response, guess=self._guess, tol=tol
-            )
-        except ConvergenceError:
-            if (growth := linear.growth()) <= _UNSTABLE:
-                raise
-            raise ConvergenceError(
-                f"The part is unstable: over the horizon it magnifies a disturbance {growth:.1e} "
-                "times, and the cost's gradient is lost in round-off. Shorten T, and solve again "
-                "from where that ends."
-            ) from None
-        problem.report.counts["iterations"] += count
-        self._guess = Guess(found.discrete_control.unprojected, found.multipliers)
-        self.has_least_excess = self.seems_infeasible and not _comes_nearer(linear, found)
-        return Proposed(linear, found.discrete_control, lambda: found)
-
-
-def _comes_nearer(linear: Linearised, found: Optimum) -> bool:
-    """To a limit beyond reach. The control cannot tell: away from the conflict, any will do."""
-    task, control = linear.task, found.discrete_control.function
-    relieved = [x for x in task.limits if (penalty := found.penalty(x)) and penalty.least_violation]
-
-    def excesses(motion: StageTrajectory) -> np.ndarray:
-        readings = task.readings(linear.seen(motion.path).steps, motion.control)
-        return np.array(
-            [greatest(x.excess(x.quantity(readings, motion.control))) for x in relieved]
-        )
-
-    now, proposed = excesses(linear.motion), excesses(linear.moved(linear.moments(control)))
-    return bool(np.any(np.abs(now - proposed) > SURE * now))
-
-
-def cost_and_noise(linear: Linearised, motion: StageTrajectory, rtol: float) -> tuple[float, float]:
-    """J, and how much of it steps that are solved to ``rtol`` leave open."""
-    path = motion.path
-    tracking = linear.tracking(path, motion.control)
-    cost = tracking + linear.task.control_cost(motion.control)
-    size = cost + linear.tracking(replace(path, steps=path.steps * 0.0))
-    return cost, 10 * rtol * np.sqrt(tracking * size) + 1e-14 * size
-
-
-def _gain(linear: Linearised) -> float:
-    """From two steps of the power method."""
-    amounts = 0.5 + offsets(linear.bounds.size, 1)
-    probe = linear.moments(Piecewise.constant(linear.grid, amounts))
-    for _ in range(2):
-        probe = linear.sensitivity(probe * (1 / (probe.norm() or 1)), data=False).steps
-    return float(np.sqrt(probe.norm()))
 
 
 def padded(state: Piecewise, size: int) -> Piecewise:

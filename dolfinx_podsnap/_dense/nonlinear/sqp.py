@@ -15,8 +15,8 @@ import numpy as np
 from ..plan.exchange import Exchange
 from ..plan.iterate import OBJECTIVE, Aim, Iterate, Proposal
 from ..specification.record import COST, ENERGY, PEAK
-from .collocation import Breakdown
 from .held import HeldDynamics
+from .marching import Breakdown
 
 # A programme is solved again, with more damping or a shorter step, at most this often.
 _MOST_TRIALS = 8

@@ -19,10 +19,10 @@ from ..._dense.adapt.goal import Goal
 from ..._dense.adapt.loop import Adapted, Refiner, adapt
 from ..._dense.adapt.time_grid import TimeGridRefiner
 from ..._dense.constraints.bounds import ProjectedControl
-from ..._dense.nonlinear.collocation import Breakdown
 from ..._dense.nonlinear.error_report import Assessed, OptimiserRefiner
 from ..._dense.nonlinear.estimate import BETTER_SHARE, Estimate, compare, time_estimate
 from ..._dense.nonlinear.first_grid import resolving_terms, starting_grid
+from ..._dense.nonlinear.marching import Breakdown
 from ..._dense.nonlinear.problem import NonlinearProblem, NonlinearSolution
 from ..._dense.time.piecewise import Piecewise
 from ..adaptive.working_set import WorkingSet

@@ -11,9 +11,11 @@ from ..._dense.adapt.budget import Budget
 from ..._dense.adapt.error_report import ErrorReport
 from ..._dense.adapt.loop import Adapted, Refiner, adapt
 from ..._dense.adapt.time_grid import TimeGridRefiner
-from ..._dense.nonlinear.collocation import Breakdown, StageTrajectory
+from ..._dense.nonlinear.collocation import StageTrajectory
 from ..._dense.nonlinear.error_report import OptimiserRefiner
 from ..._dense.nonlinear.held import Response
+from ..._dense.nonlinear.marching import Breakdown
+from ..._dense.nonlinear.on_model import Replanned
 from ..._dense.nonlinear.planning import (
     HeldPlanner,
     dynamics_for,
@@ -21,7 +23,6 @@ from ..._dense.nonlinear.planning import (
     first_response,
 )
 from ..._dense.plan.first_sweep import first_sweep
-from ..._dense.plan.report import Plan
 from ..._dense.plan.start import Start
 from ..._dense.specification.constraints import Constraint
 from ..._dense.specification.holds import held
@@ -43,25 +44,28 @@ _FAR = 4
 
 
 @dataclass(frozen=True, kw_only=True)
-class Planned:
+class _Assessed(Replanned):
+    """What the first rank finds.
+
+    Attributes:
+        better: The richer model's response to the table, unless that broke down.
+    """
+
+    report: ErrorReport
+    better: Response | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Planned(_Assessed):
     """The result of a step.
 
     Attributes:
-        tracking: The problem's own cost, less its term in α.
         sweep: The range that the state sweeps under this table.
-        finer_grid: The grid that this plan calls for.
-        better: The response of the ``enrichment`` to the table, unless that broke down.
     """
 
     reduction: Reduction
-    plan: Plan
-    report: ErrorReport
-    tracking: float
-    sweep: float
-    following: Start
-    finer_grid: np.ndarray
     enrichment: Enrichment
-    better: Response | None
+    sweep: float
 
     @property
     def discretisation(self) -> Discretisation:
@@ -70,11 +74,13 @@ class Planned:
 
 
 @dataclass(frozen=True)
-class _Refiner(ReductionRefiner):
-    def refine(
-        self, current: Discretisation, result: Planned, factor: float
-    ) -> Discretisation | None:  # type: ignore[override]
-        finer = super().refine(current, result, factor)
+class _Refiner:
+    """A `ReductionRefiner` that enriches once more if the model is far from good enough."""
+
+    cause: str
+
+    def refine(self, last: Discretisation, result: Planned, factor: float) -> Discretisation | None:
+        finer = ReductionRefiner(self.cause).refine(last, result, factor)
         if finer is None or result.better is None or result.report.ratio(self.cause) < _FAR:
             return finer
         motion = result.better.motion
@@ -200,24 +206,25 @@ class _Step:
         if not model.generation:
             pending |= {"time", enrichment.cause}
 
-        def assess() -> tuple[dict, int]:
+        def assess() -> tuple[_Assessed, int]:
             return _assessed(
                 planners[0], enrichment, richer_probes, frozenset(pending)
             ), progress.counts["iterations"]
 
         with progress.stage("estimate"):
             found, progress.counts["iterations"] = on_root(comm, assess)
-        return Planned(reduction=model, sweep=sweep, enrichment=enrichment, **found)
+        return Planned(reduction=model, sweep=sweep, enrichment=enrichment, **vars(found))
 
 
 def _assessed(
     planner: HeldPlanner, enrichment: Enrichment, probes: Probes, pending: frozenset[str]
-) -> dict:
-    """The fields of `Planned` that the first rank computes. ``probes`` are the enrichment's."""
+) -> _Assessed:
+    """Measure a plan against the finer grid and the richer model, whose rows are ``probes``."""
     found, distances = planner.found, {}
     finer_grid = found.state.breaks
     if "time" not in pending:
         distances["time"], finer_grid = planner.in_time()
+    better: Response | None
     try:
         better = planner.respond(enrichment.corrected(), found.state.breaks)
         distance = planner.distance(better, probes)
@@ -225,11 +232,11 @@ def _assessed(
         better, pending = None, pending | {enrichment.cause}
         distance = planner.distance(found.state, planner.exchange.probes)
     distances |= {cause: distance.scaled(share) for cause, share in enrichment.shares().items()}
-    return {
-        "plan": planner.plan(distances),
-        "report": planner.report(distances, pending),
-        "tracking": planner.tracking,
-        "following": planner.following,
-        "finer_grid": finer_grid,
-        "better": better,
-    }
+    return _Assessed(
+        plan=planner.plan(distances),
+        report=planner.report(distances, pending),
+        tracking=planner.tracking,
+        following=planner.following,
+        finer_grid=finer_grid,
+        better=better,
+    )

@@ -8,7 +8,7 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
-from ..._dense.nonlinear.collocation import Breakdown
+from ..._dense.nonlinear.marching import Breakdown
 from ..loads.operators import Operators
 from .reduction import Enrichment, Reduction
 

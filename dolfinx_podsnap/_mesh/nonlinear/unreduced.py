@@ -11,10 +11,12 @@ from ..._dense.adapt.goal import Goal
 from ..._dense.constraints.bounds import ProjectedControl
 from ..._dense.constraints.projection import PointwiseProjection
 from ..._dense.model.system import Loads
-from ..._dense.nonlinear.collocation import Breakdown, StageTrajectory, Steps, march
+from ..._dense.nonlinear.collocation import StageTrajectory, Steps
+from ..._dense.nonlinear.descent import cost_and_noise
 from ..._dense.nonlinear.gauss_newton import Proposed, gauss_newton
 from ..._dense.nonlinear.linearised import Linearised
-from ..._dense.nonlinear.problem import NonlinearSolution, cost_and_noise, padded
+from ..._dense.nonlinear.marching import Breakdown, march
+from ..._dense.nonlinear.problem import NonlinearSolution, padded
 from ..._dense.optimise.iterate import Iterate
 from ..._dense.optimise.newton import semismooth_newton
 from ..._dense.optimise.optimum import Optimum
