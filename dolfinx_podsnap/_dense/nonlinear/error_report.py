@@ -17,6 +17,7 @@ from .estimate import (
     CONTROL,
     COST,
     LEAST_VIOLATION,
+    SAFETY,
     STATE,
     Estimate,
     TimeEstimate,
@@ -66,7 +67,8 @@ class Assessed:
     def of(
         cls, problem: NonlinearProblem, found: NonlinearSolution, earlier: dict[str, Estimate]
     ) -> Assessed:
-        optimiser = Estimate({CONTROL: found.remainder}, max(problem.noise(found), problem.floor))
+        noise = max(problem.noise(found), problem.floor)
+        optimiser = Estimate({CONTROL: SAFETY * found.remainder}, noise)
         return cls(
             goal=problem.goal,
             found=found,
