@@ -76,7 +76,8 @@ class Controller:
         self._filter.reset()
         for solver in self._solvers.values():
             solver.reset()
-        self._last, self._last_data = stepper.initial[stepper.controls], None
+        self._last = stepper.initial[stepper.controls]
+        self._last_data: np.ndarray | None = None
         self.status: str | None = None
 
     def step(self, readings: Any, targets: Any = None, data: Any = None) -> np.ndarray:

@@ -106,6 +106,7 @@ def test_single_precision_follows_a_mode_that_moves_by_less_than_its_last_digit(
     assert found == pytest.approx(exact, abs=3e-4)
 
 
+@pytest.mark.slow
 def test_controls_that_act_alike_do_not_wander_in_single_precision(tmp_path):
     bar = Bar(heaters=(0.02, 0.04, 0.06, 0.08))
     ours = ps.Controller(
