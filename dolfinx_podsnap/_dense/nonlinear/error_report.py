@@ -60,7 +60,7 @@ class Assessed:
     modes: int
     allowed: dict[str, float]
     estimates: dict[str, Estimate] = field(default_factory=dict)
-    pending: frozenset[str] = frozenset({"time", "basis"})
+    pending: frozenset[str] = frozenset({"time", "basis", "quadrature"})
     time: TimeEstimate | None = None
 
     @classmethod

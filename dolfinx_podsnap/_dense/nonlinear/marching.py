@@ -174,8 +174,8 @@ def march(
     def has_right_signs(batch: range) -> bool:
         fields = np.zeros((2, len(batch) * stages.shape[1], stages.shape[2]))
         fields[0] = np.concatenate(stages[batch])
-        rows = (np.concatenate(part[batch]) for part in (steps.times, drives, amounts))
-        return equations.negative(StageData(*rows, fields)) is None
+        times, driven, loaded = (np.concatenate(x[batch]) for x in (steps.times, drives, amounts))
+        return equations.negative(StageData(times, driven, loaded, fields)) is None
 
     # The signs of the coefficients are checked for many steps at once, which costs far less.
     with np.errstate(all="ignore"):  # A trial may leave the range of a formula.

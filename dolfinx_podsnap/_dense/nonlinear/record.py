@@ -122,6 +122,6 @@ def _with_data(forcing: Forcing, task: Task) -> Forcing:
     profiles, pairs = list(forcing.profiles), task.source.function.part(slice(task.source.pairs))
     profiles[1] = Piecewise.stack([pairs, profiles[1].part(slice(pairs.size, None))])
     for index in range(task.layout.moving):
-        profiles[index - forcing.walls] = task.dirichlet_profiles.part([index])
+        profiles[index - forcing.walls] = task.dirichlet_profiles.part(slice(index, index + 1))
     drives = pairs.part(np.array(forcing.driving_pairs, dtype=int))
     return replace(forcing, profiles=profiles, drives=drives)
