@@ -230,3 +230,15 @@ def test_an_everyday_job_takes_little_work_with_any_alpha(seed):
     for plan in (with_alpha, without):
         assert plan.counts["iterations"] < 400 and len(plan.rounds) <= 3
         assert all(limit.margin >= 0 for limit in plan.limits)
+
+
+def test_limits_on_actuators_alone():
+    problem = Bar().problem(bounds=(0, 2))
+    limits = [(heater <= 0.5).during(0, 0), abs(heater.rate) <= 2]
+    plan = ps.plan(problem, hold=0.1, minimise=ps.Time(until=[heater >= 1.25]), limits=limits)
+    assert plan.cost == pytest.approx(0.4)
+    cheapest = plan.model.plan(minimise=ps.Energy(-1))
+    assert cheapest.table[:, 0] == pytest.approx(np.minimum(0.5 + 0.2 * np.arange(10), 2))
+    assert plan.model.plan(minimise=ps.Energy(), limits=[]).cost == pytest.approx(0, abs=1e-9)
+    idle = ps.plan(problem, minimise=ps.Peak(heater))
+    assert (idle.cost, idle.cost_gap) == pytest.approx((0, 0), abs=1e-7)

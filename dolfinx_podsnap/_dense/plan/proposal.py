@@ -173,6 +173,8 @@ class Proposer:
 
         stages = np.hstack([answer.states, answer.controls])
         level = start + answer.slack * unit + float(np.vdot(gradient, answer.controls))
+        if not (is_objective or has_slack):  # With no limit to violate, there is room to spare.
+            level = -1.0
         if hessians is not None:
             level += float(np.vdot(stages, hessians @ stages[..., None])) / 2
         earlier = np.roll(answer.controls, 1, axis=0)
