@@ -12,7 +12,7 @@ from ..._dense.linear.problem import ReducedProblem
 from ..._dense.model.dense import DenseSystem
 from ..parallel.blocks import EPS
 from ..parallel.ranks import on_root
-from .growth import NEAR_ENOUGH, Growth
+from .growth import Growth
 from .pod import Truncation
 from .reduction import Decomposition, Reduction, pod_of, project
 from .residual_terms import ResidualTerms
@@ -50,7 +50,7 @@ class BasisBuilder:
                 comm, lambda: weighted_snapshots(whole, earlier @ rotation.T) @ rotation
             )
             pod = pod_of(space, self._earlier, Truncation(), "L2", EPS / 10)
-            allowed = _TRUNCATION * (excess if excess > NEAR_ENOUGH else 1.0)
+            allowed = _TRUNCATION * excess
             count = on_root(comm, lambda: self._fewest(pod, training, whole, allowed))
         pod = pod.leading(count)
         return certified(growth, training, whole, pod.modes, wanted(len(space))), pod

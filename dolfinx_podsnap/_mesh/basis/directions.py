@@ -21,9 +21,9 @@ Key = TypeVar("Key")
 _LESSER, _LESSER_BAND = 0.1, 0.4
 # A direction that takes less than this share of what is allowed is not worth a solve.
 _NEGLIGIBLE = 0.3
-# In a product, the actuators' or sensors' responses serve every later control too. So they are
-# preferred to the other factor, unless they have this many times its rank, and more than a few.
-_RESPONSES_WORTH, _FEW_INPUTS = 3, 8
+# A Krylov space of up to this many directions is followed as a whole. With more inputs than this,
+# their responses cost too many vectors, and a product is lowered through its other factor.
+_FEW_INPUTS = 8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,11 +73,8 @@ def candidates(
                 if measured.size(factor) > measured.round_off(factor)
             ]
             if len(found) == 2 and primal_first:
-                own, response = (max(len(each.loads) for each in part) for part in found)
-                is_dearer = (
-                    response > max(_RESPONSES_WORTH * own, _FEW_INPUTS) and factors[0][0].in_time
-                )
-                found = [found[0 if is_dearer else 1]]
+                inputs = factors[1][0].blocks.shape[1] // 2
+                found = [found[0 if inputs > _FEW_INPUTS and factors[0][0].in_time else 1]]
             if len(factors) == 1 or excesses[name] > to_come:
                 digits = np.log10(excesses[name] / (to_come if len(factors) == 2 else 1))
                 served += [replace(each, digits=digits) for part in found for each in part]
@@ -134,6 +131,8 @@ def _main_loads(
     for band, (sizes, rows) in by_band.items():
         if sizes.max(initial=0) > _LESSER_BAND * top:
             kept = sizes > max(_LESSER * sizes[0], min(_NEGLIGIBLE / weight, sizes[0] / 2))
+            if kept.sum() > _FEW_INPUTS:
+                kept &= sizes > _LESSER_BAND * top
             lengths = np.linalg.norm(rows[kept] @ dual, axis=1)
             scaled = rows[kept] * (sizes[kept] / top / lengths)[:, None]
             found.append(

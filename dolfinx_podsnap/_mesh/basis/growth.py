@@ -31,9 +31,8 @@ from .targets import ErrorWeights, Measurement
 _PATIENCE, _GAIN, _PLATEAU = 3, 0.7, 1.5
 # A direction that is new by less than this many times the solver's tolerance is mostly its error.
 _NOISE = 100
-
-NEAR_ENOUGH = 1.3
-"""A target that is missed by less than this factor is not worth another step."""
+# A target that is missed by less than this factor is not worth another step.
+_NEAR_ENOUGH = 1.2
 
 
 class Growth:
@@ -79,7 +78,7 @@ class Growth:
                 best, size_at_best, idle = sum(digits.values()), size, 0
             is_stuck = size == last_size or size > _PLATEAU * size_at_best + STEP
             excess = max([1.0, *excesses.values()])
-            if excess <= NEAR_ENOUGH or space.is_full or (idle >= _PATIENCE and is_stuck):
+            if excess <= _NEAR_ENOUGH or space.is_full or (idle >= _PATIENCE and is_stuck):
                 return excess, measured
 
             # Serving only some targets is quicker, as long as it gains.

@@ -67,11 +67,11 @@ class Meter:
             return self.on_first_rank(lambda: Measurement(survey, residuals))
 
         with space.operators.work.report.stage("certify"):
-            stale = measured()
+            stale, size = measured(), len(space.pool)
             for matrix in certifier.norms:
                 scales = self.on_first_rank(lambda: _scales(stale, last, matrix))  # noqa: B023
                 certifier.look_ahead(matrix, terms, self._sampler(system, terms, scales))
-            return terms, measured()
+            return terms, stale if len(space.pool) == size else measured()
 
     def sharpen(self, system: DenseSystem, terms: ResidualTerms, measured: Measurement) -> None:
         """Solve for the defects that would spoil the bound of a basis that has been ``measured``.
