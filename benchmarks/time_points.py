@@ -2,7 +2,7 @@
 
 The mesh (P3, 100 cells) and the basis are fine enough that only time matters. The error is the
 L²(0, T) distance to the exact control. This prints a table and draws the figure of
-docs/paper.md.
+docs/theory/paper.md.
 
     python benchmarks/time_points.py [FIGURE]
 """

@@ -1,6 +1,6 @@
 """All eight tables of Alla, Gräßle and Hinze beside the printed values, and the figures.
 
-The tables are also saved as output/paper_tables.md. docs/paper.md discusses the differences.
+The tables are saved as output/paper_tables.md. docs/theory/paper.md discusses the differences.
 
     mpirun -n 2 python demos/paper_tables.py
 """

@@ -9,6 +9,7 @@ By Bellman's principle, the rest of an optimal control is optimal from the state
 reached. So the controller measures the plant at each sampling time, solves again from there to
 T, and applies the first piece. With no draught that repeats the plan. With one, it is feedback.
 Like any proportional controller it leaves an offset, which falls with α and the sampling time.
+`ps.Controller` leaves none, and needs only a few sensors in place of the whole field.
 
 The plant is the full finite element model, stepped with plain DOLFINx. The controller sees only
 its projection on the modes, and its solves do no work on the mesh. Their error bounds hold for
@@ -90,7 +91,7 @@ def run(controller):
 runs = {"open loop": run(open_loop), "receding horizon": run(receding_horizon)}
 
 if comm.rank == 0:
-    figure, (top, bottom) = plt.subplots(2, sharex=True, figsize=(7, 5.5), layout="constrained")
+    figure, (top, bottom) = plt.subplots(2, sharex=True, figsize=(9, 5), layout="constrained")
     for (name, (errors, powers)), style in zip(runs.items(), ("--", "-")):
         print(f"{name}: largest distance from the target {errors.max():.4f}")
         top.plot(times[1:], errors, style, color="black", label=name)
@@ -101,7 +102,7 @@ if comm.rank == 0:
     bottom.axvspan(*DRAUGHT, color="0.9", zorder=0)
     top.set(ylabel="distance from target, ‖y − y$_d$‖", ylim=(0, None))
     bottom.set(xlabel="t", ylabel="power", xlim=(0, T))
-    top.legend()
-    bottom.legend(loc="upper right")
+    for axes in (top, bottom):
+        axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
     figure.savefig(OUTPUT / "receding_horizon.png", dpi=150)
     print(f"The controller has {plan.model.size} modes. Wrote {OUTPUT}/receding_horizon.png")

@@ -15,10 +15,12 @@ import argparse
 
 from mpi4py import MPI
 
+import matplotlib.pyplot as plt
 import numpy as np
 import ufl
 from dolfinx import fem
 from helpers.gmsh_meshes import generate, gmsh, read, stop
+from helpers.output_folder import output_folder
 
 import dolfinx_podsnap as ps
 
@@ -73,7 +75,7 @@ problem = ps.ControlProblem(
     mass=CAPACITY * y * v * dx,
     stiffness=CONDUCTIVITY * ufl.dot(ufl.grad(y), ufl.grad(v)) * dx + TRANSFER * y * v * sprayed,
     source=TRANSFER * AIR * v * sprayed,
-    controls=[-v * ds(tag) for tag in sprays.values()],
+    controls={name: -v * ds(tag) for name, tag in sprays.items()},
     bounds=(0, limit),
     initial=HOT,
     target=ps.TimeSeries([0, 0.7 * T, T], [HOT, COOLED, COOLED]),
@@ -86,5 +88,13 @@ if MPI.COMM_WORLD.rank == 0:
     for name, flux in zip(sprays, solution.control(np.linspace(0, T, 1001)).T / 1e3):
         print(f"spray {name}: mean {flux.mean():.1f}, peak {flux.max():.1f} kW/m²")
     print(f"final temperature: {final.min():.0f} to {final.max():.0f} °C")
-solution.write_csv("output/steel_profile.csv")
-solution.write_fields("output/steel_profile.pvd", np.linspace(0, T, 11))
+folder = output_folder()
+solution.write_csv(folder / "steel_profile.csv")
+solution.write_fields(folder / "steel_profile.pvd", np.linspace(0, T, 11))
+
+solid = data.mesh.topology.dim == 3
+figure = plt.figure(figsize=(9, 4), layout="constrained")
+ps.plot.field(solution, T, ax=figure.add_subplot(121, projection="3d" if solid else None))
+if axes := ps.plot.controls(solution, figure.add_subplot(122)):
+    axes.set(xlabel="$t$ in s", ylabel="flux in W/m²")
+    figure.savefig(folder / "steel_profile.png")

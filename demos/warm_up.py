@@ -1,4 +1,4 @@
-"""The fastest warm-up of a steel die that stays under a ceiling, on a budget of power.
+"""A steel die follows a step in its target, under a ceiling and on a budget of power.
 
 Three cartridge heaters bring the die from 293 K towards 430 K. No point of it may ever pass 450 K,
 and the heaters may draw 2 kW in all. At first the budget holds them back, and then the walls of
@@ -108,7 +108,7 @@ if MPI.COMM_WORLD.rank == 0:
         ("heat", CEILING, "temperature in K"),
     ):
         axes[name].axhline(limit, color="k", linestyle=":", label="limit")
-        axes[name].set(title=title, xlabel="$t$ in s")
-        axes[name].legend(fontsize="small")
+        axes[name].set(title="", ylabel=title, xlabel="$t$ in s")
+        axes[name].legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     figure.savefig(folder / "warm_up.png")
     print(f"wrote {folder / 'warm_up.png'}")

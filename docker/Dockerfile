@@ -1,4 +1,4 @@
-# Build from the root of the repository; docs/installing.md has the details.
+# Build from the root of the repository; docs/guides/installing.md has the details.
 #
 #   docker build -f docker/Dockerfile -t dolfinx_podsnap .
 #   mkdir -p output

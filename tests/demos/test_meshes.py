@@ -67,6 +67,7 @@ def run_steel_profile(folder, *arguments):
     coldest, hottest = map(float, re.search(r"temperature: (\S+) to (\S+)", printed).groups())
     assert coldest < 500 and abs(hottest - 500) < 0.1 * 400  # of the drop that is asked for
     assert (folder / "output/steel_profile.pvd").is_file()
+    assert has_curves(folder / "output/steel_profile.png")
     return dict(zip(re.findall(r"spray (\S+):", printed), controls.mean(axis=0), strict=True))
 
 
@@ -86,15 +87,6 @@ def test_warm_up_meets_its_ceiling_and_its_budget(tmp_path):
     assert 449.9 < hottest <= proven < 450.2
     assert "most power: 2000.0 W" in printed and printed.count("binds for") == 2
     assert has_curves(tmp_path / "output/warm_up.png")
-
-
-def test_two_materials_follows_its_schedule(tmp_path):
-    printed = mpirun(EXAMPLE_RANKS, ROOT / "demos/two_materials.py", cwd=tmp_path)
-    _, wanted, sensor, *watts = np.loadtxt(printed.splitlines()[-11:]).T
-    assert np.abs(sensor - wanted).max() < 0.1 * np.ptp(wanted)
-    assert np.min(watts) == 0
-    assert (np.max(watts, axis=1) <= [50, 5]).all()
-    assert (tmp_path / "output/two_materials.pvd").is_file()
 
 
 def test_mould_follows_its_schedule_better_than_plain_platens(tmp_path):

@@ -102,8 +102,8 @@ def test_coarse_and_fine_meshes_locate_the_same_grid(tables, test):
     assert row["points that differ"] == [0]
 
 
-def test_the_docs_show_the_tables_of_today(tables):
-    shown = read_tables((ROOT / "docs/paper.md").read_text(encoding="utf-8"))
+def test_the_recorded_tables_are_those_of_today(tables):
+    shown = read_tables((ROOT / "demos/paper/tables.md").read_text(encoding="utf-8"))
     for title, rows in tables.items():
         for run, row in rows.items():
             for column, values in row.items():
@@ -115,7 +115,7 @@ def test_solve_reaches_1e_6_on_at_most_55_points(create):
     test = create(cells=100, degree=3)
     solution = ps.solve(test.problem, tol=1e-6)
     assert solution.control.distance(test.control) < 1e-6
-    assert len(solution.grid) <= 55  # as docs/paper.md says
+    assert len(solution.grid) <= 55  # as docs/theory/paper.md says
 
 
 def test_adaptive_against_uniform_demo(tmp_path):

@@ -113,7 +113,7 @@ def test_limits_hold_on_a_simulation_of_the_control(rod):
     hottest = max(run.state(t).x.array.max(initial=0) for t in times)
     assert problem.V.mesh.comm.allreduce(hottest, op=MPI.MAX) == pytest.approx(1.5, abs=1e-2)
     assert solution.control(times).sum(axis=1).max() <= 4.001
-    assert solution.limit_error_bound is None and "passed by about" in str(solution)
+    assert solution.limit_error_bound is None and "violated by about" in str(solution)
 
 
 def test_a_limit_beyond_reach_is_named(rod):

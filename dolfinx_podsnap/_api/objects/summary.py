@@ -57,7 +57,7 @@ def by_limit(found: Optimum) -> list[Row]:
             text = f"binds for {held:.4g} ({percent(held / duration)} of the time), between {span}"
         side = "" if limit.is_budget else f"{SIDES[limit.sign]}: "
         amount = "about" if found.state_bound is None else "at most"  # as there is a proof or not
-        rows.append((f"  {limit.name}", f"{side}{text}; passed by {amount} {each.bound:.2e}"))
+        rows.append((f"  {limit.name}", f"{side}{text}; violated by {amount} {each.bound:.2e}"))
     return [("limits", ""), *rows] if rows else []
 
 
