@@ -10,6 +10,8 @@ import argparse
 
 from mpi4py import MPI
 
+import matplotlib.pyplot as plt
+import numpy as np
 from helpers.hot_plate import hot_plate
 from helpers.output_folder import output_folder
 
@@ -35,5 +37,17 @@ recipe = ps.plan(
 recipe.write_csv(folder / "wafer_bake.csv")
 recipe.write_fields(folder / "wafer_bake.pvd")
 ps.plot.overview(recipe, folder / "wafer_bake.png")
+
+figure, (plate, power, heat) = plt.subplots(1, 3, figsize=(12, 3.4), layout="constrained")
+ps.plot.field(recipe, 60, ax=plate, face="-z")
+ps.plot.controls(recipe, power)
+times = np.linspace(0, problem.T, 601)
+spread = recipe.read(wafer.spread, times)
 if MPI.COMM_WORLD.rank == 0:
+    plate.set(title="the underside at 60 s, in K", xlabel="x in m", ylabel="y in m")
+    power.set(title=f"ready after {recipe.cost:g} s", xlabel="t in s", ylabel="power in W")
+    heat.plot(times, spread)
+    heat.axhline(1, color="C3", linestyle="--")
+    heat.set(title="the wafer's spread, and its limit", xlabel="t in s", ylabel="max − min in K")
+    figure.savefig(folder / "wafer_bake_summary.png")
     print(f"{recipe}\n\nwrote the table, the fields and {folder / 'wafer_bake.png'}")
