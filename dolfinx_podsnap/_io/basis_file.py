@@ -1,4 +1,4 @@
-"""The basis file. docs/formats.md describes its arrays.
+"""The basis file. docs/reference/formats.md describes its arrays.
 
 Only the first rank opens the file. The dofs pass through it a block at a time, each with a key
 by which any partition of the mesh finds it again.

@@ -1,4 +1,4 @@
-"""The model file. docs/formats.md describes its arrays.
+"""The model file. docs/reference/formats.md describes its arrays.
 
 Later releases must read every earlier version, so each array is named here and not derived
 from the classes that hold it. A change of meaning or layout needs a new version.

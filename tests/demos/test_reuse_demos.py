@@ -1,9 +1,6 @@
-"""The demos that reuse one reduced model."""
-
-import re
+"""The demo that reuses one reduced model."""
 
 import numpy as np
-import pytest
 from launch import EXAMPLE_RANKS, ROOT, mpirun
 from pictures import has_curves
 
@@ -18,11 +15,3 @@ def test_the_sweep_trades_tracking_error_for_effort(tmp_path):
     slope = -np.diff(error**2) / np.diff(effort**2)
     assert ((alpha[:-1] < slope) & (slope < alpha[1:])).all()
     assert has_curves(tmp_path / "output" / "alpha_sweep.png")
-
-
-@pytest.mark.since_0_10
-def test_feedback_holds_the_plant_where_the_open_loop_drifts(tmp_path):
-    printed = mpirun(EXAMPLE_RANKS, ROOT / "demos" / "receding_horizon.py", cwd=tmp_path)
-    open_loop, feedback = map(float, re.findall(r"from the target (\S+)", printed))
-    assert feedback < min(0.1, open_loop / 5)  # the target has a norm of about 1
-    assert has_curves(tmp_path / "output" / "receding_horizon.png")

@@ -60,7 +60,7 @@ def test_the_manual_names_every_array_that_is_written(tmp_path):
     model = ps.load_model(MODEL, basis=ps.load_basis(BASIS, rod.space()))
     model.save(tmp_path / "model.npz")
     model.basis.save(tmp_path / "basis.npz")
-    tables = (ROOT / "docs/formats.md").read_text().partition("## The model file")[2]
+    tables = (ROOT / "docs/reference/formats.md").read_text().partition("## The model file")[2]
     stand_ins = {
         "_…": "_(breaks|coefficients|error|deviation|dropped|pairs)",
         "_B": r"_\d+",

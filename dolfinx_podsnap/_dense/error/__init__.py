@@ -1,1 +1,1 @@
-"""The proven bound on the error. docs/method.md has the proofs."""
+"""The proven bound on the error. docs/theory/method.md has the proofs."""

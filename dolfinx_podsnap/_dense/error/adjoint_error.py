@@ -1,4 +1,4 @@
-"""How far ``Bᵀp`` of the reduced adjoint is from that of the true one. See docs/method.md."""
+"""How far ``Bᵀp`` of the reduced adjoint is from the true one's. See docs/theory/method.md."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The a-posteriori bound on the control's error, split by cause. See docs/method.md.
+"""The a-posteriori bound on the control's error, split by cause. See docs/theory/method.md.
 
 Inside the basis the errors of state and adjoint are computed, by dG of high degree on pieces
 where all data are polynomials. Only what that leaves over is bounded through residuals.

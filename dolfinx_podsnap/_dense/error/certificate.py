@@ -1,6 +1,6 @@
 """What a reduced model keeps of the mesh in order to bound its own error.
 
-docs/method.md proves the estimates. K is the symmetric part of A plus ``shift`` times M.
+docs/theory/method.md proves the estimates. K is the symmetric part of A plus ``shift`` times M.
 """
 
 from __future__ import annotations

@@ -3,7 +3,7 @@
 On each piece the signal is a polynomial, and so lies in the convex hull of its Bernstein
 coefficients. The excess is a convex function of the signal. So it is at most its greatest value at
 those coefficients, of which the first and the last are values of the signal itself. Pieces are
-halved until this upper bound is near a value that is attained. docs/method.md has the argument.
+halved until this upper bound is near a value that is attained. See docs/theory/method.md.
 """
 
 from __future__ import annotations

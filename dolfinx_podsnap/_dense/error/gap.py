@@ -1,4 +1,4 @@
-"""Lower bounds on the least objective of any table, by weak duality. docs/method.md proves them.
+"""Lower bounds on the least objective of any table, by weak duality. See docs/theory/method.md.
 
 Any multipliers μ >= 0 on any cuts give a bound. It is taken on the reduced model, and then lowered
 by that model's error for the worst table within the bounds.

@@ -1,4 +1,4 @@
-"""The δ within which the true response to a control keeps a limit. docs/method.md has the proof.
+"""The δ within which the true response to a control keeps a limit. See docs/theory/method.md.
 
 A limit reads ``c(t) = ±(L y + W u + o(t)) - ψ(t) <= 0``. If ĉ is that excess along a reduced
 response whose error is at most E in the M norm at every time, then ``|c - ĉ| <= E ‖L‖_{M⁻¹}``.

@@ -1,7 +1,7 @@
 """How far the cost of `solve` can be above the least within the user's own limits.
 
 Weak duality gives ``J(ũ) - J* <= Γ + a²/2 + b²/(2α)``, with ``Γ = ∫ μᵀ(-c̃) dt`` for the true
-excess c̃. docs/method.md has the proof. A target that had to be sampled adds a constant to every
+excess c̃. See docs/theory/method.md. A target that had to be sampled adds a constant to every
 cost, ``½ ∫ c(y_d, y_d) dt``. Its fit in time is taken as exact.
 """
 

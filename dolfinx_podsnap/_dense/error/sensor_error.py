@@ -1,4 +1,4 @@
-"""Bounds on the errors of the readings, and of the data in them. docs/method.md proves them."""
+"""Bounds on the errors of the readings, and of the data in them. See docs/theory/method.md."""
 
 from __future__ import annotations
 

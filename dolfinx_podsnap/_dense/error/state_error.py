@@ -1,4 +1,4 @@
-"""The distance from a reduced state to the true response on the mesh. See docs/method.md."""
+"""The distance from a reduced state to the true response on the mesh. See docs/theory/method.md."""
 
 from __future__ import annotations
 

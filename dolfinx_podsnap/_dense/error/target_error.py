@@ -1,4 +1,4 @@
-"""The error of a target's fit in time, counted in the cost's own norm. See docs/method.md.
+"""The error of a target's fit in time, counted in the cost's own norm. See docs/theory/method.md.
 
 A target that is off by δ acts on the optimality condition like a state that is off by δ. So it can
 join the proof's a, where it is divided by √α, and not b, where it would be divided by α.

@@ -1,4 +1,4 @@
-"""The terms by which a residual outside the basis enters the bound. docs/method.md proves them.
+"""The terms by which a residual outside the basis enters the bound. See docs/theory/method.md.
 
 This one table serves twice. The bound adds its terms up, and the basis grows until they are small.
 An error e solves ``M e' + A e = r`` with ``e(0) = e₀``, or the mirror image for the adjoint.

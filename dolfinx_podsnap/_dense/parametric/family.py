@@ -1,6 +1,6 @@
 """A reduced model for a range of parameters, which gives a system and a certificate at each value.
 
-docs/method.md proves that the certificate is valid, under "Parameters".
+docs/theory/method.md proves that the certificate is valid, under "Parameters".
 """
 
 from __future__ import annotations

@@ -1,7 +1,7 @@
 """Growing the Krylov space until its residuals are as small as they are wanted.
 
 Each step measures the residuals, takes their main directions in each band of frequency, and adds
-their solutions with that band's shift. docs/method.md describes it.
+their solutions with that band's shift. docs/theory/method.md describes it.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""The constants of the error bound. docs/method.md defines them."""
+"""The constants of the error bound. docs/theory/method.md defines them."""
 
 from __future__ import annotations
 
