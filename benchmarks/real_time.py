@@ -142,7 +142,7 @@ def size(folder):
 
 def million(folder):
     plant, controllers = plant_and_controllers()
-    controller, random = controllers["with rates and six ceilings"], np.random.default_rng(0)
+    controller, random = controllers["bounds and budget"], np.random.default_rng(0)
     for block in range(1, 11):
         noise = random.normal(0, NOISE, (100_000, 6))
         noise[random.random(noise.shape) < 0.01] = np.nan
