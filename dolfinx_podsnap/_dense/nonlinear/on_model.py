@@ -16,7 +16,7 @@ from ..adapt.budget import Budget
 from ..adapt.error_report import ErrorReport
 from ..adapt.goal import Goal
 from ..adapt.loop import Adapted, adapt
-from ..adapt.time_grid import TimeGridRefiner
+from ..adapt.time_grid import HasFinerGrid, TimeGridRefiner
 from ..constraints.bounds import ProjectedControl
 from ..constraints.limits import STATE
 from ..plan.report import Plan
@@ -31,7 +31,7 @@ from .planning import HeldPlanner, dynamics_for, first_grid
 from .problem import NonlinearProblem
 from .record import NonlinearRecord
 
-X = TypeVar("X")
+X = TypeVar("X", bound=HasFinerGrid)
 
 
 @dataclass(frozen=True)

@@ -216,7 +216,7 @@ class HeldPlanner:
         return room, np.maximum(upper - accepted, 0)
 
     def plan(self, distances: dict[str, Distance]) -> Plan:
-        errors = [sum(parts) for parts in zip(*(each.by_hold for each in distances.values()))]
+        errors = [np.sum(x, axis=0) for x in zip(*(each.by_hold for each in distances.values()))]
         return as_plan(self.exchange, self.outcome, self.found, errors)
 
     def in_time(self) -> tuple[Distance, np.ndarray]:

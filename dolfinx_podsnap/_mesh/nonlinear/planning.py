@@ -73,7 +73,7 @@ class Planned(_Assessed):
         return Discretisation(self.finer_grid, self.reduction)
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Refiner:
     """A `ReductionRefiner` that enriches once more if the model is far from good enough."""
 

@@ -38,7 +38,7 @@ class Result(Protocol):
         """The richer model against which it was measured, if the mesh has been asked."""
 
 
-@dataclass(frozen=True)
+@dataclass
 class ReductionRefiner:
     """Moves to the step's richer model, if that was made richer mainly for this ``cause``."""
 
@@ -51,7 +51,7 @@ class ReductionRefiner:
         return replace(current, reduction=enrichment.richer)
 
 
-@dataclass(frozen=True)
+@dataclass
 class WorkingSetRefiner:
     """Gives the reduced model a reading for each dof that ``extended`` adds to the operators."""
 
