@@ -87,7 +87,7 @@ def coverage(stated, draws=100):
         scores = []
         for seed in range(draws):
             run = Run(TIMES, log_of(readings, TIMES, memory, seed).to_numpy(), applied)
-            given = [run], np.array([180, 30, 10, 2.3e6]), np.arange(4), Report(False)
+            given = [run], np.array(list(TRUTH.values())), np.arange(4), Report(False)
             fit = fit_linear(system, record.reduced.task, *given, rough=False)
             scores.append((fit.values - list(TRUTH.values())) / fit.errors)
         shares = np.mean(np.abs(scores) < 2, axis=0)

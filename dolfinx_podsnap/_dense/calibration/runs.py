@@ -186,7 +186,9 @@ def _control_tables(label: str, control: Any, experiment: Experiment) -> Any:
     if is_table(control) and names:
         columns = filled_columns(control)
         by_position = len(columns) == len(names) and (control.ndim == 1 or not experiment.named)
-        return read_table(label, control, None if by_position else names)
+        return read_table(
+            label, control, None if by_position and set(columns) != set(names) else names
+        )
     if isinstance(control, Mapping) and experiment.named:
         if missing := [name for name in names if name not in control]:
             raise ValueError(f"{label} has no entry {missing[0]!r}, but only {list(control)}.")
