@@ -42,7 +42,7 @@ if TYPE_CHECKING:
     from ._mesh.statement.lookup import lookup
     from ._paper.analysis import ErrorTerms, Perturbation
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Actuator",

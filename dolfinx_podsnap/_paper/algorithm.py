@@ -27,7 +27,7 @@ from .._mesh.statement.statement import Statement
 from .._util.report import Report
 from .coarse import CoarseResult, coarse_steps
 from .gradient import projected_gradient
-from .locate.locate import Budget
+from .locate.locate import GridRequest
 
 OPTIMIZERS = ("newton", "gradient")
 # The snapshots' relative error. It is far below the POD's tail in any of the paper's tables.
@@ -41,7 +41,7 @@ _ACCURATE = ErrorWeights(
 class Settings:
     """The checked arguments of `solve_once`, under their names there."""
 
-    budget: Budget
+    budget: GridRequest
     truncation: Truncation
     coarse: Statement | None
     state_refinements: int

@@ -13,7 +13,7 @@ from .._mesh.forms.embedding import Embedding
 from .._mesh.loads.operators import Operators, assemble
 from .._mesh.parallel.ranks import on_root, raise_on_all_ranks
 from .._mesh.statement.statement import Statement
-from .locate.locate import Budget, Located, locate, refine_for_state
+from .locate.locate import GridRequest, Located, locate, refine_for_state
 from .locate.model_problem import ModelProblem
 
 # The first grid of `solve` has these points, one more for each breakpoint, and some before and
@@ -39,7 +39,7 @@ def coarse_steps(
     operators: Operators,
     projection: DenseSystem,
     coarse: Statement | None,
-    budget: Budget,
+    budget: GridRequest,
     method: str = "newton",
     state_refinements: int = 0,
 ) -> CoarseResult:
@@ -72,6 +72,6 @@ def located_start(
     jumps = len(with_jumps(task.breaks[[0, -1]], task.data, max_points)) - 2
     points = _POINTS + len(task.breaks) - 2 + _PER_JUMP * jumps
     points = min(points, max_points, max(_MOST_POINTS, _MOST_UNKNOWNS // task.bounds.size))
-    budget = Budget(points, least_alpha=_LEAST_ALPHA * projection.gain(task) ** 2)
+    budget = GridRequest(points, least_alpha=_LEAST_ALPHA * projection.gain(task) ** 2)
     found = coarse_steps(operators, projection, coarse, budget)
     return Start(found.grid, found.located.control, location=found)

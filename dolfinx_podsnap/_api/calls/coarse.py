@@ -8,7 +8,7 @@ from ..._mesh.loads.operators import assemble
 from ..._mesh.parallel.ranks import raise_on_all_ranks
 from ..._mesh.parallel.workspace import Options, workspace
 from ..._mesh.statement.statement import Statement
-from ..._paper.locate.locate import Budget, locate
+from ..._paper.locate.locate import GridRequest, locate
 from ..._paper.locate.model_problem import ModelProblem
 from ..._paper.locate.spacetime import METHODS
 from ..._util import checks
@@ -49,7 +49,7 @@ def locate_snapshots(
     stated = statement_of(problem)
     comm = stated.comm
     with raise_on_all_ranks(comm):
-        budget = Budget.read(stated.breaks, points=points, tol=tol, grid=grid)
+        budget = GridRequest.read(stated.breaks, points=points, tol=tol, grid=grid)
         checks.choice("method", method, METHODS)
     options = petsc_options, petsc_options_prefix, form_compiler_options, jit_options
     with workspace(comm, *options) as work:

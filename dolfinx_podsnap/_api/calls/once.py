@@ -12,7 +12,7 @@ from ..._mesh.forms.matrices import INNER_PRODUCTS
 from ..._mesh.parallel.ranks import raise_on_all_ranks, same_on_all_ranks
 from ..._mesh.parallel.workspace import Options, workspace
 from ..._paper.algorithm import OPTIMIZERS, Settings, algorithm_1
-from ..._paper.locate.locate import MAX_LOCATED_POINTS, Budget
+from ..._paper.locate.locate import MAX_LOCATED_POINTS, GridRequest
 from ..._paper.locate.spacetime import METHODS
 from ..._util import checks
 from ..objects.control import read_control
@@ -71,7 +71,7 @@ def solve_once(
     comm = stated.comm
     with raise_on_all_ranks(comm):
         settings = Settings(
-            budget=Budget.read(stated.breaks, points=points, grid=grid),
+            budget=GridRequest.read(stated.breaks, points=points, grid=grid),
             truncation=Truncation.read(modes, pod_tol=pod_tol),
             scheme=read_scheme(scheme),
             coarse=read_coarse(stated, coarse),

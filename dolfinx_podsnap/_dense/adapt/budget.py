@@ -47,13 +47,13 @@ class Budget:
     work_limit: Callable[[Any], float] | None = None
 
 
-def reduction(report: ErrorReport, cause: str) -> float:
+def wanted_factor(report: ErrorReport, cause: str) -> float:
     """The factor by which a cause's part should shrink. It is 1 if the cause is within budget."""
-    factors = [_reduction(error, cause) for error in report.missed]
+    factors = [_wanted_factor(error, cause) for error in report.missed]
     return min([1.0, *factors])
 
 
-def _reduction(error: QuantityError, cause: str) -> float:
+def _wanted_factor(error: QuantityError, cause: str) -> float:
     if not (part := error.by_cause.get(cause, 0.0)) > 0:
         return 1.0
     if cause != "time":

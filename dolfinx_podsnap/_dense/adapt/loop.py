@@ -12,15 +12,15 @@ from math import inf
 from typing import Generic, Protocol, TypeVar
 
 from ..._util.checkpoints import INTERRUPT, Stopped, Supervisor
-from .budget import Budget, reduction
+from .budget import Budget, wanted_factor
 from .error_report import ErrorReport
 
 D = TypeVar("D")  # a discretisation: a time grid, a basis and whatever else can be refined
 X = TypeVar("X")  # the result of a step
 X_contra = TypeVar("X_contra", contravariant=True)
 
-# The rule for stagnation: a cause is given up once _PATIENCE refinements have failed to bring its
-# part of the error below _GAIN times what it was before, with no new least value between them.
+# The rule for stagnation: a refinement gains if it leaves at most _GAIN of its cause's error. A
+# cause is given up after _PATIENCE refinements that do not. A new best value resets the count.
 _GAIN, _PATIENCE = 0.7, 4
 # Pending causes are exempt from that rule, so this ends a run in which they never settle.
 _MOST_ROUNDS = 200
@@ -154,7 +154,7 @@ def _refined(
 ) -> D | None:
     """The next discretisation, or None if every cause is within budget or has stagnated."""
     for index, refiner in enumerate(refiners):
-        cause, factor = refiner.cause, reduction(this.report, refiner.cause)
+        cause, factor = refiner.cause, wanted_factor(this.report, refiner.cause)
         if cause not in this.report.pending:
             if factor >= 1 or cause in history.stagnated:
                 continue

@@ -79,7 +79,8 @@ class ErrorBound:
 
     Attributes:
         shares: By cause, numbers that add up to the bound.
-        a, b: The two numbers of the proof.
+        a, b: At least the state's error in ``‖·‖_J``, and the gradient's in L²(0, T). The bound
+            is ``(b + √(b² + αa²)) / 2α``.
         state_in_cost_norm: At least the error of ``state``, and of the targets, in ``‖·‖_J``.
         task: Without the errors of those targets that count in a.
         routes: Which of the terms that compete with another were the smaller.

@@ -61,7 +61,10 @@ class WorkLimit:
 
 
 class AlphaRefiner:
-    """Lowers the ``alpha_factor`` of a discretisation towards 1."""
+    """Lowers the ``alpha_factor`` of a discretisation towards 1.
+
+    A raised α is the optimiser's means, so until it is back the cause "optimiser" is pending.
+    """
 
     cause = "optimiser"
 

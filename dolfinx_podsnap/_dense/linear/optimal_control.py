@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._util.errors import InfeasibleError
 from ..._util.report import Report
-from ..adapt.budget import Budget, reduction
+from ..adapt.budget import Budget, wanted_factor
 from ..adapt.error_report import ErrorReport, QuantityError
 from ..adapt.goal import Goal
 from ..adapt.loop import Adapted, Refiner, adapt
@@ -185,10 +185,10 @@ def _finer_grid(
 ) -> np.ndarray:
     """The grid that the control and the limits call for, as far as their time is over budget."""
     system, task, found = problem.system, problem.task, assessed.optimum
-    if reduction(report, "time") >= 1:
+    if wanted_factor(report, "time") >= 1:
         return found.grid
     finer, for_control = found.grid, replace(report, errors=report.errors[:1])
-    if (factor := reduction(for_control, "time")) < 1:
+    if (factor := wanted_factor(for_control, "time")) < 1:
         squares = indicators(system, task, found.grid, assessed.time_error)
         factor = max(factor, LEAST_REDUCTION)
         finer = refine_towards(found.grid, squares, factor, goal.scheme.order, goal.max_points)

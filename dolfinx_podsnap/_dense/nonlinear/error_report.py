@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..adapt.budget import reduction
+from ..adapt.budget import wanted_factor
 from ..adapt.error_report import ErrorReport, QuantityError
 from ..adapt.goal import Goal
 from ..constraints.report import SURE, ConstraintReport
@@ -148,7 +148,7 @@ class Assessed:
         return replace(error, by_cause={**error.by_cause, "time": limit.bound})
 
     def is_over_budget(self, *causes: str) -> bool:
-        return any(reduction(self.report, cause) < 1 for cause in causes)
+        return any(wanted_factor(self.report, cause) < 1 for cause in causes)
 
     def is_time_next(self, has_grown: bool) -> bool:
         """Whether to see to the grid before the mesh is asked about the basis.
@@ -166,7 +166,7 @@ class Assessed:
     def finer_grid(self) -> np.ndarray:
         """For `TimeGridRefiner`."""
         grid, goal = self.found.optimum.grid, self.goal
-        if self.time is None or (factor := reduction(self.report, "time")) >= 1:
+        if self.time is None or (factor := wanted_factor(self.report, "time")) >= 1:
             return grid
         if self.shown.seems_infeasible:
             return halved(grid) if 2 * len(grid) <= goal.max_points else grid

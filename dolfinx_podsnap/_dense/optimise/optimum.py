@@ -24,14 +24,14 @@ class Optimum:
     Attributes:
         discrete_control: The exact optimum of the time-discrete problem, before lifting.
         tracking: The cost less its control term.
-        shares: The error bound by cause, where there is one.
-        multipliers: Those of the limits that had to be held.
+        shares: The control's error by cause, in the control's norm, where it is known.
+        multipliers: For each limit that binds, its multiplier and its penalty.
         cost_gap: At least ``cost`` less the least cost within the user's own limits.
         state_bound: On the distance in L²(0, T; L²) from ``state`` to the control's true response.
         limits: How it keeps each limit, where that is proven.
         at_any_time: By cause, bounds on the state's error in the M norm, if there are limits.
-        gap: The part of the control that the optimiser's state has not seen.
-        routes: Which of the bound's competing terms were used.
+        gap: Newton's last residual: the control less the moments that drove ``state``.
+        routes: Where the bound is the least of several estimates, the names of those it took.
     """
 
     grid: np.ndarray
@@ -110,11 +110,6 @@ class Optimum:
             parts += [values, Piecewise.constant(self.grid, np.zeros(limit.size - values.size))]
         values, (pick, direct) = Piecewise.stack(parts), task.limited_rows(held)
         return values @ pick.T, values @ direct
-
-    @property
-    def passed(self) -> float:
-        """The greatest δ of a limit, over what is allowed of it."""
-        return max((each.ratio for each in self.limits), default=0.0)
 
     @property
     def seems_infeasible(self) -> bool:

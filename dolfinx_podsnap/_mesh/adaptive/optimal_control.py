@@ -79,12 +79,12 @@ class _Discretisation(Discretisation):
     Attributes:
         alpha_factor: The factor on α, which `AlphaRefiner` lowers to 1.
         exchanges: The number of rounds in which dofs have joined the working set.
-        seeks_first_dofs: Whether dofs have joined in every round so far.
+        grid_is_frozen: It is, for as long as dofs have joined in every round so far.
     """
 
     alpha_factor: float
     exchanges: int = 0
-    seeks_first_dofs: bool = False
+    grid_is_frozen: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -128,7 +128,7 @@ def solve_linear(
         alpha_factor=first_factor(reduction.reduced),
         pod=None,
         snapshot_grid=grid,
-        seeks_first_dofs=working_set is not None,
+        grid_is_frozen=working_set is not None,
     )
 
     refiners: list[Refiner] = [
@@ -164,7 +164,7 @@ class _Step:
     ) -> tuple[_Attempt, ErrorReport]:
         goal, problem, grid = self.goal, current.reduction.reduced, current.grid
         progress = self.space.operators.work.report
-        if current.seeks_first_dofs:
+        if current.grid_is_frozen:
             # The optimum still moves with each dof that joins, so refining in time would be wasted.
             goal = replace(goal.loosened(), max_points=len(grid))
         guess = previous.guess_for(grid) if previous else Guess(self.first_guess, {})
@@ -191,9 +191,9 @@ class _Step:
         report = result.report(goal, proven=not current.is_rough)
         pending = {"basis"} if current.is_rough and goal.prove else set()
         needs_dofs = result.has_new_violators and ("basis" in pending or not report.is_met)
-        if needs_dofs or current.seeks_first_dofs:
+        if needs_dofs or current.grid_is_frozen:
             pending.add("working set")
-        if current.seeks_first_dofs:  # The limits' errors are for a looser tolerance.
+        if current.grid_is_frozen:  # The limits' errors are for a looser tolerance.
             report = replace(report, errors=report.errors[:1])
         return result, replace(report, pending=report.pending | pending)
 
@@ -209,7 +209,7 @@ class _Step:
         # A basis that is better than round-off allows would cost much, and gain nothing.
         allowed = margin * max(result.allowed, (found.shares or {}).get("rounding", 0.0))
         constants = self.builder.growth.certifier.constants
-        # The POD may miss what the whole space met, so the limits' budget is not used up.
+        # Truncating the POD adds to the state's error, so the space aims below what limits allow.
         for_limits = 0.8 * margin * min((each.room for each in found.limits), default=np.inf)
         return Demand(
             training,
@@ -223,7 +223,7 @@ class _Step:
     def completed(self, best: Pass[_Discretisation, _Attempt]) -> Optimum:
         """A round's optimum with all its bounds, which a loop that ended early may have skipped."""
         current, found = best.discretisation, best.result.optimum
-        # An estimate is kept as it is, unless it is for a raised α, which leaves only the bound.
+        # With prove=False the estimate stays, unless it was made for a raised α.
         is_redone = current.is_rough and (self.goal.prove or current.alpha_factor > 1)
         if is_redone:
             problem, estimated = with_proof(self.builder.growth, current.reduction).reduced, found
@@ -257,6 +257,6 @@ class _WorkingSetRefiner:
         current = replace(
             current,
             exchanges=current.exchanges + result.has_new_violators,
-            seeks_first_dofs=current.seeks_first_dofs and result.has_new_violators,
+            grid_is_frozen=current.grid_is_frozen and result.has_new_violators,
         )
         return self.basis.rebuilt(current, result)

@@ -41,7 +41,7 @@ class Located:
 
 
 @dataclass(frozen=True)
-class Budget:
+class GridRequest:
     """When to stop refining the grid.
 
     Attributes:
@@ -56,7 +56,7 @@ class Budget:
     least_alpha: float = 0.0
 
     @classmethod
-    def read(cls, breaks: np.ndarray, **given: Any) -> Budget:
+    def read(cls, breaks: np.ndarray, **given: Any) -> GridRequest:
         checks.exactly_one(**given)
         if given.get("points") is not None:
             return cls(points=checks.count("points", given["points"], 2, MAX_LOCATED_POINTS))
@@ -66,7 +66,9 @@ class Budget:
         return cls(points=len(grid), grid=grid)
 
 
-def locate(problem: ModelProblem, budget: Budget, method: str, *, alone: bool = False) -> Located:
+def locate(
+    problem: ModelProblem, budget: GridRequest, method: str, *, alone: bool = False
+) -> Located:
     """Refine the grid by the loop of solving, estimating, marking and bisecting (steps 1 and 2).
 
     ``method`` is one of `spacetime.METHODS`. ``alone`` says that the call runs no other solver, so
