@@ -65,9 +65,8 @@ class Plant:
             errors = linear.sensor_errors(swings / 2, np.pi / self.dt)
         self.system, self.error = small.system, small.error
         self.model_error = None if errors is None else float(errors.max(initial=0))
-        self.A, self.C, self.initial = (
-            x.copy() for x in (self.system.A, self.system.C, self.system.initial)
-        )
+        self.A, self.C = self.system.A.copy(), self.system.C.copy()
+        self.initial = self.system.initial.copy()
         self.B, self.D = (x[:, : len(self.inputs)].copy() for x in (self.system.B, self.system.D))
         self._stepper = Stepper(self.system, sampled.inputs)
         if errors is not None and errors.max(initial=0) > (asked or _ROUGH * sampled.sweep):

@@ -56,6 +56,7 @@ class Tuning:
 
 
 def tune(preview: Preview, horizon: int, tracked: tuple[bool, ...]) -> Tuning:
+    """Choose the stages and the weights for these tracked sensors. All times are in steps."""
     sampled, sweep = preview.sampled, preview.sweep
     outputs = felt = preview.output_weights(tracked)
     if not outputs.any():  # With no target, the limits alone move the controls.
@@ -66,6 +67,8 @@ def tune(preview: Preview, horizon: int, tracked: tuple[bool, ...]) -> Tuning:
     lag = _longest_lag(preview, times, responses * preview.ranges, felt > 0)
     reach = max(_TAIL_HORIZONS * shortest, _TAIL_LAGS * lag)
     reach = max(min(reach, DOUBLINGS * sampled.doubling), horizon)
+
+    # Each control is tuned for a span of its own: its penalty is span Σ |response|² / condition.
     responses = responses * np.sqrt(felt)[:, None]
     spans = np.maximum(_FEWEST_LAGS * lags(times, responses), reach / _TAIL_HORIZONS)
     spans = np.maximum(np.minimum(spans, sampled.doubling), shortest)
@@ -89,9 +92,8 @@ def tune(preview: Preview, horizon: int, tracked: tuple[bool, ...]) -> Tuning:
             pace = max(levels[levels < FAR].max(initial=0), sweep / sampled.model.duration)
             durations[index] = max(sweep / pace, sampled.clock.dt)
     excesses = _SOFT * (durations / sweep) ** 2
-    stages = [np.ones(1, dtype=int)] * horizon + _tail(
-        horizon, max(shortest, _FEWEST_LAGS * lag), reach
-    )
+    tail = _tail(horizon, max(shortest, _FEWEST_LAGS * lag), reach)
+    stages = [np.ones(1, dtype=int)] * horizon + tail
     return Tuning(stages=stages, outputs=outputs, changes=changes, excesses=excesses, idle=idle)
 
 

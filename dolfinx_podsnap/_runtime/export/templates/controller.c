@@ -17,7 +17,8 @@ static void look_ahead(unit_state *self, const real *targets, const real *data) 
   }
   for (i = 0; i < UNKNOWNS + ROWS; ++i) {
     const long first = affine_starts[i], count = affine_starts[i + 1] - first;
-    self->vectors[i] = sparse_dot(affine_values + first, affine_indices + first, count, self->parameters);
+    self->vectors[i] =
+        sparse_dot(affine_values + first, affine_indices + first, count, self->parameters);
   }
 }
 

@@ -112,7 +112,9 @@ EXPORTED Status FMI(fmi2SetupExperiment)(Instance *self, int has_tolerance, doub
   return self ? FMI_OK : FMI_ERROR; /* The unit counts steps from its own first time. */
 }
 
-EXPORTED Status FMI(fmi2EnterInitializationMode)(Instance *self) { return self ? FMI_OK : FMI_ERROR; }
+EXPORTED Status FMI(fmi2EnterInitializationMode)(Instance *self) {
+  return self ? FMI_OK : FMI_ERROR;
+}
 
 EXPORTED Status FMI(fmi2ExitInitializationMode)(Instance *self) {
   if (!self) return FMI_ERROR;
@@ -170,8 +172,8 @@ EXPORTED Status FMI(fmi2DoStep)(Instance *self, double time, double length, int 
   (void)time, (void)is_final;
   if (!self || !self->is_running) return fail(self, "The unit is not initialised.", 0, 0);
   if (!(steps >= 1 && steps < 2e9 && fabs(length / UNIT_STEP - steps) < 1e-6 * steps))
-    return fail(self, "The communication step %.9g is no multiple of the unit's step, %.9g.", length,
-                UNIT_STEP);
+    return fail(self, "The communication step %.9g is no multiple of the unit's step, %.9g.",
+                length, UNIT_STEP);
   for (i = 0; i < (long)steps; ++i) take_one(self);
   show(self);
   return FMI_OK;

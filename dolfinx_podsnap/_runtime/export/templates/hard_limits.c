@@ -34,7 +34,8 @@ static void make_admissible(real *control, const real *last, const real *ahead) 
   }
   for (i = 0; i < count; ++i) {
     const int only = only_controls[i];
-    levels[i] = upper[2 * CONTROLS + i] + (last ? dot(hard_changes + i * CONTROLS, last, CONTROLS) : 0);
+    levels[i] = upper[2 * CONTROLS + i];
+    if (last) levels[i] += dot(hard_changes + i * CONTROLS, last, CONTROLS);
     if (only >= 0) { /* A row on one control narrows its interval, but never empties it. */
       const real factor = hard_rows[i * CONTROLS + only];
       (factor > 0 ? high : low)[only] = clip(levels[i] / factor, low[only], high[only]);

@@ -11,7 +11,7 @@ enum { FREE, WORKING, IGNORED }; /* A row is ignored if only round-off violates 
 
 #define COLUMN(triangle, j) ((triangle) + (long)(j) * ((j) + 1) / 2)
 #define TOLERANCE (16 * EPSILON) /* A row's residual cannot be computed more exactly. */
-#define LOOSE 256                /* So many tolerances may still be round-off, in a nearly singular R. */
+#define LOOSE 256                /* In a nearly singular R, so many tolerances are round-off. */
 #define MOST_CORRECTIONS 4       /* Iterative refinement has converged by then, or never will. */
 
 static real row_times(int row, const real *vector) {
@@ -107,7 +107,8 @@ static int orthogonalise(unit_state *self, int row) {
     else if (pass == MOST_CORRECTIONS || 4 * square > before) break;
     times_z(self->work);
     for (i = 0; i < count; ++i)
-      self->step[i] = row_times(self->working[i], self->work) - softness[self->working[i]] * weights[i];
+      self->step[i] =
+          row_times(self->working[i], self->work) - softness[self->working[i]] * weights[i];
     solve_r_transposed(self, self->step);
     add_scaled(column, 1, self->step, count);
     if (pass == 0 && 16 * (square - dot(column, column, count)) > square) {
@@ -166,7 +167,8 @@ static real measure(unit_state *self, const real *levels) {
   int i;
   for (i = 0; i < self->active; ++i) {
     const int row = self->working[i];
-    self->step[i] = row_times(row, self->unknowns) - softness[row] * self->multipliers[i] - levels[row];
+    self->step[i] =
+        row_times(row, self->unknowns) - softness[row] * self->multipliers[i] - levels[row];
     if (!(FABS(self->step[i]) <= worst) && !isnan(worst)) worst = FABS(self->step[i]);
   }
   return worst;

@@ -1,5 +1,6 @@
 /* One row of a matrix in compressed rows, times a vector. */
-static real sparse_dot(const real *values, const position *indices, long count, const real *vector) {
+static real sparse_dot(const real *values, const position *indices, long count,
+                       const real *vector) {
   real sums[2] = {0, 0};
   long k;
   if (count > 4 && (long)(indices[count - 1] - indices[0]) == count - 1)
