@@ -21,7 +21,7 @@ from dolfinx_podsnap._dense.nonlinear.marching import march
 from dolfinx_podsnap._dense.time.schemes import Galerkin
 from dolfinx_podsnap._mesh.nonlinear import points
 from dolfinx_podsnap._mesh.nonlinear.mesh_problem import MeshProblem
-from dolfinx_podsnap._mesh.nonlinear.reduction import Reduction
+from dolfinx_podsnap._mesh.nonlinear.reduction import ReducedOnMesh
 from dolfinx_podsnap._mesh.parallel.workspace import workspace
 
 BILLET_NORM = 1.69286e6  # of the control from solve_full on 30 equal steps
@@ -169,7 +169,7 @@ def test_gradient_passes_a_taylor_test(monkeypatch):
     problem = rod.problem(bcs=[(np.cos, rod.wall(0, 0.5))], **changes)
     with workspace(MPI.COMM_SELF) as work:
         on_mesh = MeshProblem(statement_of(problem, linear=False), work, 1e-8)
-        reduction = Reduction.seeded(on_mesh, on_mesh.operators)
+        reduction = ReducedOnMesh.seeded(on_mesh, on_mesh.operators)
         equations, system = reduction.model().equations, reduction.system
     assert sum(len(term.weights) for term in equations.terms) < 1200
     steps, rng = Steps(on_mesh.forcing, Galerkin(2), np.linspace(0, 1, 5)), np.random.default_rng(0)

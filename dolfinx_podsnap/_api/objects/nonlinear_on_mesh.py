@@ -16,11 +16,11 @@ from ..._dense.specification.holds import held
 from ..._dense.specification.quantities import Term
 from ..._dense.specification.record import PlanRecord, Request
 from ..._mesh.adaptive.data_accuracy import DataAccuracy
-from ..._mesh.nonlinear.adaptive import Start, adapt_nonlinear
+from ..._mesh.nonlinear.adaptive import WarmStart, adapt_nonlinear
 from ..._mesh.nonlinear.keep import Kept, keep
 from ..._mesh.nonlinear.mesh_problem import MeshProblem
 from ..._mesh.nonlinear.planning import plan_nonlinear
-from ..._mesh.nonlinear.reduction import Reduction
+from ..._mesh.nonlinear.reduction import ReducedOnMesh
 from ..._mesh.parallel.ranks import raise_on_all_ranks, same_on_all_ranks
 from ..._mesh.parallel.workspace import Options, workspace
 from ..._mesh.parametric.placement import with_values
@@ -52,7 +52,7 @@ class OnItsMesh:
 
     stated: Statement
     options: tuple[Options | None, str | None, Options | None, Options | None]
-    start: Start | None = None
+    start: WarmStart | None = None
     request: Request | None = None
     terms: tuple[Term, ...] = ()
 
@@ -66,7 +66,9 @@ class OnItsMesh:
             reduction, assessed = adapted.best.result.reduction, adapted.best.result.assessed
             found = assessed.shown
             kept = keep(reduction, found.control.function, found.state, found.adjoint)
-        origin = self._origin(reduction, kept, Start(kept.modes.rows, found.control.unprojected))
+        origin = self._origin(
+            reduction, kept, WarmStart(kept.modes.rows, found.control.unprojected)
+        )
         return finish_solve(adapted, assessed, origin)
 
     def plan(self, request: Request, progress: bool | None) -> PlanSolution:
@@ -98,15 +100,17 @@ class OnItsMesh:
             kept, record=replace(kept.record, plan=record, accuracy=plan.yardstick.accuracy)
         )
         planned = replace(self, request=request, terms=terms)
-        origin = planned._origin(reduction, kept, Start(kept.modes.rows, control))  # noqa: SLF001  its own class
+        origin = planned._origin(reduction, kept, WarmStart(kept.modes.rows, control))  # noqa: SLF001  its own class
         return finish_plan(adapted, origin, "the margins are estimates, checked on this mesh")
 
-    def _origin(self, reduction: Reduction, kept: Kept, start: Start) -> Origin:
+    def _origin(self, reduction: ReducedOnMesh, kept: Kept, start: WarmStart) -> Origin:
         problem = reduction.space.problem
         fields = MeshFields(problem.embedding, kept.modes, self.stated)
         return Origin(
             record=kept.record,
-            model=ModelOnMesh(kept.record, Basis(kept.modes), fields, replace(self, start=start)),
+            model=NonlinearModelOnMesh(
+                kept.record, Basis(kept.modes), fields, replace(self, start=start)
+            ),
             fields=fields,
             report=problem.work.report,
             rotation=kept.rotation,
@@ -114,7 +118,7 @@ class OnItsMesh:
         )
 
 
-class ModelOnMesh(NonlinearModel):
+class NonlinearModelOnMesh(NonlinearModel):
     """A nonlinear model that still has its problem.
 
     `solve`, `simulate` and `plan` start from its modes, but check and grow them on the mesh. They
@@ -134,7 +138,7 @@ class ModelOnMesh(NonlinearModel):
         """The value of each parameter that `at` can change, by name."""
         return dict(self._values)
 
-    def at(self, /, **values: float) -> ModelOnMesh:
+    def at(self, /, **values: float) -> NonlinearModelOnMesh:
         """The model at other values of its parameters. Those that are not named keep theirs.
 
         Collective: its equations are built anew, by one simulation of its own control.
@@ -143,7 +147,7 @@ class ModelOnMesh(NonlinearModel):
         present = ranges.changed(ranges.low, self._values | values)
         source = replace(self._source, stated=with_values(stated, present))
         if ranges.by_name(present) == self._values:
-            model = ModelOnMesh(self._nonlinear, self.basis, self._fields, source)  # type: ignore[arg-type]
+            model = NonlinearModelOnMesh(self._nonlinear, self.basis, self._fields, source)  # type: ignore[arg-type]
         else:
             control = unbounded(self._nonlinear.control, stated.breaks)
             model = source.solve(Goal.read(self.tol, 0), False, control).model

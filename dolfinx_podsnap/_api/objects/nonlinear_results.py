@@ -15,7 +15,7 @@ from ..._dense.constraints.bounds import ProjectedControl
 from ..._dense.constraints.report import infeasibility_message
 from ..._dense.linear.response import Trajectory
 from ..._dense.model.readout import Readout
-from ..._dense.nonlinear.error_report import Assessed
+from ..._dense.nonlinear.error_report import AssessedSolution
 from ..._dense.nonlinear.estimate import CONTROL, STATE
 from ..._dense.nonlinear.record import NonlinearRecord
 from ..._dense.specification.holds import held
@@ -53,7 +53,7 @@ class Origin:
         return Readout(model.task, control, state @ model.system.loads.outputs.T)
 
 
-def finish_solve(adapted: Adapted, assessed: Assessed, origin: Origin) -> Any:
+def finish_solve(adapted: Adapted, assessed: AssessedSolution, origin: Origin) -> Any:
     """The `Solution` or the `Simulation` of the best round, whose estimates are ``assessed``."""
     found, is_solve = assessed.shown, assessed.found.duals is not None
     state = origin.rotated(found.state)

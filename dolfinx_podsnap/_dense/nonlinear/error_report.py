@@ -44,7 +44,7 @@ class OptimiserRefiner:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Assessed:
+class AssessedSolution:
     """A reduced solution, and what is known of its error.
 
     Attributes:
@@ -66,7 +66,7 @@ class Assessed:
     @classmethod
     def of(
         cls, problem: NonlinearProblem, found: NonlinearSolution, earlier: dict[str, Estimate]
-    ) -> Assessed:
+    ) -> AssessedSolution:
         noise = max(problem.noise(found), problem.floor)
         optimiser = Estimate({CONTROL: SAFETY * found.remainder}, noise)
         return cls(
@@ -78,7 +78,7 @@ class Assessed:
             estimates=earlier | {"optimiser": optimiser},
         )
 
-    def with_estimates(self, estimates: dict[str, Estimate]) -> Assessed:
+    def with_estimates(self, estimates: dict[str, Estimate]) -> AssessedSolution:
         pending = self.pending.difference(estimates)
         return replace(self, estimates=self.estimates | estimates, pending=pending)
 

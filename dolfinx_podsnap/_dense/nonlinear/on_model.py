@@ -23,7 +23,7 @@ from ..plan.report import Plan
 from ..plan.start import Start
 from ..specification.probes import Probes, Rows, task_rows
 from ..specification.record import RELATIVE_ACCURACY, PlanRecord, Request, Yardstick, kept_probes
-from .error_report import Assessed, OptimiserRefiner
+from .error_report import AssessedSolution, OptimiserRefiner
 from .estimate import time_estimate
 from .first_grid import resolving_terms, starting_grid
 from .marching import Breakdown
@@ -53,7 +53,7 @@ def _adapt_in_time(
 
 def solve_on_model(
     record: NonlinearRecord, goal: Goal, progress: Report, given: ProjectedControl | None = None
-) -> Adapted[Any, Assessed]:
+) -> Adapted[Any, AssessedSolution]:
     """The optimum or, for a ``given`` control, its response."""
     task, forcing = record.model.task, record.model.forcing
     problem = NonlinearProblem(
@@ -65,12 +65,14 @@ def solve_on_model(
         guess=record.control,
     )
 
-    def step(grid: np.ndarray, last: Assessed | None) -> tuple[Assessed, ErrorReport]:
+    def step(
+        grid: np.ndarray, last: AssessedSolution | None
+    ) -> tuple[AssessedSolution, ErrorReport]:
         own = replace(problem, floor=last.floor) if last else problem
         with progress.stage("optimise" if given is None else "respond"):
             found = own.solve(grid, last.found if last else None)
             time = time_estimate(own, found)
-        result = replace(Assessed.of(own, found, {}), shown=time.shown, time=time)
+        result = replace(AssessedSolution.of(own, found, {}), shown=time.shown, time=time)
         result = replace(result.with_estimates({"time": time.estimate}), pending=frozenset())
         return result, result.report
 
@@ -80,7 +82,7 @@ def solve_on_model(
 
 
 @dataclass(frozen=True, kw_only=True)
-class Replanned:
+class PlanOnGrid:
     """The result of a plan's step.
 
     Attributes:
@@ -96,7 +98,7 @@ class Replanned:
 
 def plan_on_model(
     record: NonlinearRecord, aliases: Mapping[Any, str], request: Request, progress: Report
-) -> tuple[Adapted[Any, Replanned], NonlinearRecord]:
+) -> tuple[Adapted[Any, PlanOnGrid], NonlinearRecord]:
     """How the loop ended, and the model with its new specification."""
     model, kept, named = record.model, record.plan, _probes(record, aliases)
     specification = request.specification(
@@ -118,7 +120,7 @@ def plan_on_model(
     yardstick = Yardstick(accuracy=accuracy, sweep=max(sweep, accuracy), weight=record.weight)
     first = Start(table=record.control((holds[1:] + holds[:-1]) / 2))
 
-    def step(grid: np.ndarray, last: Replanned | None) -> tuple[Replanned, ErrorReport]:
+    def step(grid: np.ndarray, last: PlanOnGrid | None) -> tuple[PlanOnGrid, ErrorReport]:
         guess = last.plan.state if last else record.state
         dynamics = dynamics_for(model, holds, grid, yardstick, guess)
         with progress.stage("optimise"):
@@ -134,7 +136,7 @@ def plan_on_model(
             )
         with progress.stage("estimate"):
             distance, finer_grid = planner.in_time()
-        result = Replanned(
+        result = PlanOnGrid(
             plan=planner.plan({"time": distance}),
             tracking=planner.tracking,
             following=planner.following,

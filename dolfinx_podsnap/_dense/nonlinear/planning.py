@@ -212,7 +212,8 @@ class HeldPlanner:
             return (1 + (each.role == PEAK)) * self._needed * each.unit, 0 * each.unit
         accepted = (each.target + each.tolerance) * each.unit
         level = each.unit * (each.is_raised or not each.has_state)
-        room = np.minimum(level - np.minimum(upper, accepted), each.unit)
+        # A margin has the estimate taken off, and the true error may be half as much again.
+        room = np.minimum(level - np.minimum(upper, accepted), each.unit / (1 + 1 / SAFETY))
         return room, np.maximum(upper - accepted, 0)
 
     def plan(self, distances: dict[str, Distance]) -> Plan:

@@ -30,7 +30,7 @@ class NonlinearRecord:
         state, control: The solution along which it was built.
         samples: Of shape (k, n + 1). With ``(x, 1)`` they give the state at the dofs that are
             hottest or coldest in that solution, or at which a mode peaks.
-        volume, per_reading: See `Reduction`.
+        volume, per_reading: See `ReducedOnMesh`.
         weight: See `Yardstick`.
         basis_id, plan, accuracy: As in `ModelRecord`.
     """

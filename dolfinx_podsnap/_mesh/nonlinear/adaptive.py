@@ -19,7 +19,7 @@ from ..._dense.adapt.goal import Goal
 from ..._dense.adapt.loop import Adapted, Refiner, adapt
 from ..._dense.adapt.time_grid import TimeGridRefiner
 from ..._dense.constraints.bounds import ProjectedControl
-from ..._dense.nonlinear.error_report import Assessed, OptimiserRefiner
+from ..._dense.nonlinear.error_report import AssessedSolution, OptimiserRefiner
 from ..._dense.nonlinear.estimate import BETTER_SHARE, Estimate, compare, time_estimate
 from ..._dense.nonlinear.first_grid import resolving_terms, starting_grid
 from ..._dense.nonlinear.marching import Breakdown
@@ -28,9 +28,9 @@ from ..._dense.time.piecewise import Piecewise
 from ..adaptive.working_set import WorkingSet
 from ..parallel.ranks import on_root
 from .mesh_problem import MeshProblem
-from .reduction import Enrichment, Reduction
+from .reduction import Enrichment, ReducedOnMesh
 from .refiners import (
-    Discretisation,
+    GridAndModel,
     ReductionRefiner,
     WorkingSetRefiner,
     despite_breakdowns,
@@ -40,7 +40,7 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class Start:
+class WarmStart:
     """The modes, and the unprojected control, from which a new solve of a model begins."""
 
     rows: np.ndarray
@@ -53,27 +53,27 @@ class Start:
 
 
 @dataclass(frozen=True)
-class Checked:
+class CheckedSolution:
     """The result of a step.
 
     Attributes:
         enrichment, better: The richer model and its solution, if the mesh has been asked.
     """
 
-    reduction: Reduction
-    assessed: Assessed
+    reduction: ReducedOnMesh
+    assessed: AssessedSolution
     enrichment: Enrichment | None = None
     better: NonlinearSolution | None = None
 
     @property
-    def discretisation(self) -> Discretisation:
-        return Discretisation(self.assessed.found.optimum.grid, self.reduction)
+    def discretisation(self) -> GridAndModel:
+        return GridAndModel(self.assessed.found.optimum.grid, self.reduction)
 
     @property
     def finer_grid(self) -> np.ndarray:
         return self.assessed.finer_grid
 
-    def start_for(self, model: Reduction) -> NonlinearSolution:
+    def start_for(self, model: ReducedOnMesh) -> NonlinearSolution:
         """The solution from which to solve ``model``."""
         if model.generation == self.reduction.generation:
             return self.assessed.found
@@ -85,8 +85,8 @@ def adapt_nonlinear(
     problem: MeshProblem,
     goal: Goal,
     given: ProjectedControl | None = None,
-    start: Start | None = None,
-) -> Adapted[Discretisation, Checked]:
+    start: WarmStart | None = None,
+) -> Adapted[GridAndModel, CheckedSolution]:
     """The optimum or, for a ``given`` control, its response. Collective."""
     operators, task, forcing = problem.operators, problem.operators.task, problem.forcing
     refiners: list[Refiner] = [ReductionRefiner("quadrature"), ReductionRefiner("basis")]
@@ -98,9 +98,9 @@ def adapt_nonlinear(
         refiners.insert(0, WorkingSetRefiner(working_set.extended))
     known = None if start is None else start.known
     grid = starting_grid(operators.task, forcing, [] if given is None else [given.function])
-    first = Discretisation(
+    first = GridAndModel(
         grid=resolving_terms(grid, task, forcing, goal.tol, goal.max_points),
-        reduction=Reduction.seeded(problem, operators, known),
+        reduction=ReducedOnMesh.seeded(problem, operators, known),
     )
     step = Step(problem, goal, given, None if start is None else start.control, working_set)
     return adapt(step, first, refiners, Budget(problem.work.report, time_limit=goal.time_limit))
@@ -123,8 +123,8 @@ class Step:
     floor: float = 0.0
 
     def __call__(
-        self, current: Discretisation, last: Checked | None
-    ) -> tuple[Checked, ErrorReport]:
+        self, current: GridAndModel, last: CheckedSolution | None
+    ) -> tuple[CheckedSolution, ErrorReport]:
         step = self if last is None else replace(self, floor=last.assessed.floor)
         result = despite_breakdowns(
             lambda model: step.checked(model, current.grid, last), current.reduction
@@ -133,35 +133,39 @@ class Step:
             result.reduction.check_signs(result.assessed.found.motion)
         return result, report
 
-    def checked(self, model: Reduction, grid: np.ndarray, last: Checked | None) -> Checked:
+    def checked(
+        self, model: ReducedOnMesh, grid: np.ndarray, last: CheckedSolution | None
+    ) -> CheckedSolution:
         near = None if last is None else last.start_for(model)
         earlier = {} if last is None else last.assessed.estimates
-        assessed = self._on_root(model, lambda p: Assessed.of(p, p.solve(grid, near), earlier))
+        assessed = self._on_root(
+            model, lambda p: AssessedSolution.of(p, p.solve(grid, near), earlier)
+        )
         assessed = self._at_all_dofs(model, assessed)
         if "working set" in assessed.pending:
-            return Checked(model, assessed)
+            return CheckedSolution(model, assessed)
         if last is not None and assessed.is_time_next(model.generation > last.reduction.generation):
             assessed = self._in_time(model, assessed)
             can_refine = len(assessed.finer_grid) > len(assessed.found.optimum.grid)
             is_next = assessed.is_time_next(model.generation > last.reduction.generation)
             if (can_refine and is_next) or "working set" in assessed.pending:
-                return Checked(model, assessed)
+                return CheckedSolution(model, assessed)
         enrichment = model.enriched(assessed.found.motion, assessed.found.duals)
         better, assessed = self._on_mesh(enrichment, assessed)
         if not model.generation:  # The seeds alone are too few for a check of the grid or the dofs.
             assessed = replace(assessed, pending=assessed.pending | {enrichment.cause})
         elif assessed.time is None and not assessed.is_over_budget(enrichment.cause):
             assessed = self._in_time(model, assessed)
-        return Checked(model, assessed, enrichment, better)
+        return CheckedSolution(model, assessed, enrichment, better)
 
-    def _in_time(self, model: Reduction, assessed: Assessed) -> Assessed:
+    def _in_time(self, model: ReducedOnMesh, assessed: AssessedSolution) -> AssessedSolution:
         time = self._on_root(model, lambda problem: time_estimate(problem, assessed.found))
         assessed = replace(assessed, shown=time.shown, time=time)
         return self._at_all_dofs(model, assessed.with_estimates({"time": time.estimate}))
 
     def _on_mesh(
-        self, enrichment: Enrichment, assessed: Assessed
-    ) -> tuple[NonlinearSolution | None, Assessed]:
+        self, enrichment: Enrichment, assessed: AssessedSolution
+    ) -> tuple[NonlinearSolution | None, AssessedSolution]:
         found = assessed.found
         if enrichment.is_needless:
             return None, assessed.with_estimates(dict.fromkeys(enrichment.shares(), Estimate()))
@@ -179,7 +183,7 @@ class Step:
         parts = {cause: distance.scaled(share) for cause, share in enrichment.shares().items()}
         return better, assessed.with_estimates(parts)
 
-    def _at_all_dofs(self, model: Reduction, assessed: Assessed) -> Assessed:
+    def _at_all_dofs(self, model: ReducedOnMesh, assessed: AssessedSolution) -> AssessedSolution:
         """With the violation of ``state_bounds`` at every dof."""
         if self.working_set is None or not model.generation:
             return assessed
@@ -190,7 +194,7 @@ class Step:
         pending = assessed.pending | {"working set"} if grows else assessed.pending
         return replace(assessed, shown=shown, pending=pending)
 
-    def _on_root(self, model: Reduction, work: Callable[[NonlinearProblem], T]) -> T:
+    def _on_root(self, model: ReducedOnMesh, work: Callable[[NonlinearProblem], T]) -> T:
         report, per_reading = self.problem.work.report, model.per_reading
 
         def compute() -> tuple[T, int]:

@@ -15,7 +15,7 @@ from ..adaptive.planning import cost_weight
 from ..adaptive.working_set import WorkingSet
 from ..basis.pod import Modes, Truncation, decompose, new_identifier
 from ..parallel.ranks import on_root
-from .reduction import Reduction
+from .reduction import ReducedOnMesh
 
 # The hottest and the coldest dof are looked for at about this many times.
 _SAMPLED_TIMES = 50
@@ -35,7 +35,7 @@ class Kept:
 
 
 def keep(
-    reduction: Reduction, control: Piecewise, state: Piecewise, adjoint: Piecewise | None = None
+    reduction: ReducedOnMesh, control: Piecewise, state: Piecewise, adjoint: Piecewise | None = None
 ) -> Kept:
     """Order the basis by the POD of the state and the adjoint, and gather the model. Collective."""
     problem = reduction.space.problem
@@ -60,7 +60,7 @@ def keep(
     return Kept(record, modes, rotation)
 
 
-def _pod(reduction: Reduction, paths: list[Piecewise]) -> tuple[Modes, np.ndarray]:
+def _pod(reduction: ReducedOnMesh, paths: list[Piecewise]) -> tuple[Modes, np.ndarray]:
     """Each path is scaled to the norm of the first."""
     problem, walls = reduction.space.problem, reduction.space.problem.forcing.walls
     paths = [path.part(slice(walls, None)) for path in paths]
@@ -76,7 +76,7 @@ def _pod(reduction: Reduction, paths: list[Piecewise]) -> tuple[Modes, np.ndarra
     return Modes(problem.embedding, rows, values, "L2", new_identifier(problem.comm)), rotation
 
 
-def _extreme_dofs(reduction: Reduction, fields: np.ndarray, state: Piecewise) -> np.ndarray:
+def _extreme_dofs(reduction: ReducedOnMesh, fields: np.ndarray, state: Piecewise) -> np.ndarray:
     """This rank's dofs at which the state, at some time, or a mode is greatest or least."""
     comm, ends = reduction.space.problem.comm, np.vstack([state.starts[:1], state.ends])
     ends = ends[np.unique(np.linspace(0, len(ends) - 1, _SAMPLED_TIMES).astype(int))]
@@ -87,7 +87,7 @@ def _extreme_dofs(reduction: Reduction, fields: np.ndarray, state: Piecewise) ->
     return np.unique(values[is_mine].argmax(axis=1)) if is_mine.any() else np.zeros(0, dtype=int)
 
 
-def _with_watched_dofs(reduction: Reduction, dofs: np.ndarray) -> Reduction:
+def _with_watched_dofs(reduction: ReducedOnMesh, dofs: np.ndarray) -> ReducedOnMesh:
     """A model with ``state_bounds`` but no working set takes these dofs as one."""
     operators = reduction.space.operators
     has_rows = any(limit.name == STATE and limit.size for limit in operators.task.limits)

@@ -15,7 +15,7 @@ from ..._dense.nonlinear.collocation import StageTrajectory
 from ..._dense.nonlinear.error_report import OptimiserRefiner
 from ..._dense.nonlinear.held import Response
 from ..._dense.nonlinear.marching import Breakdown
-from ..._dense.nonlinear.on_model import Replanned
+from ..._dense.nonlinear.on_model import PlanOnGrid
 from ..._dense.nonlinear.planning import (
     HeldPlanner,
     dynamics_for,
@@ -34,17 +34,17 @@ from ..adaptive.working_set import WorkingSet
 from ..loads.probes import MeshProbes
 from ..parallel.ranks import on_root
 from ..statement.probes import StatedProbes
-from . import adaptive
+from .adaptive import WarmStart
 from .mesh_problem import MeshProblem
-from .reduction import Enrichment, Reduction
-from .refiners import Discretisation, ReductionRefiner, despite_breakdowns
+from .reduction import Enrichment, ReducedOnMesh
+from .refiners import GridAndModel, ReductionRefiner, despite_breakdowns
 
 # A basis whose error is this many times too large grows twice before the next plan is made.
 _FAR = 4
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Assessed(Replanned):
+class _MeasuredPlan(PlanOnGrid):
     """What the first rank finds.
 
     Attributes:
@@ -56,21 +56,21 @@ class _Assessed(Replanned):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Planned(_Assessed):
+class CheckedPlan(_MeasuredPlan):
     """The result of a step.
 
     Attributes:
         sweep: The range that the state sweeps under this table.
     """
 
-    reduction: Reduction
+    reduction: ReducedOnMesh
     enrichment: Enrichment
     sweep: float
 
     @property
-    def discretisation(self) -> Discretisation:
+    def discretisation(self) -> GridAndModel:
         """With the finer grid, so that one round refines both the grid and the basis."""
-        return Discretisation(self.finer_grid, self.reduction)
+        return GridAndModel(self.finer_grid, self.reduction)
 
 
 @dataclass
@@ -79,7 +79,7 @@ class _Refiner:
 
     cause: str
 
-    def refine(self, last: Discretisation, result: Planned, factor: float) -> Discretisation | None:
+    def refine(self, last: GridAndModel, result: CheckedPlan, factor: float) -> GridAndModel | None:
         finer = ReductionRefiner(self.cause).refine(last, result, factor)
         if finer is None or result.better is None or result.report.ratio(self.cause) < _FAR:
             return finer
@@ -94,8 +94,8 @@ def plan_nonlinear(
     stated: StatedProbes,
     specification: Specification,
     time_limit: float,
-    start: adaptive.Start | None,
-) -> tuple[Adapted[Discretisation, Planned], MeshProbes]:
+    start: WarmStart | None,
+) -> tuple[Adapted[GridAndModel, CheckedPlan], MeshProbes]:
     """How the loop ended, and the limits' rows. Collective."""
     operators, report = problem.operators, problem.work.report
     if problem.problem.state_bounds:
@@ -106,13 +106,13 @@ def plan_nonlinear(
     holds = specification.holds
     known = None if start is None else start.known
     table = None if start is None else start.control((holds[1:] + holds[:-1]) / 2)
-    reduction = Reduction.seeded(problem, operators, known, for_plan=True)
+    reduction = ReducedOnMesh.seeded(problem, operators, known, for_plan=True)
     grid = on_root(problem.comm, lambda: first_grid(reduction.model(), specification.holds))
     step = _Step(probes, specification, cost_weight(operators), Start(table=table))
     refiners: list[Refiner] = [_Refiner("quadrature"), _Refiner("basis")]
     refiners += [TimeGridRefiner(), OptimiserRefiner()]
     budget = Budget(report, time_limit=time_limit)
-    return adapt(step, Discretisation(grid, reduction), refiners, budget), probes
+    return adapt(step, GridAndModel(grid, reduction), refiners, budget), probes
 
 
 @dataclass(frozen=True)
@@ -129,8 +129,8 @@ class _Step:
     start: Start
 
     def __call__(
-        self, current: Discretisation, last: Planned | None
-    ) -> tuple[Planned, ErrorReport]:
+        self, current: GridAndModel, last: CheckedPlan | None
+    ) -> tuple[CheckedPlan, ErrorReport]:
         result = despite_breakdowns(
             lambda model: self._planned(model, current.grid, last), current.reduction
         )
@@ -139,21 +139,25 @@ class _Step:
             result.reduction.check_signs(result.plan.state.motion)
         return result, result.report
 
-    def probes_of(self, model: Reduction) -> tuple[Probes, tuple[Constraint, ...]]:
+    def probes_of(self, model: ReducedOnMesh) -> tuple[Probes, tuple[Constraint, ...]]:
         """Only the first rank gets the dofs of ``state_bounds``."""
         with model.space.problem.work.report.stage("limits"):
             probes = self.probes.probes(model.space.operators.task, model.fields)
             return self.probes.with_own_limits(probes, model.fields)
 
     def _sweep(
-        self, model: Reduction, probes: Probes, state: Piecewise, table: np.ndarray
+        self, model: ReducedOnMesh, probes: Probes, state: Piecewise, table: np.ndarray
     ) -> float:
         holds = self.specification.holds
         signal = probes.signal(state, held(holds, table))
         return self.probes.sweep(probes.task, model.fields, signal, holds)
 
     def _first_sweep(
-        self, model: Reduction, grid: np.ndarray, probes: Probes, own_limits: tuple[Constraint, ...]
+        self,
+        model: ReducedOnMesh,
+        grid: np.ndarray,
+        probes: Probes,
+        own_limits: tuple[Constraint, ...],
     ) -> float:
         def guess() -> tuple[float, Piecewise, np.ndarray]:
             rough = Yardstick(accuracy=1.0, sweep=1.0, weight=self.weight)
@@ -170,7 +174,9 @@ class _Step:
         least, state, table = on_root(model.space.problem.comm, guess)
         return max(least, self._sweep(model, probes, state, table)) or 1.0
 
-    def _planned(self, model: Reduction, grid: np.ndarray, last: Planned | None) -> Planned:
+    def _planned(
+        self, model: ReducedOnMesh, grid: np.ndarray, last: CheckedPlan | None
+    ) -> CheckedPlan:
         comm, progress = model.space.problem.comm, model.space.problem.work.report
         (probes, own_limits), volume = self.probes_of(model), model.volume
         used = self._first_sweep(model, grid, probes, own_limits) if last is None else last.sweep
@@ -206,19 +212,19 @@ class _Step:
         if not model.generation:
             pending |= {"time", enrichment.cause}
 
-        def assess() -> tuple[_Assessed, int]:
+        def assess() -> tuple[_MeasuredPlan, int]:
             return _assessed(
                 planners[0], enrichment, richer_probes, frozenset(pending)
             ), progress.counts["iterations"]
 
         with progress.stage("estimate"):
             found, progress.counts["iterations"] = on_root(comm, assess)
-        return Planned(reduction=model, sweep=sweep, enrichment=enrichment, **vars(found))
+        return CheckedPlan(reduction=model, sweep=sweep, enrichment=enrichment, **vars(found))
 
 
 def _assessed(
     planner: HeldPlanner, enrichment: Enrichment, probes: Probes, pending: frozenset[str]
-) -> _Assessed:
+) -> _MeasuredPlan:
     """Measure a plan against the finer grid and the richer model, whose rows are ``probes``."""
     found, distances = planner.found, {}
     finer_grid = found.state.breaks
@@ -232,7 +238,7 @@ def _assessed(
         better, pending = None, pending | {enrichment.cause}
         distance = planner.distance(found.state, planner.exchange.probes)
     distances |= {cause: distance.scaled(share) for cause, share in enrichment.shares().items()}
-    return _Assessed(
+    return _MeasuredPlan(
         plan=planner.plan(distances),
         report=planner.report(distances, pending),
         tracking=planner.tracking,

@@ -38,7 +38,7 @@ _FROZEN_AT = np.array([0.3, 0.8])
 
 
 @dataclass(frozen=True, eq=False)
-class Reduction:
+class ReducedOnMesh:
     """A reduced model that still has its mesh. Every method is collective.
 
     Attributes:
@@ -64,7 +64,7 @@ class Reduction:
         known: np.ndarray | None = None,
         *,
         for_plan: bool = False,
-    ) -> Reduction:
+    ) -> ReducedOnMesh:
         """The first one, which has the ``known`` modes among its own."""
         with problem.work.report.stage("snapshots"):
             space = GrowingBasis.seeded(problem, operators, known)
@@ -116,7 +116,7 @@ class Reduction:
                 task=self.space.operators.task,
             )
 
-    def with_operators(self, operators: Operators) -> Reduction:
+    def with_operators(self, operators: Operators) -> ReducedOnMesh:
         """With other readings, such as those of a larger working set."""
         space = replace(self.space, operators=operators)
         return replace(self, space=space, system=project_cost(space, self.system))
@@ -209,7 +209,7 @@ class Enrichment:
         is_needless: The old model is the mesh's own, with every mode and point that matters.
     """
 
-    richer: Reduction
+    richer: ReducedOnMesh
     quadrature_share: float
     captured: float
     is_needless: bool

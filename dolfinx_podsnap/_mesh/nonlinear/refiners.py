@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._dense.nonlinear.marching import Breakdown
 from ..loads.operators import Operators
-from .reduction import Enrichment, Reduction
+from .reduction import Enrichment, ReducedOnMesh
 
 T = TypeVar("T")
 
@@ -19,18 +19,18 @@ _RETRIES = 3
 
 
 @dataclass(frozen=True)
-class Discretisation:
+class GridAndModel:
     """A time grid, and a basis with its quadrature."""
 
     grid: np.ndarray
-    reduction: Reduction
+    reduction: ReducedOnMesh
 
 
 class Result(Protocol):
     """What the refiners need of a step's result."""
 
     @property
-    def discretisation(self) -> Discretisation:
+    def discretisation(self) -> GridAndModel:
         """The one that it solves, which is finer than the one asked for if that broke down."""
 
     @property
@@ -44,7 +44,7 @@ class ReductionRefiner:
 
     cause: str
 
-    def refine(self, _: Discretisation, result: Result, factor: float) -> Discretisation | None:
+    def refine(self, _: GridAndModel, result: Result, factor: float) -> GridAndModel | None:
         current, enrichment = result.discretisation, result.enrichment
         if enrichment is None or enrichment.cause != self.cause or not current.reduction.can_grow:
             return None
@@ -58,13 +58,13 @@ class WorkingSetRefiner:
     extended: Callable[[Operators], Operators]
     cause: str = "working set"
 
-    def refine(self, _: Discretisation, result: Result, factor: float) -> Discretisation:
+    def refine(self, _: GridAndModel, result: Result, factor: float) -> GridAndModel:
         model = result.discretisation.reduction
         model = model.with_operators(self.extended(model.space.operators))
         return replace(result.discretisation, reduction=model)
 
 
-def despite_breakdowns(attempt: Callable[[Reduction], T], model: Reduction) -> T:
+def despite_breakdowns(attempt: Callable[[ReducedOnMesh], T], model: ReducedOnMesh) -> T:
     """If the steps break down, enrich the model along the steps before, and try again."""
     for retries_left in reversed(range(_RETRIES + 1)):
         try:

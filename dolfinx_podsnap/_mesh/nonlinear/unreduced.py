@@ -30,7 +30,7 @@ from ..solvers.stepping import FullSystem
 from ..statement.statement import Statement
 from .adaptive import adapt_nonlinear
 from .mesh_problem import MeshProblem
-from .reduction import Reduction
+from .reduction import ReducedOnMesh
 from .stepping import MeshEquations
 
 
@@ -90,7 +90,7 @@ class _Unreduced:
 
     def __init__(
         self,
-        reduction: Reduction,
+        reduction: ReducedOnMesh,
         near: NonlinearSolution,
         steps: Steps,
         rtol: float,
