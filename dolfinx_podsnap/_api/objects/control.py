@@ -71,7 +71,7 @@ def read_control(
 
 
 def _by_column(name: str, control: Any, names: tuple[str, ...]) -> Any:
-    """A ``DataFrame`` is held, and the columns of one are matched to the controls' names."""
+    """Read a ``DataFrame`` as piecewise constant, and order named columns like the controls."""
     if is_table(control) and control.ndim == 2:
         control = TimeSeries(control, kind="constant")
     if not (names and isinstance(control, TimeSeries) and control.columns):

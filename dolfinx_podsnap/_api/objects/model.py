@@ -30,7 +30,7 @@ from .fields import Fields, OnMesh, fields_of
 from .plan import PlanSolution, finish_plan
 from .solution import Run, Simulation, Solution
 
-_ROUGH = 0.01  # of the state's change: a simulation that is less sure than this warns
+_ROUGH = 0.01  # A simulation warns if its error bound exceeds this share of the state's change.
 
 
 class Model(OnMesh):
@@ -276,7 +276,7 @@ def check_solvable(controls: int, has_alpha: bool) -> None:
 
 
 def _for_all_dofs(found: Optimum) -> Optimum:
-    """With no δ for limits that also hold where the model cannot look."""
+    """Warn, and make δ infinite, for state bounds on dofs that the model does not hold."""
     if not (partial := [each for each in found.limits if not each.limit.is_whole]):
         return found
     warnings.warn(

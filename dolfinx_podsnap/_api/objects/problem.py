@@ -191,7 +191,7 @@ def statement_of(
     """
     if not isinstance(problem, ControlProblem):
         raise TypeError(f"{name} must be a ControlProblem, not {type(problem).__name__}.")
-    stated = problem._statement  # noqa: SLF001  the one way from this face to its record
+    stated = problem._statement  # noqa: SLF001  the one way from the object to its record
     if to_optimise and (not stated.controls or problem.alpha is None):
         missing = "alpha" if stated.controls else "controls"
         raise ValueError(f"{name} has no {missing}, so it can be simulated but not optimised.")
@@ -209,7 +209,7 @@ def statement_of(
 
 
 def problem_of(stated: Statement) -> ControlProblem:
-    """The face of a record that has passed its checks."""
+    """Wrap a record that is already checked in a public `ControlProblem`."""
     problem = ControlProblem.__new__(ControlProblem)
     problem.alpha, problem.terminal_weight = stated.alpha, stated.terminal_weight
     problem._statement = stated  # noqa: SLF001  the one way back
@@ -250,7 +250,7 @@ def _read_breakpoints(breakpoints: Any, end: float) -> np.ndarray:
 
 
 def _read_controls(read: Reader, controls: Any) -> tuple[tuple[str, ...], list[Any]]:
-    """The names, if there are any, and the shapes."""
+    """Split ``controls`` into their names, if they have any, and their shapes."""
     if controls is None:
         return (), []
     if isinstance(controls, Mapping):

@@ -39,7 +39,7 @@ class Run:
     Attributes:
         model: None after `solve_full`.
         as_stated: False if a model solved it, since its data may then differ from the problem's.
-        readout: Needed only where there is no model to give it.
+        readout: The control and the readings. If it is None, the model forms them.
         proven: False if the optimum's shares are estimates.
     """
 
@@ -254,10 +254,10 @@ def run_of(solution: Any) -> Run:
         raise TypeError(f"solution must be a Solution, not {type(solution).__name__}.")
     if not hasattr(solution, "_run"):
         raise ValueError("solution is a plan, but this call needs the optimum that solve gives.")
-    return solution._run  # noqa: SLF001  the one way from this face to its record
+    return solution._run  # noqa: SLF001  the one way from the public object to its record
 
 
 def readout_of(result: Any) -> Readout:
     if not isinstance(result, Simulation):
         raise TypeError(f"solution must be a Solution, not {type(result).__name__}.")
-    return result._readout  # noqa: SLF001  the one way from this face to its record
+    return result._readout  # noqa: SLF001  the one way from the public object to its record

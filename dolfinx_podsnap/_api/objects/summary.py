@@ -56,7 +56,7 @@ def by_limit(found: Optimum) -> list[Row]:
             held, span = np.diff(times).sum(), f"t = {times[0, 0]:.4g} and {times[-1, 1]:.4g}"
             text = f"binds for {held:.4g} ({percent(held / duration)} of the time), between {span}"
         side = "" if limit.is_budget else f"{SIDES[limit.sign]}: "
-        amount = "about" if found.state_bound is None else "at most"  # as there is a proof or not
+        amount = "about" if found.state_bound is None else "at most"  # "at most" needs a proof
         rows.append((f"  {limit.name}", f"{side}{text}; violated by {amount} {each.bound:.2e}"))
     return [("limits", ""), *rows] if rows else []
 

@@ -15,8 +15,9 @@ from .residuals import Residual, Residuals
 from .sensor_error import data_errors
 from .state_error import EPS
 
-# The H∞ norm costs an eigenproblem. It is found only if the part that it could lower is above this
-# share of the bound: for the product of residuals, and for the defect's bound mode by mode.
+# The H∞ norm costs an eigenproblem, so it is computed only if the term that it could lower exceeds
+# this share of the rest of the bound. The first share is for the basis' term (the product of
+# residuals), and the second for the defect's term (`_modal`).
 _WORTH_A_PRODUCT, _WORTH_A_MODAL = 0.02, 0.3
 # Bounds at every instant pay only if the controls are free for less than this share of the time.
 _NEARLY_HELD = 0.05
@@ -24,12 +25,12 @@ _NEARLY_HELD = 0.05
 
 @dataclass(frozen=True)
 class AdjointError:
-    """The error of an accurate reduced adjoint.
+    """Bounds on the error of the corrected reduced adjoint, as it shows in the gradient ``Bᵀp``.
 
     Attributes:
-        residual: The terms of its residual.
-        defect: What it leaves of the reduced equation.
-        last: The state at T, which set its start.
+        residual: The coefficients in time of each term of the adjoint's residual on the mesh.
+        defect: The adjoint's residual in the reduced equation, with one component for each mode.
+        last: The reduced state at T, from which the adjoint's terminal condition was formed.
     """
 
     residuals: Residuals
@@ -43,12 +44,13 @@ class AdjointError:
     ) -> tuple[dict[str, float], np.ndarray, frozenset[str]]:
         """Bound what the error adds to b, for each cause.
 
-        Each part is bounded by β times the error that it causes, or by its product with the state
-        that a control drives, whichever is less. ``known`` is the rest of the bound, times α.
+        A part r of the residual causes an error e in the adjoint. Its term is the lesser of
+        ``β ‖e‖``, with ``β ≥ ‖M^(-1/2) B‖``, and a bound on ``∫ rᵀy(v) dt`` for the response y(v)
+        to any control v of norm one. ``known`` is the rest of the control's bound, times α.
 
         Returns:
-            Those bounds; each piece's share of the square of the defect's; and the names of the
-            competing terms that were the smaller.
+            The bound for each cause; each piece's contribution to the squared error that the
+            defect causes; and the names of the sharper estimates that were used.
         """
         residuals, task = self.residuals, self.task
         free = control.function.widths @ (control.side == 0).any(axis=1)
@@ -99,7 +101,7 @@ class AdjointError:
         return self.residuals.input_norm("strong", "actuators", self.task.scales)
 
     def _term_sizes(self, measure: str) -> list[float]:
-        """Those of what the equation, and its condition at T, have outside the basis."""
+        """`Residuals.term_sizes` for the residuals of the adjoint's equation and value at T."""
         outside, start = self.residuals.outside, None
         if self.residuals.certificate.constants.terminal:
             start = {
@@ -109,7 +111,11 @@ class AdjointError:
         return self.residuals.term_sizes(measure, self.residual, start)
 
     def _modal(self) -> float:
-        """The defect, paired with each reduced mode's response and with what these miss."""
+        """Bound the defect's effect on ``Bᵀp`` mode by mode, for a symmetric A.
+
+        Mode j amplifies its own defect by at most ``1 / √(rate_j² + (π/2T)²)``. The H∞ norm of the
+        residual covers the part of the controls' response that the basis misses.
+        """
         system, task, constants = (
             self.residuals.system,
             self.task,
@@ -126,7 +132,8 @@ class AdjointError:
         system, noise = self.residuals.system, self.residuals.certificate.constants.noise
         adjoint, memory = self.residual["transposed"], 1 / (system.rates + 1 / self.task.duration)
         size, actuators = adjoint.norm(), self.task.scales[:, None] * system.loads.actuators
-        # Round-off is a small load, which counts by what the controls do and not by their size.
+        # Round-off acts as a small load. It reaches Bᵀp through each mode's time constant and
+        # actuator entry, so the second estimate uses those in place of β.
         whole, load = (4 * EPS + noise * memory.max(initial=0)) * size, noise * size
         for name in ("target", "outputs"):
             signal, rows = self.residual[name], getattr(system.loads, name)

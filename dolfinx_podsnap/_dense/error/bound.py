@@ -24,17 +24,21 @@ from .state_error import EPS, state_error
 from .target_error import split_target_errors
 
 CAUSES = ("time", "basis", "optimiser", "data", "rounding")
-_SPARE_PIECES = 200  # layers may double the pieces, and add so many more
+_SPARE_PIECES = 200  # Grading at the data's jumps may double the pieces and add this many more.
 
 
 def fine_degree(task: Task) -> int:
-    """The degree at which the error equations are solved: above every residual's."""
+    """The dG degree for the error equations. It is at least 7, and above that of all the data."""
     data = [*task.data, task.bounds.limits, *(limit.profiles.function for limit in task.limits)]
     return max(7, *(function.degree + 1 for function in data))
 
 
 def fine_pieces(system: DenseSystem, task: Task, grid: np.ndarray, kinks: np.ndarray) -> np.ndarray:
-    """Where they are solved: between all breaks, and graded into the layers at ends and jumps."""
+    """The breaks of the pieces in time on which the error equations are solved.
+
+    They hold the grid, the ``kinks`` and the data's breaks. They are graded geometrically, down to
+    the fastest mode's time constant, into the layers at both ends and at the data's jumps.
+    """
     fastest = system.rates.max(initial=0) * task.duration
     offsets = task.duration * 0.5 ** np.arange(3, min(np.log2(1 + fastest), 45))
     first = grid[0] + offsets if system.initial.any() else grid
@@ -63,6 +67,8 @@ class _Corrected:
 
 @dataclass(frozen=True)
 class _Candidate:
+    """The bound for one choice of the state that drives the adjoint. See `ErrorBound`."""
+
     shares: dict[str, float]
     time_error: TimeError
     routes: frozenset[str]
@@ -82,11 +88,12 @@ class ErrorBound:
         a, b: At least the state's error in ``‖·‖_J``, and the gradient's in L²(0, T). The bound
             is ``(b + √(b² + αa²)) / 2α``.
         state_in_cost_norm: At least the error of ``state``, and of the targets, in ``‖·‖_J``.
-        task: Without the errors of those targets that count in a.
-        routes: Which of the terms that compete with another were the smaller.
-        time_error: What the share of time consists of.
+        task: The task, without the errors of those targets that are counted in a.
+        routes: Where a term is the least of several estimates, the names of those that were used.
+        time_error: The parts of ``shares["time"]``, from which the steps' indicators are formed.
         state: The reduced response to the control, far more exact in time than the scheme's.
-        state_bound, scheme_state_bound: On the errors in L²(0, T; L²) of that and of the scheme's.
+        state_bound: At least the distance in L²(0, T; L²) from ``state`` to the true response.
+        scheme_state_bound: At least that distance for the uncorrected state that was given.
     """
 
     def __init__(
@@ -100,17 +107,15 @@ class ErrorBound:
         gap: Piecewise | None,
         multiplier_terms: tuple[Piecewise, Piecewise] | None = None,
     ) -> None:
-        """``gap`` is the part of the control that the optimiser's state has not seen.
+        """``gap`` is the optimiser's last residual: ``state`` was driven by ``control - gap``.
 
         ``multiplier_terms`` are what the limits' multipliers add to ν and to the gradient.
         """
         task, target_error = split_target_errors(task)
         self._system, self.task = system, task
         self._control, self._residuals = control, Residuals(system, certificate, task.duration)
-        self._forces, kinks = (
-            multiplier_terms,
-            (function.breaks for function in (control.function, *(multiplier_terms or ()))),
-        )
+        self._forces = multiplier_terms  # the pair (term in ν, term in the gradient), or None
+        kinks = (function.breaks for function in (control.function, *(multiplier_terms or ())))
         self._pieces = fine_pieces(system, task, state.breaks, merge(*kinks))
         self._degree = fine_degree(task)
         self._source, self._target = self._on(task.source.function), self._on(task.target.function)
@@ -132,7 +137,8 @@ class ErrorBound:
         if task.sensor_scales.any():
             sensed = sensor_error(self._residuals, task, error, task.sensor_scales)
             leftover = {cause: float(np.hypot(x, sensed[cause])) for cause, x in leftover.items()}
-        if task.outputs is not None and task.bounds.error:  # a wall's control is in the cost itself
+        # A control that is a Dirichlet value also enters the cost directly, through its lift.
+        if task.outputs is not None and task.bounds.error:
             leftover["data"] += np.sqrt(np.linalg.norm(task.outputs.gram, 2)) * task.bounds.error
         leftover["data"] += final_dirichlet_error(task) + target_error
 
@@ -168,7 +174,10 @@ class ErrorBound:
     def _finish(
         self, a: dict[str, float], state: Piecewise, adjoint: Piecewise, exact: bool
     ) -> _Candidate:
-        """With the adjoint driven by ``state``, which is the accurate one if ``exact``."""
+        """Complete the bound from the parts of a, for the adjoint that ``state`` drives.
+
+        ``exact`` says that ``state`` is the corrected state, and not the scheme's.
+        """
         system, task, loads = self._system, self.task, self._system.loads
         last = state.ends[-1]
         output_load, direct = self._through_readings(state)
@@ -202,9 +211,10 @@ class ErrorBound:
         return _Candidate(shares, found, routes, a=sum(a.values()), b=sum(b.values()))
 
     def _through_readings(self, state: Piecewise) -> tuple[Piecewise, Piecewise | None]:
-        """ν, and what the proposal has beside ``-Bᵀp / α``, if anything.
+        """The ν of the adjoint's load ``Lᵀν``, and the unprojected control's terms without p.
 
-        The proposal is the control less its gradient over α, scaled as for equal weights.
+        The unprojected control is ``u - s g / α``, for the gradient g and s = ``task.scales``.
+        The second result is that less ``-s Bᵀp / α``, or None if no other term is present.
         """
         task, outputs, control = self.task, self.task.outputs, self._control.function
         output_load, parts = state @ self._system.loads.outputs.T, []
@@ -220,7 +230,7 @@ class ErrorBound:
         return output_load, sum((part * (task.scales / -task.alpha) for part in parts), own)
 
     def _direct_rounding(self) -> float:
-        """An allowance for floating point in the gradient's terms that pass no state."""
+        """An allowance for floating point in the gradient's terms other than αu and Bᵀp."""
         task, size = self.task, 0.0 if self._forces is None else self._forces[1].norm()
         if task.outputs is not None and task.outputs.cross.any():
             size += task.outputs.direct(task.offsets()).norm()
@@ -233,7 +243,7 @@ def _quadratic(vector: np.ndarray, matrix: np.ndarray) -> float:
 
 
 def _shares(a: dict[str, float], b: dict[str, float], alpha: float) -> dict[str, float]:
-    """Split ``(b + √(b² + αa²)) / 2α`` by cause. It is homogeneous, so its slopes do that."""
+    """Split ``f = (b + √(b² + αa²)) / 2α`` by cause, with the identity ``f = a f_a + b f_b``."""
     total_a, total_b = sum(a.values()), sum(b.values())
     root = np.hypot(total_b, np.sqrt(alpha) * total_a)
     if root == 0:

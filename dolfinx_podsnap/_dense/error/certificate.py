@@ -107,11 +107,11 @@ class Certificate:
         return duration / max(1.0, 2 * self.constants.decay * duration)
 
     def gains(self, duration: float) -> tuple[str, float, float]:
-        """The factors from a residual r to the error e that solves ``M e' + A e = r``.
+        """Stability constants for the error e that solves ``M e' + A e = r`` with ``e(0) = 0``.
 
         Returns:
-            The one of the `NORMS` of r that bounds e in L²(0, T; M), and its factor; and the
-            factor from the energy norm of r to the M norm of e at any one time.
+            ``(norm, c, d)``, where ``norm`` is one of the `NORMS`. With r measured in L² over
+            time, ``‖e‖ ≤ c ‖r‖_norm`` in L²(0, T; M), and ``‖e(t)‖_M ≤ d ‖r‖_energy`` for all t.
         """
         shift, decay = self.constants.shift, self.constants.decay
         if self.symmetric:

@@ -13,11 +13,11 @@ from ..time.piecewise import Piecewise, containing, sum_by_step
 
 @dataclass(frozen=True)
 class TimeError:
-    """The parts of the share of time, all on the pieces of the error equations.
+    """The parts of the bound that the time grid causes, on the pieces of the error equations.
 
     Attributes:
         state_correction: The state's error, if the adjoint was driven with it removed.
-        perturbation: ``ζ / α``.
+        perturbation: ``ζ / α``, for the least change ζ in the gradient that makes u optimal.
         computed: The size of the part that the error equations gave.
         defects: For each part that the error equations left, its size, and numbers in proportion
             to each piece's share of its square.
@@ -77,5 +77,5 @@ def _local_errors(
         to_gradient * carried**2, axis=1
     )
 
-    # A trace of the total error, wherever it shows, guards against a blind spot above.
+    # A small multiple of ‖ζ/α‖² on each step marks it even where the estimates above give zero.
     return (state + adjoint) / task.alpha**2 + 1e-4 * sum_by_step(grid, zeta.breaks, zeta.squares())

@@ -28,8 +28,8 @@ class BoundedResponse:
     """A reduced response, with bounds on its distance from the true one.
 
     Attributes:
-        state_bound: In L²(0, T; L²).
-        at_any_time: The parts of E, by cause.
+        state_bound: At least that distance in L²(0, T; L²).
+        at_any_time: By cause, the parts of the bound E on ``max_t ‖error(t)‖_M``.
     """
 
     state: Piecewise
@@ -42,8 +42,9 @@ def bounded_response(
 ) -> BoundedResponse:
     """The response to ``control``, on pieces so fine that time adds about ``wanted`` to E.
 
-    A value at a point feels the fastest modes, which each kink of the load excites. ``state`` is a
-    continuous first response, on pieces where the control and the data are polynomials.
+    A point value depends on the fastest modes, which each kink of the load excites, so pieces are
+    cut near their start. ``state`` is a continuous first response, on pieces where the control
+    and the data are polynomials.
     """
     system, degree = residuals.system, state.degree - 1
     load = task.source.function @ system.loads.source + control @ system.loads.actuators
@@ -77,7 +78,7 @@ def row_norms(residuals: Residuals, limit: Limit) -> np.ndarray:
 
 
 def fit_error(task: Task, limit: Limit, control: Piecewise) -> float:
-    """The largest error of ĉ that does not pass through the state: that of ψ and o in time."""
+    """The largest error in ĉ from the fits in time of the level ψ and the offset o."""
     if limit.is_budget:  # No error of the state hides the round-off in the sum of the controls.
         return limit.error + 8 * EPS * float(np.abs(control.coefficients).sum(axis=(1, 2)).max())
     return limit.error + float(task.offset_errors[LINF][limit.rows].max(initial=0))
@@ -102,9 +103,10 @@ def delta_by_cause(
 
 
 def split(delta: float, inside: float, data: float, state: dict[str, float]) -> dict[str, float]:
-    """δ by cause. The reduced response's own displacement, ``inside``, counts as time.
+    """Split δ by cause. The reduced response's own displacement, ``inside``, counts as time.
 
-    What is left after that and the fit's error ``data`` is shared like the parts of E, ``state``.
+    The fit's error ``data`` counts as data. The rest is shared in proportion to ``state``, which
+    holds the parts of E.
     """
     data, whole = min(data, delta - inside), sum(state.values())
     shares = {c: (delta - inside - data) * x / whole if whole else 0.0 for c, x in state.items()}

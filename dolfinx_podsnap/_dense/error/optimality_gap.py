@@ -36,8 +36,9 @@ def optimality_gap(
     """At least the cost along ``bound.state``, less the least cost of any admissible control.
 
     Args:
-        residuals, task, bound, control: Of the solution.
-        tracking: Its cost without the term in α.
+        residuals, task: The reduced problem.
+        bound, control: The control's error bound, which gives a and b, and the control itself.
+        tracking: The control's cost without the term in α.
         from_limits: At least Γ.
     """
     a, b = bound.a, bound.b

@@ -81,7 +81,7 @@ class Residuals:
     _lengths: dict[Any, tuple[float, Residual]] = field(default_factory=dict, init=False)
 
     def outside(self, norm: str, *names: str) -> np.ndarray:
-        """The coordinates of what these terms have outside the basis."""
+        """The coordinates in ``norm`` of ``r - M Vᵀ V r``, for each row r of the named terms."""
         return outside(self.certificate.riesz_coordinates[norm], self.system, names)
 
     def length(self, norm: str, residual: Residual) -> float:
@@ -96,8 +96,8 @@ class Residuals:
         """The value of each of the `error_terms` that bound this measure of an error.
 
         Args:
-            measure: A key of that table.
-            residual: That of the equation. Only what it has outside the basis counts.
+            measure: ``"running"``, ``"final"``, ``"always"`` or ``"paired"``.
+            residual: The equation's residual. Only its part outside the basis counts.
             start: For each of the `NORMS`, the coordinates of ``M e₀``; or None if e₀ is zero.
         """
 
@@ -137,9 +137,10 @@ class Residuals:
     def input_norm(
         self, norm: str, name: str = "actuators", weights: np.ndarray | None = None
     ) -> float:
-        """At least this norm of the weighted loads, for a signal of norm one.
+        """At least ``max ‖Σ_i v_i w_i b_i‖`` over ``|v| = 1``, in one of the `NORMS`.
 
-        For the actuators, the strong one is the proof's β.
+        The b_i are the named loads, and the w_i their ``weights``. For the actuators and the
+        strong norm, this is the proof's β.
         """
         rows = self.certificate.riesz_coordinates[norm][name]
         weights = np.ones(len(rows)) if weights is None else weights
@@ -149,7 +150,10 @@ class Residuals:
     def input_to_state_gain(
         self, name: str = "actuators", weights: np.ndarray | None = None
     ) -> Response:
-        """The most that a signal of norm one moves the state or, by ``"outputs"``, the adjoint."""
+        """Bounds on the state's response to an input of norm one in L²(0, T).
+
+        The input drives the weighted actuators. With ``"outputs"`` it drives the adjoint instead.
+        """
         norm, running, to_final = self.certificate.gains(self.duration)
         own, energy, strong = (
             self.input_norm(n, name, weights) for n in (norm, "energy", "strong")

@@ -78,8 +78,8 @@ def state_error(
         unseen = residuals.inside_response(gap @ system.loads.actuators, final)[0]
         sizes["optimiser"] = (gap @ system.loads.actuators).norm()
 
-    # The proof does not cover floating point, so this share is an estimate. A wrong rate of decay
-    # acts on a mode for as long as that mode remembers it.
+    # The proof does not cover floating point, so this share is an estimate. An error in a mode's
+    # rate of decay accumulates over that mode's time constant, 1 / (rate + 1/T).
     memory = 1 / (system.rates + 1 / duration)
     rounding = (4 * EPS + certificate.constants.noise * memory.max(initial=0)) * state.norm()
     for profile, vectors in ((source, system.loads.source), (control, system.loads.actuators)):

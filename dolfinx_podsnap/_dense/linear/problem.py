@@ -36,7 +36,7 @@ _BOUND_WORK = 0.4  # for each time point and mode, in the units of `riccati.swee
 
 @dataclass(frozen=True, kw_only=True)
 class Assessed:
-    """An optimum with its bound, and what refinement in time needs to know of that."""
+    """An optimum with its bounds, and the parts of those that guide refinement in time."""
 
     optimum: Optimum
     time_error: TimeError
@@ -56,13 +56,13 @@ class ReducedProblem:
         return self.system.size
 
     def without_outside_residual(self) -> ReducedProblem:
-        """With nothing outside the basis. Its bound is only an estimate for the mesh."""
+        """The problem as if the basis were exact. Its bound is only an estimate for the mesh."""
         inside = inside_parts(self.system)
         images = {
             norm: {name: rows @ terms["mass"] for name, rows in inside.items()}
             for norm, terms in self.certificate.riesz_coordinates.items()
         }
-        # The readings keep their true norms, by which limits say what they need of a basis.
+        # The rows L keep their true M⁻¹ norms, which turn a limit's tolerance into the state's.
         images["strong"]["outputs"] = self.certificate.riesz_coordinates["strong"]["outputs"]
         return replace(self, certificate=replace(self.certificate, riesz_coordinates=images))
 
@@ -105,7 +105,7 @@ class ReducedProblem:
         )
 
     def assess(self, found: Optimum, limit_tol: float) -> Assessed:
-        """With its bounds, and with the accurate response to its control for the scheme's state."""
+        """Add the bounds to an optimum, and replace its state by the accurate reduced response."""
         checkpoint(_BOUND_WORK * len(found.grid) * self.size)
         task, control, bound, checked = self.task, found.control.function, self.bound(found), None
         tracking = self.tracking(bound.state, control)
@@ -150,7 +150,10 @@ class ReducedProblem:
         return problem.tracking(Path(state, self.system.initial), control)
 
     def normal_size(self, found: Optimum) -> float:
-        """The norm ``s g / (α + g²)`` of the control that data of size s normally call for."""
+        """A typical norm ``s g / (α + g²)`` of the control, which is optimal for ``y = g u``.
+
+        s is the size of the targets and the state in the cost's norm, and g is `DenseSystem.gain`.
+        """
         system, task, state, last = self.system, self.task, found.state, found.state.ends[-1]
         terms = task.target.function * np.sqrt(np.abs(np.diag(task.target_gram)))
         square = max(terms.norm() ** 2, task.total_energy()) + task.terminal_energy

@@ -17,15 +17,16 @@ from ..time.piecewise import Piecewise
 from ..time.schemes import Galerkin
 from .problem import ReducedProblem
 
-_HALVINGS = 40  # leave 1e-12 of a step, near what floating point can still divide
+_HALVINGS = 40  # These leave 1e-12 of a step, near the least that floating point can divide.
 
 
 @dataclass(frozen=True)
 class Trajectory:
-    """A reduced state in time, with J less its control term, and J.
+    """A reduced state in time, with its cost.
 
     Attributes:
-        bound: On its distance in L²(0, T; L²) from the true response, where there is one.
+        tracking, cost: The cost J without its control term, and with it.
+        bound: At least the distance in L²(0, T; L²) from the true response, or None if unproven.
         by_cause: Parts that add up to ``bound``, after `respond`.
     """
 
@@ -41,8 +42,8 @@ def respond(
 ) -> Trajectory:
     """March by dG of high degree, halving the steps at whose start the state jumps.
 
-    A jump counts if it is above ``tol`` of the largest coordinate. ``unseen`` is what the control
-    leaves `unfitted`.
+    A jump counts if it is above ``tol`` of the largest coordinate. ``unseen`` is added to the
+    bound: it is the state's error from fitting the control in time, as `unfitted` gives it.
     """
     task = reduced.task
     scheme = Galerkin(max(fine_degree(task), control.degree))

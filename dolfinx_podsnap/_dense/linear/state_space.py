@@ -48,7 +48,7 @@ def state_space(model: ModelRecord) -> StateSpace:
 
 
 def state_space_of(system: DenseSystem, task: Task, to_modes: np.ndarray) -> StateSpace:
-    """The arrays for the state ``y @ to_modes``."""
+    """The arrays for the state ``x = y @ to_modes``, where y holds the system's own coordinates."""
     layout, source, sensors = task.layout, task.source, len(task.layout.sensors)
     controls = task.bounds.size
 

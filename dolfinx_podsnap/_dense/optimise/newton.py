@@ -19,7 +19,7 @@ NewtonSystem = Callable[[Jacobian, Piecewise], Piecewise]
 
 MAX_NEWTON_STEPS = 200
 WARM_STEPS = 20  # a guess that needs more is no better than a cold start
-EXACT, ROUGH = 1e-13, 1e-3  # the residuals at the end, and at a stage of continuation
+EXACT, ROUGH = 1e-13, 1e-3  # relative residuals: at the end, and during continuation in α
 
 
 def semismooth_newton(
@@ -33,7 +33,7 @@ def semismooth_newton(
     """Solve the optimality system, and count the steps.
 
     Args:
-        problem: What to solve.
+        problem: The fixed-point equation, in the simplest case ``u = clip(-Bᵀp(u) / α)``.
         solve: Solves one Newton system.
         gain: An estimate of the norm of the control-to-state map.
         guess: An unclipped control near the optimum.
@@ -68,7 +68,10 @@ def semismooth_newton(
 def step_from(
     problem: Optimality, solve: NewtonSystem, law: PointwiseProjection, near: Clipped
 ) -> Iterate:
-    """A full step with the active sets of ``near``, which outlast a change of grid or of law."""
+    """Take a full Newton step with the active sets of ``near``.
+
+    Active sets are a good guess even if they come from another grid, or from other weights α.
+    """
     start = start_from(problem, law, near)
     right = project(problem, law.correction(near, problem.scheme.coupling(start.sensitivity)))
     step = solve(law.jacobian(near, problem.grid, problem.scheme.degree), right)
@@ -78,7 +81,7 @@ def step_from(
 def converge(
     iterate: Iterate, solve: NewtonSystem, rtol: float, most: int = WARM_STEPS
 ) -> tuple[Iterate, int, bool]:
-    """Damped steps: where they end, their number, and whether they reached ``rtol``."""
+    """Take damped Newton steps. Return the last iterate, their count, and whether it converged."""
     problem, best, largest = iterate.problem, np.inf, 0.0
     for steps in range(most + 1):
         gap, size = iterate.size(iterate.gap), iterate.size(iterate.moments)
@@ -96,10 +99,11 @@ def converge(
 
 
 def _damped(iterate: Iterate, step: Piecewise, best: float) -> Iterate:
-    """Move along ``step`` until the gap is orthogonal to the change in the sensitivity.
+    """Search along ``step`` until the residual ``gap`` is orthogonal to the sensitivity's change.
 
     Without limits that lowers the dual cost, whose gradient is ``-H gap``; with limits and no
-    bounds it lowers the cost itself. With both, the slope still rises along the step.
+    bounds it lowers the cost itself. With both, the slope still rises along the step. The full
+    step is taken at once if it halves ``best``, the least residual so far.
     """
     change = iterate.problem.sensitivity(step, data=False)
     trials = {0.0: iterate, 1.0: iterate.moved(step, change, 1.0)}

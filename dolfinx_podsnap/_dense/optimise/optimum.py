@@ -1,4 +1,4 @@
-"""What an optimisation found."""
+"""The record of a time-discrete optimum, and of the bounds that are later found for it."""
 
 from __future__ import annotations
 
@@ -19,7 +19,9 @@ from .penalised import Guess, Key, Multiplier, Penalised, Penalty, key
 
 @dataclass(frozen=True)
 class Optimum:
-    """The solution of a time-discrete problem, with the jumps in time lifted.
+    """The solution of a time-discrete problem, reconstructed as continuous functions of time.
+
+    "Lifting" is the Radau reconstruction, which removes the jumps of dG between the steps.
 
     Attributes:
         discrete_control: The exact optimum of the time-discrete problem, before lifting.
@@ -27,8 +29,8 @@ class Optimum:
         shares: The control's error by cause, in the control's norm, where it is known.
         multipliers: For each limit that binds, its multiplier and its penalty.
         cost_gap: At least ``cost`` less the least cost within the user's own limits.
-        state_bound: On the distance in L²(0, T; L²) from ``state`` to the control's true response.
-        limits: How it keeps each limit, where that is proven.
+        state_bound: At least the distance in L²(0, T; L²) from ``state`` to the true response.
+        limits: A report on each limit, with the δ by which it may be violated.
         at_any_time: By cause, bounds on the state's error in the M norm, if there are limits.
         gap: Newton's last residual: the control less the moments that drove ``state``.
         routes: Where the bound is the least of several estimates, the names of those it took.
@@ -62,17 +64,21 @@ class Optimum:
 
     @classmethod
     def under_limits(cls, penalised: Penalised, iterate: Iterate) -> Optimum:
-        """The excesses are not lifted: their multipliers would magnify that by the stiffness."""
+        """The optimum of a penalised problem, with its multipliers.
+
+        Only the controls' gradient is lifted. A multiplier is a limit's excess over a small penalty
+        parameter, which would magnify the change that lifting makes.
+        """
         problem, both, size = penalised.problem, iterate.sensitivity, penalised.controls
-        controls, (moments, push) = slice(size), penalised.split(iterate.moments)
+        controls, (moments, multiplier_load) = slice(size), penalised.split(iterate.moments)
         state = problem.state(moments)
         gradient = problem.lifted(Path(both.steps.part(controls), both.start[:size], True), state)
         lifted = iterate.law.unprojected(
             Piecewise.stack([gradient, both.steps.part(slice(size, None))])
         )
-        paths = state, problem.adjoint(state, moments, push)
+        adjoint = problem.adjoint(state, moments, multiplier_load)
         found = cls._with_cost(
-            problem, lifted.part(controls), iterate.unprojected.part(controls), *paths
+            problem, lifted.part(controls), iterate.unprojected.part(controls), state, adjoint
         )
         return replace(
             found, multipliers=penalised.multipliers(lifted), gap=iterate.gap.part(controls)
@@ -94,14 +100,25 @@ class Optimum:
         counted = problem.counted(control, discrete)
         tracking = problem.tracking(state, counted)
         cost = tracking + problem.task.control_cost(counted)
-        paths = state.continuous(), adjoint.continuous()
-        return cls(problem.grid, problem.scheme, control, discrete, *paths, tracking, cost)
+        return cls(
+            grid=problem.grid,
+            scheme=problem.scheme,
+            control=control,
+            discrete_control=discrete,
+            state=state.continuous(),
+            adjoint=adjoint.continuous(),
+            tracking=tracking,
+            cost=cost,
+        )
 
     def penalty(self, limit: Limit) -> Penalty | None:
         return self.multipliers[key(limit)].penalty if key(limit) in self.multipliers else None
 
     def multiplier_terms(self, task: Task) -> tuple[Piecewise, Piecewise] | None:
-        """What the multipliers add to the ν of this task's readings, and to the gradient."""
+        """The multipliers' terms in the ν of the adjoint's load ``Lᵀν``, and in the gradient.
+
+        They are ``P μ`` and ``Wᵀμ``, with P and W from `Task.limited_rows`; or None without any μ.
+        """
         if not (held := [limit for limit in task.limits if key(limit) in self.multipliers]):
             return None
         parts = []
@@ -113,7 +130,7 @@ class Optimum:
 
     @property
     def seems_infeasible(self) -> bool:
-        """Whether a limit seems beyond reach."""
+        """Whether some limit misses its tolerance, and every control seems to violate it."""
         return any(each.least_violation and each.ratio > 1 for each in self.limits)
 
     @property
@@ -122,7 +139,10 @@ class Optimum:
 
     @property
     def guess_for_own_grid(self) -> Guess:
-        """The steps' own optimum is the nearer one there. Multipliers are only kept lifted."""
+        """A guess for another solve on this grid, where the unlifted optimum is the nearer one.
+
+        With multipliers, which are only kept lifted, or an inexact adjoint, it is `guess`.
+        """
         if self.multipliers or not self.scheme.exact_adjoint:
             return self.guess
         return Guess(self.discrete_control.unprojected, {})
