@@ -24,6 +24,9 @@ _NEGLIGIBLE = 0.3
 # A Krylov space of up to this many directions is followed as a whole. With more inputs than this,
 # their responses cost too many vectors, and a product is lowered through its other factor.
 _FEW_INPUTS = 8
+# The same holds for a symmetric A if the responses call for this many times as many directions.
+# Smooth heaters would otherwise take twice the solves, for frequencies that their adjoint lacks.
+_RESPONSES_WORTH = 5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,8 +76,11 @@ def candidates(
                 if measured.size(factor) > measured.round_off(factor)
             ]
             if len(found) == 2 and primal_first:
-                inputs = factors[1][0].blocks.shape[1] // 2
-                found = [found[0 if inputs > _FEW_INPUTS and factors[0][0].in_time else 1]]
+                own, response = (sum(len(each.loads) for each in part) for part in found)
+                is_dearer = factors[1][0].blocks.shape[1] // 2 > _FEW_INPUTS or (
+                    measured.survey.system.symmetric and response > _RESPONSES_WORTH * own
+                )
+                found = [found[0 if is_dearer and factors[0][0].in_time else 1]]
             if len(factors) == 1 or excesses[name] > to_come:
                 digits = np.log10(excesses[name] / (to_come if len(factors) == 2 else 1))
                 served += [replace(each, digits=digits) for part in found for each in part]

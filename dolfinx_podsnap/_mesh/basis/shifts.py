@@ -51,8 +51,10 @@ class ShiftSet:
             distance, count = abs(self.nearest_open(band) - band), int(counts[band])
             if not distance:
                 continue
-            # A neighbouring shift does nearly as well. Each further band doubles the waste.
-            self._wasted[band] += count * max(gain, 1) * 2.0 * (2.0**distance - 1.5)
+            # A neighbouring shift does nearly as well. For a flow each further band doubles the
+            # waste, while a symmetric problem converges tolerably with any shift.
+            waste = (distance - 0.7) / 5 if self._resolvents.symmetric else 2 * (2**distance - 1.5)
+            self._wasted[band] += count * max(gain, 1) * waste
             cost = self._resolvents.setup_in_vectors(self.shifts[band], count, rtol, pool)
             if self._wasted[band] >= cost:
                 self._open.append(band)
