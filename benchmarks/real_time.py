@@ -149,7 +149,8 @@ def million(folder):
         for errors in noise:
             readings = plant.step(GAIN * controller.step(plant.readings + errors))
         memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
-        print(f"{block}00,000 steps: {np.abs(readings - 420).max():.3f} K off, {memory:.1f} MB")
+        miss = np.abs(readings - 420).max()
+        print(f"{block * len(noise):9,} steps: {miss:.3f} K off, {memory:.1f} MB")
 
 
 if __name__ == "__main__":
