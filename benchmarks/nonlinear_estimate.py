@@ -10,6 +10,8 @@ import sys
 from pathlib import Path
 from time import process_time
 
+from mpi4py import MPI  # noqa: F401
+
 import numpy as np
 
 import dolfinx_podsnap as ps

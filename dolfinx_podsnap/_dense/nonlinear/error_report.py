@@ -153,13 +153,13 @@ class AssessedSolution:
     def is_time_next(self, has_grown: bool) -> bool:
         """Whether to see to the grid before the mesh is asked about the basis.
 
-        Each basis gets at most one refinement in time while it is over budget, since a poor basis
-        makes the control rough, and the grid would follow that in vain.
+        A basis that is over budget gets one refinement in time, and more only while time's part is
+        far the larger. A poor basis makes the control rough, and the grid would follow in vain.
         """
         report = self.report
         earlier = report.ratio("basis") + report.ratio("quadrature")
         if not has_grown:
-            return earlier < 1
+            return earlier < 1 or _GAIN * report.ratio("time") > earlier
         return "time" not in self.estimates or report.ratio("time") > max(_GAIN * earlier, 1)
 
     @property
