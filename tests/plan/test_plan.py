@@ -161,7 +161,7 @@ def test_a_conflict_is_named(state, words):
 
 def test_a_goal_that_is_never_reached_is_named():
     bar = Bar(loss=1)
-    with pytest.raises(ps.InfeasibleError, match=r"until near >= 5 by 3\.73"):
+    with pytest.raises(ps.InfeasibleError, match=r"near >= 5 at T.* by 3\.73.*larger T"):
         ps.plan(bar.problem(bounds=(0, 2)), minimise=ps.Time(until=[bar.near >= 5]))
 
 

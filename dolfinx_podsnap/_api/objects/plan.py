@@ -91,6 +91,9 @@ class PlanSolution(Solution):
             value = "none: no table keeps the limits, and this one violates them least"
         elif self.cost_gap == 0:
             value += "; no table within the limits is better"
+        elif self.cost_gap is not None and plan.objective.kind == TIME:
+            least = self.cost - self.cost_gap
+            value += f"; none is below {least:.8g}, and a finer accuracy may narrow the difference"
         elif self.cost_gap is not None:
             value += f"; no table within the limits is better by more than {self.cost_gap:.3g}"
         span = " to ".join(dict.fromkeys(f"{x:.6g}" for x in (lengths.min(), lengths.max())))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..constraints.limits import BUDGET
 from ..specification.record import PEAK
 from .exchange import Exchange
 from .iterate import VIOLATION, Iterate
@@ -18,19 +19,21 @@ def refusal(exchange: Exchange, outcome: Outcome, checked: Iterate) -> str:
     ending = " This error's .solution is the table that violates them least."
     if outside := _start_outside(exchange, checked):
         return f"The start is outside the limits, whatever the controls do: {outside}.{ending}"
-    violated, kept, proposer = {}, {}, exchange.proposer
+    violated, kept, proposer, has_goal = {}, {}, exchange.proposer, False
     for each in conflicting(exchange, outcome):
         index, name = exchange.requirements.index(each), each.constraint.name
         if proposer.is_elastic(each, outcome.aim):
             answer, excess = outcome.iterate.answer, checked.excesses[index].attained.max()
             time = answer.cuts[index].times[answer.multipliers[index].argmax()]
-            name = f"until {name}" if each.role == UNTIL else name
-            violated[name] = f"{name} by {excess:.4g} (at t = {time:.6g})"
+            stated = f"{name} at T" if each.role == UNTIL else name
+            violated[stated] = f"{name} by {excess:.4g} (at t = {time:.6g})"
+            has_goal |= each.role == UNTIL
         else:
-            kept[name] = name
-    given = [*kept, *_bounds(exchange, outcome)]
+            kept[name] = "the budget" if name == BUDGET else name
+    given = [*kept.values(), *_bounds(exchange, outcome)]
     together = " together" if len(violated) > 1 else ""
     within = f", within {_listed(given)}" if given else ""
+    ending = " A larger T may help." * has_goal + ending
     low, high = exchange.region()
     if outcome.aim.mode == VIOLATION and np.any((low > proposer.lower) | (high < proposer.upper)):
         sizes = np.maximum(np.abs(low), np.abs(high)).max(axis=0)

@@ -94,7 +94,9 @@ def as_plan(
     for constraint in exchange.constraints:
         own = [i for i, each in enumerate(exchange.requirements) if each.constraint is constraint]
         requirements = [exchange.requirements[i] for i in own]
-        traces.append(_trace(constraint, requirements, checked))
+        # A goal that is never reached is drawn over all the time, and not at T alone.
+        deadline = checked.deadline if outcome.is_feasible else 0
+        traces.append(_trace(constraint, requirements, checked, deadline))
         if any(each.role == PEAK for each in requirements):
             continue
         margin, violation, is_binding = np.inf, 0.0, np.zeros(len(checked.table), dtype=bool)
@@ -158,7 +160,9 @@ def _prices(exchange: Exchange, outcome: Outcome) -> np.ndarray:
     return factor * sums * (weights > 10 * found.answer.allowance)
 
 
-def _trace(constraint: Constraint, requirements: list[Requirement], checked: Iterate) -> Trace:
+def _trace(
+    constraint: Constraint, requirements: list[Requirement], checked: Iterate, deadline: int
+) -> Trace:
     """The greatest of the inequalities, against the mean of their levels, as for ``abs``."""
     times, sign = checked.state.breaks[[0, -1]], constraint.sign
     values = levels = np.full(2, np.nan)
@@ -175,7 +179,7 @@ def _trace(constraint: Constraint, requirements: list[Requirement], checked: Ite
         )
         if requirements[0].role == PEAK:
             levels = levels + checked.value
-        window = requirements[0].window(checked.deadline)
+        window = requirements[0].window(deadline)
         levels = np.where(window.holds(times) if window else False, levels, np.nan)
     return Trace(
         name=constraint.name, sign=sign, times=times, values=sign * values, levels=sign * levels
