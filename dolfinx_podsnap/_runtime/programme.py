@@ -139,6 +139,8 @@ def condense(preview: Preview, kalman: KalmanFilter, tuning: Tuning, horizon: in
         ahead, control = future.schedule(stage), future.pick(stage * controls + np.arange(controls))
         change = future.hold(control, ahead[preview.data])
         changes.append(change)
+        uneven = tuning.sharing @ change
+        cost += uneven[:, :size].T @ uneven / gap
         idle = tuning.idle @ (control - resting[:, None] * ahead[preview.one])
         cost += lengths[stage + 1] * idle[:, :size].T @ idle
         upper, lower, levels = np.split(ahead[preview.hard_levels], [controls, 2 * controls])

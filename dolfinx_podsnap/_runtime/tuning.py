@@ -33,6 +33,13 @@ _SOFT = 1e4
 _RETURN = 0.5
 _NO_GAIN = 1e-6  # A combination with less than this share of the greatest gain moves no target.
 
+# Controls act alike if the targets see less than this share of their difference. Under a budget,
+# even the asymmetry of a mesh would give all the power to the better one.
+_HARDLY_SEEN = 0.03
+# Their uneven sharing costs as if it missed the targets by this share of what it moves. Its square
+# is the offset that is left, as a share of that, if a limit forces them apart.
+_EVEN = 0.02
+
 
 @dataclass(frozen=True)
 class Tuning:
@@ -46,6 +53,7 @@ class Tuning:
         excesses: That of each soft limit's squared excess, for one step.
         idle: Rows on the controls' distance from rest, whose squares cost for one step. They see
             only the combinations that move no target in the long run.
+        sharing: Rows on the controls' changes, whose squares cost too. See `_alike`.
     """
 
     stages: list[np.ndarray]
@@ -53,6 +61,7 @@ class Tuning:
     changes: np.ndarray
     excesses: np.ndarray
     idle: np.ndarray
+    sharing: np.ndarray
 
 
 def tune(preview: Preview, horizon: int, tracked: tuple[bool, ...]) -> Tuning:
@@ -78,11 +87,14 @@ def tune(preview: Preview, horizon: int, tracked: tuple[bool, ...]) -> Tuning:
     ranges = np.where(preview.ranges > 0, preview.ranges, 1.0)
     changes = np.maximum(changes, (preview.accuracy / sweep / ranges) ** 2)
 
-    idle = np.zeros((0, len(changes)))
+    idle = sharing = np.zeros((0, len(changes)))
     if outputs.any():
-        gains = preview.system.step_responses(max(sampled.steps, reach))[1][-1, :, : len(changes)]
-        gains = np.sqrt(outputs)[:, None] * gains / np.sqrt(changes)
-        idle = linalg.null_space(gains, _NO_GAIN).T * np.sqrt(changes) / (_RETURN * reach)
+        tracking = preview.system.step_responses(max(sampled.steps, reach))[1][..., : len(changes)]
+        tracking = np.sqrt(outputs)[:, None] * tracking
+        idle = linalg.null_space(tracking[-1] / np.sqrt(changes), _NO_GAIN).T * np.sqrt(changes)
+        alike = _alike(tracking, ranges)
+        idle = np.vstack([idle / (_RETURN * reach), _EVEN * alike])
+        sharing = _EVEN * min(sampled.steps, reach) * alike
 
     # A rate counts by what it adds up to in the time that the sweep takes at its limit.
     durations = np.ones(len(preview.soft))
@@ -94,7 +106,33 @@ def tune(preview: Preview, horizon: int, tracked: tuple[bool, ...]) -> Tuning:
     excesses = _SOFT * (durations / sweep) ** 2
     tail = _tail(horizon, max(shortest, _FEWEST_LAGS * lag), reach)
     stages = [np.ones(1, dtype=int)] * horizon + tail
-    return Tuning(stages=stages, outputs=outputs, changes=changes, excesses=excesses, idle=idle)
+    return Tuning(
+        stages=stages,
+        outputs=outputs,
+        changes=changes,
+        excesses=excesses,
+        idle=idle,
+        sharing=sharing,
+    )
+
+
+def _alike(responses: np.ndarray, ranges: np.ndarray) -> np.ndarray:
+    """Rows that measure how unevenly controls share a task that they do alike at all times.
+
+    The rows vanish where such controls use equal shares of their ranges, and have the size of the
+    steady gains. No steady target needs a combination that they see.
+    """
+    gains = np.linalg.norm(responses[-1], axis=0)
+    if not gains.any():
+        return np.zeros((0, len(ranges)))
+    scales = np.sqrt(ranges / np.maximum(gains, _NO_GAIN * (gains * ranges).max() / ranges))
+    idle = linalg.null_space(responses[-1] * scales, _NO_GAIN)
+    # Each time counts alike, once the response has reached a tenth of its size.
+    sizes = np.linalg.norm(responses * scales, axis=(1, 2), keepdims=True)
+    shapes = responses * scales / np.maximum(sizes, sizes.max() / 10)
+    seen, combinations = np.linalg.eigh(np.sum((shapes @ idle).mT @ (shapes @ idle), axis=0))
+    is_hidden = seen < _HARDLY_SEEN**2 * np.sum(shapes**2)
+    return sizes[-1].item() * (idle @ combinations[:, is_hidden]).T / scales
 
 
 def _longest_lag(

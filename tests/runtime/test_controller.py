@@ -67,6 +67,27 @@ def test_a_part_with_more_loss_than_its_model_ends_on_target(bar, targets, horiz
     assert set(statuses) == {"optimal"}
 
 
+@pytest.mark.parametrize("horizon", [5, 20])
+def test_heaters_that_act_alike_share_a_budget_evenly(horizon):
+    bar = Bar(heaters=(0.02, 0.0799))
+    controller = controller_of(reduced(bar, {"core": 340}, budget=70), horizon=horizon)
+    controls, readings = closed_loop(controller.step, Truth(bar, 4.0), 200)
+    assert controls.sum(axis=1).max() == pytest.approx(70)
+    assert np.abs(controls @ [1, -1]).max() < 3
+    assert readings[-1, 1] == pytest.approx(340, abs=0.01)
+
+
+def test_a_heater_takes_over_from_its_twin_that_is_limited():
+    controller = controller_of(reduced(Bar(), {"core": 340}), limits=[FIRST <= 4])
+    _, readings = closed_loop(controller.step, Truth(Bar(), 4.0), 600)
+    assert readings[-1, 1] == pytest.approx(340, abs=0.03)
+
+
+def test_a_missing_region_comes_with_the_remedy():
+    with pytest.raises(ValueError, match="Call plan with a limit on that region"):
+        controller_of(model(Bar()), limits=[ps.Region("face").max <= 400])
+
+
 def test_it_looks_ahead_on_a_ramp():
     controller = controller_of(model(Bar()))
     _, readings = closed_loop(controller.step, Truth(Bar(), 4.0), 150)

@@ -45,13 +45,16 @@ class Names:
             kind, known = "control", self.controls
             if not isinstance(name, str) and -len(known) <= name < len(known):
                 return known[name]
+        remedy = " Call plan with a limit on that region, and use the result's model."
+        remedy *= kind == "region"
         if name is None:
             raise ValueError(
                 f"A {kind} with no name cannot be found in this model, whose {kind}s are "
-                f"{list(known)}. Give it one of these names."
+                f"{list(known)}. Give it one of these names.{remedy}"
             )
         if name not in known:
-            raise ValueError(f"There is no {kind} {name!r}; the {kind}s are {list(known)}.")
+            message = f"There is no {kind} {name!r}; the {kind}s are {list(known)}."
+            raise ValueError(message + remedy)
         return name
 
 
