@@ -6,7 +6,8 @@ channels:
 dependencies:
   - python>=3.12
   - fenics-dolfinx=0.11
-  - fenics-basix # DOLFINx decides the versions of Basix, UFL, PETSc and SLEPc
+  - fenics-basix # DOLFINx decides the versions of Basix, FFCx, UFL, PETSc and SLEPc
+  - fenics-ffcx
   - fenics-ufl
   - petsc=*=real*
   - petsc4py

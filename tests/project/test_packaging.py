@@ -12,10 +12,11 @@ from packaging.requirements import Requirement
 import dolfinx_podsnap as ps
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-STACK = {"basix", "dolfinx", "mpi4py", "petsc4py", "slepc4py", "ufl"}
+STACK = {"basix", "dolfinx", "ffcx", "mpi4py", "petsc4py", "slepc4py", "ufl"}
 CONDA_NAMES = {
     "basix": "fenics-basix",
     "dolfinx": "fenics-dolfinx",
+    "ffcx": "fenics-ffcx",
     "gmsh": "python-gmsh",
     "matplotlib": "matplotlib-base",
     "ufl": "fenics-ufl",
