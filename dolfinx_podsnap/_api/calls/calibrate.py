@@ -68,8 +68,9 @@ def calibrate(
 
     def affine(stated: Statement) -> Calibration:
         with workspace(stated.comm, *options, progress) as work:
-            given = start, free, runs, controls, allowed, limit
-            adapted, found = calibrate_linear(stated, work, *given)
+            adapted, found = calibrate_linear(
+                stated, work, start, free, runs, controls, accuracy=allowed, time_limit=limit
+            )
         fitted = adapted.best.result.fitted
         assert fitted is not None
         result = Calibration(fitted, sensors, as_model(found), work.report)

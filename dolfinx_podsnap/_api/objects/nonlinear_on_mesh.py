@@ -162,8 +162,10 @@ class NonlinearModelOnMesh(NonlinearModel):
     def _simulate(self, control: Any, goal: Goal, changes: Changes) -> Simulation:
         with raise_on_all_ranks(self._source.stated.comm):
             problem = self._changed(changes)
-        given = "control", control, problem.breaks, len(problem.controls), problem.names
-        function = same_on_all_ranks(problem.comm, lambda: read_control(*given))
+        breaks, size = problem.breaks, len(problem.controls)
+        function = same_on_all_ranks(
+            problem.comm, lambda: read_control("control", control, breaks, size, problem.names)
+        )
         source = replace(self._source, stated=problem)
         return source.solve(goal, None, unbounded(function, problem.breaks))
 

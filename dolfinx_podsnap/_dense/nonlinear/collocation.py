@@ -22,8 +22,8 @@ class Radau:
     """The stages of a step on [0, 1].
 
     Attributes:
-        values, fit: From Legendre coefficients to the stages, and back.
-        derivative: From the stages, less the incoming value, to their rates.
+        values, fit: The matrix from Legendre coefficients to values at the nodes, and its inverse.
+        derivative: The matrix D with which ``D @ (stages - incoming)`` is y' at the nodes.
     """
 
     nodes: np.ndarray
@@ -49,7 +49,7 @@ def radau(degree: int) -> Radau:
 
 @dataclass(frozen=True, eq=False)
 class Steps:
-    """A grid, and the data as its stages see them."""
+    """A time grid, with the times, quadrature weights and data at the stages of each step."""
 
     forcing: Forcing
     scheme: Galerkin
@@ -77,7 +77,7 @@ class Steps:
         return np.concatenate([self.seen(part) for part in self.forcing.profiles], axis=2)
 
     def seen(self, function: Piecewise) -> np.ndarray:
-        """What the stages see of a datum, by step, stage and component."""
+        """A datum as the scheme loads it, at the stages; of shape (steps, stages, components)."""
         return self.rule.values @ self.scheme.load(function, self.grid).coefficients
 
     def function(self, stages: np.ndarray) -> Piecewise:
@@ -142,5 +142,5 @@ class StageTrajectory:
 
 
 def leg_factors(derivative: np.ndarray) -> np.ndarray:
-    """The rates from the differences between successive stages."""
+    """The matrix F with ``F @ diff([incoming, *stages]) = derivative @ (stages - incoming)``."""
     return np.cumsum(derivative[..., ::-1], axis=-1)[..., ::-1]

@@ -59,18 +59,22 @@ class Descent:
 
     def respond(self, control: Piecewise, near: Linearised) -> StageTrajectory:
         guess = near.moved(near.moments(control)).stages
-        parts = self._model.equations, self._steps, control, self._rtol
-        return march(*parts, guess=guess, matrices=near.matrices)
+        return march(
+            self._model.equations,
+            self._steps,
+            control,
+            self._rtol,
+            guess=guess,
+            matrices=near.matrices,
+        )
 
     def gain(self, moved: StageTrajectory, proposed: Proposed) -> tuple[float, float]:
         linear, rtol = proposed.problem, self._rtol
         if proposed.optimum().multipliers:
-            equations, foretold = (
-                self._model.equations,
-                linear.moved(linear.moments(moved.control)),
-            )
+            equations = self._model.equations
+            predicted = linear.moved(linear.moments(moved.control))
             miss, change = (
-                equations.norm(x.stages - foretold.stages) for x in (moved, linear.motion)
+                equations.norm(x.stages - predicted.stages) for x in (moved, linear.motion)
             )
             size = equations.norm(moved.stages)
             return _TRUSTED * change - miss, max(100 * rtol, 1e-4) * size
@@ -101,7 +105,10 @@ class Descent:
 
 
 def _comes_nearer(linear: Linearised, found: Optimum) -> bool:
-    """To a limit beyond reach. The control cannot tell: away from the conflict, any will do."""
+    """Whether the proposal still changes the greatest violation of a limit that seems infeasible.
+
+    The control's change cannot show convergence, as it is not determined away from the conflict.
+    """
     task, control = linear.task, found.discrete_control.function
     relieved = [x for x in task.limits if (penalty := found.penalty(x)) and penalty.least_violation]
 
@@ -116,7 +123,7 @@ def _comes_nearer(linear: Linearised, found: Optimum) -> bool:
 
 
 def cost_and_noise(linear: Linearised, motion: StageTrajectory, rtol: float) -> tuple[float, float]:
-    """J, and how much of it steps that are solved to ``rtol`` leave open."""
+    """The cost J, and an estimate of its error if each time step is solved to ``rtol``."""
     path = motion.path
     tracking = linear.tracking(path, motion.control)
     cost = tracking + linear.task.control_cost(motion.control)
@@ -125,7 +132,7 @@ def cost_and_noise(linear: Linearised, motion: StageTrajectory, rtol: float) -> 
 
 
 def _gain(linear: Linearised) -> float:
-    """From two steps of the power method."""
+    """Estimate the norm of the map from control to state, by two steps of the power method."""
     amounts = 0.5 + offsets(linear.bounds.size, 1)
     probe = linear.moments(Piecewise.constant(linear.grid, amounts))
     for _ in range(2):

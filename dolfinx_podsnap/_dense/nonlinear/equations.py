@@ -13,7 +13,7 @@ from ..._util.errors import ConvergenceError
 from ..time.piecewise import Piecewise
 from .terms import StageData, Term
 
-_JUMP = 1e-3  # of a function's swing; a fit leaves smaller gaps between its pieces
+_JUMP = 1e-3  # A gap below this share of the range of a function comes from its fit, not a jump.
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Forcing:
             The first is 1, for the lift. The second is the source's, with its pairs first. Those
             of the controls follow, and the last are those of the Dirichlet values.
         owners: The control that multiplies each load, or -1 for none.
-        drives: The profiles that stand inside the terms.
+        drives: The profiles that are arguments of the nonlinear terms, and so no fixed loads.
         timing: Functions that change in time as the terms' own formulas do.
         walls: The number of Dirichlet values that vary. They are the state's first coordinates.
         driving_pairs: For each of the ``drives``, the pair of the source whose profile it is.
@@ -92,7 +92,7 @@ class Equations(Protocol):
     def residual(self, at: StageData) -> np.ndarray: ...
 
     def step_matrix(self, at: StageData, derivative: np.ndarray) -> StepMatrix:
-        """``derivative`` takes the stages to their rates."""
+        """The Jacobian of a step, whose rates are ``derivative @ (stages - incoming)``."""
 
     def negative(self, at: StageData) -> Exception | None:
         """The error to raise if a capacity or a conductivity is negative."""
@@ -126,11 +126,12 @@ class DenseStep:
 class ReducedEquations:
     """``mass y' + stiffness y + Σ terms = amounts @ loads``: `Equations` with no mesh.
 
-    The first coordinates are the values of the walls that move. Their equations only say so,
-    and the terms do not enter them.
+    The first ``walls`` coordinates are the Dirichlet values that vary in time. Their equations
+    only prescribe them, and the terms do not enter those.
 
     Attributes:
         lengths: The L² norm of each basis function.
+        level: The L² norm of the steady Dirichlet lift.
     """
 
     walls: int
@@ -203,7 +204,10 @@ def negative_material(terms: list[Term], at: StageData) -> ValueError | None:
 
 
 def divergence(terms: list[Term], at: StageData) -> ConvergenceError:
-    """Blames a term that is not finite or else the strongest, and the mass only if it is alone."""
+    """The error for a step that diverges, which names the term that is most likely at fault.
+
+    That is a term that is not finite, or else the largest. Among these the mass comes last.
+    """
 
     def blame(term: Term) -> tuple[bool, bool, float]:
         size = float(np.linalg.norm(term.tested(term.fluxes(at))))

@@ -164,7 +164,7 @@ class AssessedSolution:
 
     @property
     def finer_grid(self) -> np.ndarray:
-        """For `TimeGridRefiner`."""
+        """The next time grid, for `TimeGridRefiner`. It is the present one if that suffices."""
         grid, goal = self.found.optimum.grid, self.goal
         if self.time is None or (factor := wanted_factor(self.report, "time")) >= 1:
             return grid

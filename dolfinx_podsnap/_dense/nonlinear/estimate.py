@@ -105,7 +105,7 @@ def better_response(found: NonlinearSolution, better: NonlinearSolution) -> Stag
 def compare(
     problem: NonlinearProblem, found: NonlinearSolution, better: NonlinearSolution
 ) -> Estimate:
-    """The distances between the two. ``problem`` is that of ``better``."""
+    """Estimate the errors of ``found`` by its distances from ``better``, of ``problem``."""
     motions = found.motion.padded(problem.equations.size), better_response(found, better)
     own, other = (problem.response(motion) for motion in motions)
     sizes = {
@@ -128,7 +128,7 @@ def compare(
 def _state_gap(
     problem: NonlinearProblem, one: StageTrajectory, other: StageTrajectory
 ) -> Piecewise:
-    """The Dirichlet values are left out, since they are known exactly."""
+    """The difference of two states, without the Dirichlet values, which are known exactly."""
     gap = one.path.continuous() - other.path.continuous()
     return gap.part(slice(problem.equations.walls, None))
 

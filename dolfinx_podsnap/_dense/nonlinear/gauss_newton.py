@@ -48,10 +48,10 @@ class Nonlinear(Protocol):
     """What the optimiser asks of a problem on a grid."""
 
     def respond(self, control: Piecewise, near: Linearised) -> StageTrajectory:
-        """Raises a `Breakdown` if it must."""
+        """The trajectory for ``control``, solved from ``near``. It may raise a `Breakdown`."""
 
     def gain(self, moved: StageTrajectory, proposed: Proposed) -> tuple[float, float]:
-        """By how much ``moved`` is better than the motion behind the proposal, and the noise."""
+        """The decrease in merit from the proposal's own trajectory to ``moved``, and its noise."""
 
     def propose(self, motion: StageTrajectory) -> Proposed: ...
 
@@ -139,7 +139,10 @@ def _trials(
 def _extrapolated(
     control: ProjectedControl, history: list[tuple[Piecewise, np.ndarray]]
 ) -> Piecewise | None:
-    """The clip of that mean of the proposals whose steps cancel best."""
+    """Anderson's step: the clip of ``Σ c_i v_i``, for the unprojected proposals v_i.
+
+    The c_i add up to one and minimise ``‖Σ c_i s_i‖``, where s_i is the step that v_i proposed.
+    """
     if len(history) < 2:
         return None
     *earlier, (_, last) = history

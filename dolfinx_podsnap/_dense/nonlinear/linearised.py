@@ -1,4 +1,4 @@
-"""The linear-quadratic problem that is nearest to a nonlinear one along a motion."""
+"""The linear-quadratic problem that is nearest to a nonlinear one along a trajectory."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from .equations import Equations, StepMatrix, jumps
 
 @dataclass(frozen=True)
 class Tangent:
-    """The `System` whose steps are the derivatives of a motion's. Its cost is that of ``cost``.
+    """The `System` of the time steps, linearised along a trajectory. ``cost`` supplies its cost.
 
     Run backward it is the exact adjoint. That starts from ``M p``, so no mass is inverted.
     """
@@ -86,10 +86,14 @@ def actuators(
 
 
 class Linearised(DiscreteProblem):
-    """An `Optimality` whose gradient at the motion's control is that of the nonlinear problem.
+    """An `Optimality` whose gradient at the trajectory's control is the nonlinear problem's.
 
     Its Hessian is Gauss and Newton's, which leaves out the curvature of the equations, and so
     is never indefinite.
+
+    Attributes:
+        motion: The trajectory about which the equations are linearised.
+        centre: The moments of its control, which are its L² projection on the steps' polynomials.
     """
 
     def __init__(
@@ -110,6 +114,7 @@ class Linearised(DiscreteProblem):
         return Path(path.steps + self.motion.path.steps, self.motion.initial) if data else path
 
     def felt(self, adjoint: Path) -> Path:
+        """``B(t)ᵀp``, where B(t) is the derivative of the load by the controls at each stage."""
         steps = self.motion.steps
         stages = steps.rule.values @ adjoint.steps.coefficients
         felt = self.tangent.total((stages[:, :, None] @ self._actuators)[:, :, 0])
@@ -123,7 +128,7 @@ class Linearised(DiscreteProblem):
         return lifted
 
     def moved(self, moments: Piecewise) -> StageTrajectory:
-        """The motion for other moments, to first order."""
+        """The trajectory for a control with other moments, to first order."""
         stages = self.motion.steps.rule.values @ self.state(moments).steps.coefficients
         return replace(self.motion, control=moments, stages=stages)
 
@@ -134,7 +139,7 @@ class Linearised(DiscreteProblem):
         return float(np.linalg.norm(path.steps.ends, axis=1).max() / np.linalg.norm(start))
 
     def sweep(self, system: DenseSystem) -> Riccati:
-        """For reduced equations, and the system that has their cost."""
+        """The Riccati solver of the Newton systems, for reduced equations and ``system``'s cost."""
         steps = steps_of(self._response(), self.motion.steps.widths, system, self.task.outputs)
         return Riccati(steps, system.terminal, system.loads.outputs)
 

@@ -32,7 +32,7 @@ class Breakdown(Exception):
 
     Attributes:
         error: What to tell the user if it is not.
-        motion: The steps before.
+        motion: The trajectory up to the step that failed.
     """
 
     def __init__(self, error: Exception, motion: StageTrajectory) -> None:
@@ -131,7 +131,7 @@ def march(
         equations, steps, control: What to solve.
         rtol: The accuracy of each step, relative to the largest state so far.
         guess: Stages near the solution.
-        matrices: A `StepMatrix` for each step, from a motion nearby.
+        matrices: A `StepMatrix` for each step, from a nearby trajectory.
         done: The stages of the first steps, if these are known.
     """
     drives, amounts = steps.driven_by(control)
@@ -227,7 +227,10 @@ def carried_on(equations: Equations, breakdown: Breakdown, rtol: float) -> Stage
 
 
 def _has_run_away(equations: Equations, motion: StageTrajectory) -> bool:
-    """If so, a step that ends at a negative coefficient has only overshot."""
+    """Whether the state grew by the factor `_RUNAWAY` in the last tenth of the time so far.
+
+    If so, a step that ends at a negative coefficient has only overshot.
+    """
     times = motion.steps.grid[: len(motion.stages) + 1]
     if len(times) < 3:
         return False

@@ -239,19 +239,21 @@ class HeldPlanner:
         local, ends = values - values[:, :1], values[:, -1]
         allowed = exchange.yardstick.accuracy * self._needed / MODEL_SHARE
         readings = exchange.probes.readings
-        watched = [(readings.matrix[:, : gap.size] / readings.units[:, None], allowed + 0 * widths)]
+        tolerances = [
+            (readings.matrix[:, : gap.size] / readings.units[:, None], allowed + 0 * widths)
+        ]
         for index, each in enumerate(exchange.requirements):
             upper = self.found.excesses[index].upper
             is_near = (
                 upper > min(upper.max(), 0 if each.role != PEAK else np.inf) - _HARMLESS * each.unit
             )
             room = np.where(is_near, self._room(index)[0], np.inf)
-            watched.append((_cut_rows(each, gap.size), room[hold]))
+            tolerances.append((_cut_rows(each, gap.size), room[hold]))
 
         def ratios(samples: np.ndarray) -> np.ndarray:
             """By step, the worst error over what time may cause."""
             found = [
-                np.abs(samples @ rows.T).max(axis=(1, 2), initial=0) / x for rows, x in watched
+                np.abs(samples @ rows.T).max(axis=(1, 2), initial=0) / x for rows, x in tolerances
             ]
             found.append(np.linalg.norm(samples, axis=2).max(axis=1) / allowed / self.volume**0.5)
             return SAFETY * np.max(found, axis=0) / (0.7 * SHARES["time"])

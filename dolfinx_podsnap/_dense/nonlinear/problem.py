@@ -42,6 +42,7 @@ class NonlinearSolution:
 
     Attributes:
         start: The response to the control from which the solve began.
+        motion: The trajectory of the result; for an optimum, as the last linearisation predicts it.
         remainder, slowness, stalled: See `Converged`.
         gain: An estimate of the norm of the map from control to state.
         growth: The factor by which the linearised equations magnify a change of the initial state.
@@ -102,13 +103,13 @@ class NonlinearProblem(ReducedModel):
 
     @property
     def rtol(self) -> float:
-        """For each step. A small α magnifies its error, and so does a capacity that jumps."""
+        """Newton's tolerance in each time step. A small α or a jump in capacity magnifies it."""
         return float(np.clip(1e-5 * self.goal.tol, 1e-13, 1e-7))
 
     def solve(
         self, grid: np.ndarray, near: NonlinearSolution | None, share: float = 0.03
     ) -> NonlinearSolution:
-        """On ``grid``, or on a finer one where its steps are too long to be taken.
+        """Solve on ``grid``, or on a finer one where its steps are too long to be taken.
 
         The optimiser may leave this share of the distance from ``near``.
         """
@@ -233,5 +234,5 @@ class NonlinearProblem(ReducedModel):
 
 
 def padded(state: Piecewise, size: int) -> Piecewise:
-    """In a basis that has grown."""
+    """The same state in a basis that has grown to ``size``, with zeros for the new modes."""
     return state.like(np.pad(state.coefficients, [(0, 0), (0, 0), (0, size - state.size)]))

@@ -56,9 +56,11 @@ class StageData:
     Attributes:
         fields: The coordinates of the state and its rate, then of the adjoint and its rate if
             there is one. Of shape (2 or 4, times, size).
-        amounts: How much of each fixed load acts.
-        path, factors: The states through which each instant's step passes, from the incoming one
-            on, or one such path for all; and the share of each leg in the instant's rate.
+        drives: The controls, and then the profiles that are arguments of the terms.
+        amounts: The factor of each fixed load.
+        path: The incoming state and the stages of each instant's step, of shape
+            (times or 1, stages + 1, size).
+        factors: The weights with which the differences along ``path`` add up to the instant's rate.
     """
 
     times: np.ndarray
@@ -74,7 +76,7 @@ class StageData:
         return StageData(*rows, self.fields[:, which], *legs)
 
     def padded(self, size: int) -> StageData:
-        """In a basis that has grown."""
+        """The same data in a basis that has grown to ``size``, with zeros for the new modes."""
         widths = [(0, 0), (0, 0), (0, size - self.fields.shape[2])]
         path = None if self.path is None else np.pad(self.path, widths)
         return replace(self, fields=np.pad(self.fields, widths), path=path)
@@ -92,11 +94,12 @@ class Term:
     """An integrand on its points.
 
     Attributes:
-        typical: By feature and point, the usual size of its flux's slope by itself.
+        typical: The size of the derivative of flux g_a by its own feature a, at a reference state.
+            Its shape is (features, points).
         fields: What varies in space alone, of shape (fields, points).
         basis: The features of each basis function, of shape (features, points, size).
-        tests: Those of each test function, which may be corrected for the choice of points.
-        level: Those of the lift.
+        tests: The features of each test function, which may be corrected for the choice of points.
+        level: The features of the steady Dirichlet lift, of shape (features, points).
     """
 
     integrand: Integrand
@@ -108,13 +111,13 @@ class Term:
     level: np.ndarray
 
     def on(self, points: np.ndarray, weights: np.ndarray) -> Term:
-        """On some of the points, with new weights."""
+        """The same term on some of its points, with new weights."""
         basis = np.ascontiguousarray(self.basis[:, points])
         typical, fields, level = (x[:, points] for x in (self.typical, self.fields, self.level))
         return Term(self.integrand, weights, typical, fields, basis, basis, level)
 
     def gram(self) -> np.ndarray:
-        """The matrix of ``typical``."""
+        """The matrix ``Σ_a ∫ typical_a D_a φ_i D_a φ_j`` of the basis φ, by this quadrature."""
         size, weights = self.basis.shape[2], (self.typical * self.weights).ravel()
         return self.basis.reshape(-1, size).T * weights @ self.basis.reshape(-1, size)
 
@@ -132,7 +135,7 @@ class Term:
         return [at.times[:, None], *at.drives.T[..., None], *self.fields, *moving]
 
     def fluxes(self, at: StageData, adjoint: bool = False) -> np.ndarray:
-        """Weighted, and of shape (times, features, points)."""
+        """The fluxes g_a times the quadrature weights, of shape (times, features, points)."""
         if (gain := self.integrand.gain) and at.path is not None and not adjoint:
             values = at.path @ self._columns[0] + self.level[0]
             legs = values[:, :-1], values[:, 1:] - values[:, :-1]

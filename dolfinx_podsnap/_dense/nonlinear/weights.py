@@ -82,7 +82,7 @@ class SampledQuadrature:
 
     @cached_property
     def _inverse(self) -> np.ndarray:
-        """Of the same matrix from these points, where they see the basis at all."""
+        """A pseudo-inverse of `Term.gram` on these points, without the directions they miss."""
         own = self.term.gram()
         scale = 1 / np.sqrt(np.where(np.diag(own) > 0, np.diag(own), np.inf))
         values, vectors = np.linalg.eigh(own * scale * scale[:, None])
@@ -91,7 +91,7 @@ class SampledQuadrature:
 
     @cached_property
     def corrected(self) -> Term:
-        """With the tests that fit the flux by the basis, and integrate that fit exactly."""
+        """The term with tests that fit the flux by the basis, and integrate that fit exactly."""
         change = self._inverse @ (self.gram - self.term.gram())
         return replace(self.term, tests=self.term.basis + self.term.basis @ change)
 
@@ -111,14 +111,14 @@ def thinned(term: Term, at: StageData, whiten: np.ndarray, count: int) -> Term:
     at = at[np.unique(np.linspace(0, len(at.times) - 1, _SURVEYED).astype(int))]
     at = replace(at, path=None)
     probes = offsets(8 * whiten.shape[1], 1).reshape(-1, 8) - 0.5  # They sketch the rows' norms.
-    reach = np.linalg.norm(term.basis @ (whiten @ probes), axis=2)
+    norms = np.linalg.norm(term.basis @ (whiten @ probes), axis=2)
     weights = np.maximum(term.weights, 0)
     parts = np.zeros((4, len(weights)))
     with np.errstate(all="ignore"):
         for (by, flux, feature), values in zip(term.integrand.slopes, term.slopes(at)):
             size = np.nan_to_num(np.sqrt(np.mean(values**2, axis=0)), posinf=0)
-            parts[by] += size * reach[flux] * (1 if by == DRIVE else reach[feature]) * weights
-        parts[-1] = np.sum(np.sqrt(np.mean(term.fluxes(at) ** 2, axis=0)) * reach, axis=0)
+            parts[by] += size * norms[flux] * (1 if by == DRIVE else norms[feature]) * weights
+        parts[-1] = np.sum(np.sqrt(np.mean(term.fluxes(at) ** 2, axis=0)) * norms, axis=0)
     parts = np.nan_to_num(parts, posinf=0) * (weights > 0)
     shares = [part / part.sum() for part in parts if part.any()]
     even = weights / weights.sum()
@@ -140,9 +140,9 @@ def misfit(terms: list[Term], known: Integrals, whiten: np.ndarray) -> np.ndarra
 def calibrated(
     drawn: list[SampledQuadrature], exact: list[Term], known: list[Integrals], whiten: np.ndarray
 ) -> list[SampledQuadrature]:
-    """With the weights at which these terms, and the ``exact`` ones, give the known integrals."""
+    """Refit the weights of the ``drawn`` terms, so that with ``exact`` they match ``known``."""
     misfits = [misfit([each.corrected for each in drawn] + exact, k, whiten) for k in known]
-    # Each equation gets an equal say: a rough adjoint would drown the state.
+    # Each equation's misfit is scaled to one, or a rough adjoint would outweigh the state.
     scales = [1 / (np.linalg.norm(rows) or np.inf) for rows in misfits]
     known = [replace(k, importance=k.importance * scale) for k, scale in zip(known, scales)]
     lacking = np.concatenate([rows * scale for rows, scale in zip(misfits, scales)])

@@ -89,8 +89,10 @@ class Family:
         The basis is given as rows of coefficients of the modes.
         """
         fixed, theta = self.constants, self.system.factors(self.values)
-        parts = (theta[self.system.terms[name].factors] for name in ("stiffness", "mass"))
-        stiffness, mass = coefficient_vectors(*parts)
+        stiffness, mass = coefficient_vectors(
+            stiffness=theta[self.system.terms["stiffness"].factors],
+            mass=theta[self.system.terms["mass"].factors],
+        )
         decay, energy_factor, mass_factor = self.coercivity.factors(stiffness, mass, fixed.shift)
         if not (energy_factor > 0 and mass_factor > 0):
             raise ValueError(

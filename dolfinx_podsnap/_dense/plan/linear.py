@@ -37,7 +37,7 @@ class LinearDynamics:
 
     Args:
         reduced, holds: The problem, and the N + 1 ends of its holds.
-        watched: For each limit, the (k, n) functionals of the state that it depends on.
+        functionals: For each limit, the (k, n) rows on the state that it depends on.
         finer: Further times at which the response is to have breaks.
     """
 
@@ -45,13 +45,13 @@ class LinearDynamics:
         self,
         reduced: ReducedProblem,
         holds: np.ndarray,
-        watched: Sequence[np.ndarray],
+        functionals: Sequence[np.ndarray],
         finer: np.ndarray,
     ) -> None:
         self._reduced, self._holds = reduced, holds
         self._pieces = merge(graded_pieces(reduced.system, reduced.task, holds), finer)
         self._exponential = Exponential(reduced.system)
-        self._outputs = [rows.T @ rows for rows in watched]
+        self._outputs = [rows.T @ rows for rows in functionals]
         self._tolerance = _FIRST_TRUNCATION
         self._truncated: dict[bool, tuple[Linearisation, np.ndarray]] = {}
 

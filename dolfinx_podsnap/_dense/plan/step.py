@@ -83,7 +83,7 @@ def plan_once(
     """Find the best table. Unless ``proven``, its errors are estimates, and it has no gap."""
     holds, objective = specification.holds, specification.objective
     constraints = (*specification.constraints, *own_limits)
-    watched = [
+    functionals = [
         Condition(inequality, probes, holds).functionals()
         for constraint in (*constraints, *objective.constraints)
         for inequality in constraint.inequalities
@@ -92,7 +92,7 @@ def plan_once(
     def search(holds: np.ndarray, start: Start) -> tuple[Exchange, Outcome]:
         start = start.on(holds)
         exchange = Exchange(
-            LinearDynamics(reduced, holds, watched, start.finer),
+            LinearDynamics(reduced, holds, functionals, start.finer),
             probes,
             holds=holds,
             objective=objective,

@@ -94,9 +94,12 @@ def calibrate_linear(
     growth.background = _BACKGROUND
 
     def fit(values: np.ndarray, rough: bool) -> Fitted:
-        given = space.system(), space.affine.operators.task, runs, values, free, work.report
+        system, task = space.system(), space.affine.operators.task
         with work.report.stage("fit"):
-            return on_root(space.comm, lambda: fit_linear(*given, rough=rough))
+            return on_root(
+                space.comm,
+                lambda: fit_linear(system, task, runs, values, free, work.report, rough=rough),
+            )
 
     def step(size: int, previous: Assessment | None) -> tuple[Assessment, ErrorReport]:
         fitted = (previous and previous.fitted) or fit(start, rough=True)
@@ -180,8 +183,8 @@ class _Growth:
         capacity = total(space.comm, multiply(operators.matrices.mass, ones).sum(keepdims=True))[0]
 
         def estimates() -> list[WorstCase]:
-            given = space.leading, task, space.box, capacity
-            return [worst_case(system, values, *given) for values in samples]
+            leading, box = space.leading, space.box
+            return [worst_case(system, values, leading, task, box, capacity) for values in samples]
 
         with operators.work.report.stage("estimate"):
             cases = on_root(space.comm, estimates)

@@ -201,8 +201,12 @@ class _Step:
                 pieces = reduced.task.partition(holds)
                 return respond_on(reduced.system, reduced.task, held(holds, table), pieces, 2)
 
-            inputs = respond, reduced.tracking, probes, own_limits, specification, self.weight
-            least, state, table = on_root(comm, lambda: first_sweep(*inputs))
+            least, state, table = on_root(
+                comm,
+                lambda: first_sweep(
+                    respond, reduced.tracking, probes, own_limits, specification, self.weight
+                ),
+            )
             start, sweep = Start(), max(least, sweep_of(state, table)) or 1.0
         else:
             start, sweep = previous.following, previous.sweep

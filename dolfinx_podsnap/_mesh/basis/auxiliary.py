@@ -19,8 +19,8 @@ class AuxiliaryBasis(OrthonormalBasis):
 
     Attributes:
         energy: ``K = sym A + σM``, the matrix of the error bound's norms.
-        products: What multiplies by M, K and A, and by each matrix of the cost that is needed.
-        multiples: The factor of each matrix of the cost that is a multiple of M, and so is not.
+        products: By name, functions that multiply rows by M, K, A and the matrices of the cost.
+        multiples: The factor c of each matrix of the cost that equals cM. It is not in `products`.
         projected: ``U X Uᵀ`` for each of these matrices X.
         loads: The products of the loads with U.
     """
@@ -29,8 +29,8 @@ class AuxiliaryBasis(OrthonormalBasis):
         matrices, self._shift = operators.matrices, shift
         super().__init__(operators.comm, partial(multiply, matrices.mass), 1 / matrices.weights)
         self._symmetric, self._stiffness = matrices.symmetric, matrices.stiffness
-        parts = (1.0, matrices.symmetric_stiffness), (shift, matrices.mass)
-        self.energy = operators.work.own(combination(*parts))
+        energy = combination((1.0, matrices.symmetric_stiffness), (shift, matrices.mass))
+        self.energy = operators.work.own(energy)
         self.products: dict[str, Product] = {
             "mass": partial(multiply, matrices.mass),
             "energy": partial(multiply, self.energy),
@@ -60,7 +60,7 @@ class AuxiliaryBasis(OrthonormalBasis):
         return coordinates @ self.rows[: coordinates.shape[-1]]
 
     def padded(self, coordinates: np.ndarray) -> np.ndarray:
-        """Such older coordinates, with zeros for the rows that U has gained."""
+        """Extend coordinates from when U had fewer rows, by zeros for the rows it has gained."""
         wider = np.zeros((len(coordinates), len(self)))
         wider[:, : coordinates.shape[1]] = coordinates
         return wider
@@ -76,7 +76,7 @@ class AuxiliaryBasis(OrthonormalBasis):
         return Loads(*(total(self.comm, part) for part in vars(loads.tested_with(rows)).values()))
 
     def _against_all(self, loads: np.ndarray) -> np.ndarray:
-        """``loads @ Uᵀ``, from only the dofs that count for a cost on a wall or a small region."""
+        """``loads @ Uᵀ``. It skips dofs where all loads vanish, as for a cost on a small region."""
         used = np.flatnonzero(loads.any(axis=0))
         if len(used) < loads.shape[1] / 10:
             return total(self.comm, loads[:, used] @ self.rows[:, used].T)

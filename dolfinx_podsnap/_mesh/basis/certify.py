@@ -53,8 +53,13 @@ class Certifier:
         self.constants = verified_constants(operators, space.shift, slowest_rate, fields)
         resolvents = space.resolvent
         if not matrices.symmetric:
-            pencil = matrices.mass, matrices.symmetric_stiffness
-            resolvents = Resolvents(operators.work, *pencil, True, operators.dimension)
+            resolvents = Resolvents(
+                operators.work,
+                mass=matrices.mass,
+                stiffness=matrices.symmetric_stiffness,
+                symmetric=True,
+                dimension=operators.dimension,
+            )
         self.solver = resolvents(space.shift)
         self._weights = weights = matrices.weights / matrices.definiteness.mass_floor
         self.norms = {"energy": DualNorm(pool, "energy", self.solver, pool.energy, weights)}

@@ -38,9 +38,10 @@ def for_the_bound(
     """The slopes of the bound over the basis' share of what is allowed, and the fields' accuracy.
 
     Args:
-        task, constants: Of the problem.
+        task, constants: The problem's data, and the constants of its error bound.
         tol: The user's relative tolerance. The fields that the solution shows follow it loosely.
-        allowed: The error in the control. Zero, as for a control of zero, asks for nothing yet.
+        allowed: The error allowed in the control, in L²(0, T). If it is zero, as for a control of
+            zero, the terms of the bound get no weight.
         for_limits: The state's error that the limits allow at any time.
         modes: The size of the basis so far.
     """

@@ -31,7 +31,7 @@ from ..parallel.workspace import Workspace
 class Truncation:
     """How many modes to keep: a number, or the fewest that leave at most a given tail.
 
-    The root of the tail may be ``absolute + relative`` times the root of the whole sum.
+    The singular values s that are dropped obey ``‖s_dropped‖ ≤ absolute + relative * ‖s‖``.
     """
 
     modes: int | None = None
@@ -49,7 +49,7 @@ class Truncation:
         return cls(relative=float(value))
 
     def count(self, values: np.ndarray) -> int:
-        """``values`` are the singular values above round-off."""
+        """The number of modes to keep, given the singular values above round-off, largest first."""
         if self.modes is None:
             tails = np.sqrt(np.cumsum(values[::-1] ** 2))
             return int(np.sum(tails > self.absolute + self.relative * tails.max(initial=0)))
@@ -114,7 +114,7 @@ class Modes:
 
     Attributes:
         rows: The modes, on this rank's free dofs.
-        eigenvalues: All those above round-off, the modes' first.
+        eigenvalues: The squares of all singular values above round-off, in decreasing order.
         inner_product: ``"L2"`` or ``"H1"``, or None for a form of the user's.
         identifier: Ties a saved basis to its saved model.
         duals: With a form of the user's, its matrix times the modes.

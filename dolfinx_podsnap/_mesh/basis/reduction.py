@@ -41,9 +41,10 @@ class Decomposition:
 
 @dataclass(frozen=True)
 class Reduction:
-    """A reduced problem, and its own M-orthonormal basis, in the coordinates of the pool.
+    """A reduced problem, and its own M-orthonormal basis.
 
     Attributes:
+        basis: One row for each mode, in the coordinates of the `AuxiliaryBasis`.
         unproven: The terms of its residuals, as long as its certificate only estimates their norms.
         coarser: Where nothing is to be proven, the subspace against which errors are estimated.
     """
@@ -61,8 +62,8 @@ def pod_of(
 
     Args:
         space: Where the snapshots live.
-        snapshots: Weighted, in the coordinates of its basis.
-        keep, inner_product: For the POD.
+        snapshots: One weighted snapshot in each row, in the coordinates of the space's basis.
+        keep, inner_product: How many modes to keep, and the product in which they are orthonormal.
         accuracy: Directions below this share of the snapshots' norm never become modes.
     """
     operators, matrices = space.operators, space.operators.matrices
@@ -116,7 +117,7 @@ def with_proof(growth: Growth, reduction: Reduction) -> Reduction:
 def pod_of_span(space: KrylovSpace, reduction: Reduction, state: Piecewise) -> Decomposition:
     """A POD of ``state`` whose modes span the whole of the reduction's basis. Collective."""
     rows = state.rows()
-    # A trace of every direction keeps those that the state lacks among the modes.
+    # A small multiple of the identity gives full rank, so that no direction of the basis is lost.
     trace = np.sqrt(EPS) * (np.linalg.norm(rows) or 1.0) * np.eye(state.size)
     snapshots = np.vstack([rows, trace]) @ space.pool.padded(reduction.basis) @ space.basis.T
     return pod_of(space, snapshots, Truncation(), "L2", 100 * EPS)

@@ -41,7 +41,7 @@ class Snapshots:
 
 @dataclass(frozen=True)
 class TrainingInput:
-    """What to take snapshots of, and when.
+    """A problem, a control and a time grid, whose state and adjoint give the snapshots.
 
     Attributes:
         graded: Whether to grade the grid into the layers in time, as the error bound does.

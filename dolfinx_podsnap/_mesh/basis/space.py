@@ -33,7 +33,7 @@ class KrylovSpace:
     Attributes:
         shift: The lowest σ in ``A + σM``, and that of the error bound's K.
         pool: The `AuxiliaryBasis`, which holds the fields on the mesh.
-        basis: Orthonormal rows in the pool's coordinates. Growth only appends to them.
+        basis: Orthonormal rows, in the coordinates of ``pool``. Growth only appends to them.
         resolvent: Gives the solver for a shift.
     """
 
@@ -42,8 +42,13 @@ class KrylovSpace:
         matrices, self.comm = operators.matrices, operators.comm
         self.shift = 1 / operators.task.duration
         self.operators, self.pool = operators, AuxiliaryBasis(operators, self.shift)
-        pencil = operators.work, matrices.mass, matrices.stiffness
-        self.resolvent = Resolvents(*pencil, matrices.symmetric, operators.dimension)
+        self.resolvent = Resolvents(
+            operators.work,
+            matrices.mass,
+            matrices.stiffness,
+            matrices.symmetric,
+            operators.dimension,
+        )
         self._basis = np.zeros((0, 0))
         self._diagonalised: tuple[DenseSystem, np.ndarray] | None = None
 
@@ -83,9 +88,10 @@ class KrylovSpace:
         return finish @ vectors
 
     def add(self, fields: np.ndarray, accuracy: float = 0.0) -> np.ndarray:
-        """Take in fields on the mesh, which are overwritten; give their directions' coordinates.
+        """Extend the space by fields on the mesh, which are normalised and overwritten.
 
-        What is new in them by less than their relative ``accuracy`` is left out.
+        A direction is left out if its part outside the space is below the fields' relative
+        ``accuracy``. Returns the normalised fields' coordinates in the `AuxiliaryBasis`.
         """
         sizes = lengths(self.comm, fields, 1 / self.operators.matrices.weights)
         fields /= np.where(sizes > 0, sizes, 1)[:, None]
@@ -94,7 +100,11 @@ class KrylovSpace:
         return coordinates
 
     def promote(self, coordinates: np.ndarray, least: float = _NEW) -> None:
-        """Take in fields that the pool holds, as far as they are new by more than ``least``."""
+        """Extend the space by fields that are given by their coordinates in the `AuxiliaryBasis`.
+
+        The fields are normalised, and their parts outside the space are decomposed by an SVD.
+        Directions with singular values above ``least`` are added.
+        """
         basis, sizes = self.basis, np.linalg.norm(coordinates, axis=1)
 
         def new_rows() -> np.ndarray:
@@ -126,7 +136,7 @@ class KrylovSpace:
 
     @property
     def initial(self) -> np.ndarray:
-        """The initial value, in the coordinates of the pool."""
+        """The initial value, in the coordinates of the `AuxiliaryBasis`."""
         return self.pool.padded(self._initial)[0]
 
     def diagonalised(self) -> tuple[DenseSystem, np.ndarray]:

@@ -14,8 +14,8 @@ class StateSize:
     """Measures states, which need the lifts of the Dirichlet values added. Collective.
 
     Attributes:
-        per_reading: For each reading, the L² norm of an even field that moves it by at most one.
-            It is zero for all but the sensors.
+        per_reading: For each reading, the L² norm of a constant field that changes it by at most
+            one. It is zero for all but the sensors.
     """
 
     def __init__(self, space: KrylovSpace) -> None:
@@ -28,17 +28,18 @@ class StateSize:
             loads[:] = [apply(embedding.field(row)) for row in known]
         self._gram, self._loads = total(comm, known @ loads.T), loads[:, embedding.free]
 
-        reach = total(comm, np.abs(operators.loads.outputs).sum(axis=1))
-        reach[len(operators.task.layout.sensors) :] = 0
+        row_sums = total(comm, np.abs(operators.loads.outputs).sum(axis=1))
+        row_sums[len(operators.task.layout.sensors) :] = 0
         volume = total(
             comm, multiply(matrices.plain, np.ones((1, len(embedding.free)))).sum(axis=1)
         )
-        self.per_reading = np.sqrt(volume) / np.where(reach > 0, reach, np.inf)
+        self.per_reading = np.sqrt(volume) / np.where(row_sums > 0, row_sums, np.inf)
 
     def norms(self, basis: np.ndarray, state: Piecewise, walls: Piecewise) -> tuple[float, float]:
-        """In L²(0, T; L²): of the state, and of its change since the start.
+        """The norms in L²(0, T; L²) of the whole state y, and of its change ``y - y(0)``.
 
-        ``basis`` is in the coordinates of the pool, and ``walls`` are the factors of their fields.
+        ``state`` holds coefficients of ``basis``, whose rows are coordinates in the
+        `AuxiliaryBasis`. ``walls`` holds the factors of the lifts of varying Dirichlet values.
         """
         pool, matrices, comm = self._space.pool, self._space.operators.matrices, self._space.comm
         if (multiple := matrices.definiteness.multiple("plain")) is None:

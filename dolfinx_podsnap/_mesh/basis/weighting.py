@@ -13,9 +13,10 @@ _BESIDE_THE_STATE = 0.03
 
 
 def weighted_snapshots(measured: Measurement, earlier: np.ndarray) -> np.ndarray:
-    """Rows that hold the state in its own units, and below it whatever else the targets are about.
+    """The triangular factor of the snapshots of the state, and of those behind each residual.
 
-    They are in the coordinates of the survey's system, as the ``earlier`` snapshots are.
+    The state keeps its own units. Every other kind, and the ``earlier`` snapshots, is scaled to at
+    most `_BESIDE_THE_STATE` of its norm. All rows are in the coordinates of the survey's system.
     """
     system, state = measured.survey.system, measured.survey.snapshots.state.steps
     kinds, unit = [], 0.0
@@ -41,8 +42,8 @@ def _weighted(measured: Measurement, factor: Factor) -> tuple[float, np.ndarray]
     if signal.frequencies is None and signal.in_time is None:
         per_error = measured.survey.gauge.constants.shift**-0.5 if norm == "energy" else 1.0
         return measured.slope(factor) * per_error, signal.fields[0]
-    # An error that decays at this rate leaves that multiple of itself as a residual, and it leaves
-    # its derivative in time too.
+    # An error e that decays at this rate leaves a residual of about e' + rate * e. So the fields'
+    # derivatives in time count too, divided by the rate.
     rate = measured.rate(signal)
     weight = measured.slope(factor) * (np.sqrt(rate) if norm == "energy" else 1.0)
     if signal.frequencies is not None:

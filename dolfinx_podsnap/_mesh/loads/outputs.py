@@ -62,17 +62,17 @@ def assemble_outputs(
     complete only after `with_loads`.
     """
     embedding, comm, breaks = assembler.embedding, problem.comm, problem.breaks
-    watched = {} if matrices.forms["observation"].empty() else lifts.controlled
+    observed_lifts = {} if matrices.forms["observation"].empty() else lifts.controlled
     first = len(sensors) + len(others)
-    rows = np.zeros((first + len(watched), embedding.owned))
+    rows = np.zeros((first + len(observed_lifts), embedding.owned))
     rows[: len(sensors)], rows[len(sensors) : first, embedding.free] = sensors, others
     if len(rows) == 0:
         return rows[:, embedding.free], None
     walls = np.zeros((len(rows), len(problem.controls)))
-    if watched:
+    if observed_lifts:
         observe = assembler.applied("observation", matrices.forms["observation"])
-        rows[first:] = [observe(field) for field in watched.values()]
-        walls[first + np.arange(len(watched)), list(watched)] = 1
+        rows[first:] = [observe(field) for field in observed_lifts.values()]
+        walls[first + np.arange(len(observed_lifts)), list(observed_lifts)] = 1
 
     seen, moving = total(comm, embedding.walls @ rows.T), len(lifts.moving)
     feedthrough = np.zeros_like(walls)

@@ -16,11 +16,13 @@ from ..solvers.resolvents import Resolvents
 from ..statement.lowering import lowered
 from .mesh_problem import MeshProblem
 
-_FIRST_SHIFT, _RATIO, _RUNGS = 10.0, 50.0, 4  # a shift serves the rates within a factor of 7
+# The shifts are σ_k = _FIRST_SHIFT * _RATIO**k / T for k < _RUNGS, and k is called the rung. Each
+# serves the rates within a factor √_RATIO ≈ 7 of it.
+_FIRST_SHIFT, _RATIO, _RUNGS = 10.0, 50.0, 4
 
 
 class FrozenJacobian:
-    """``A + σM`` for a ladder of σ, with A and M the means over some instants. Collective.
+    """``A + σM`` for a few shifts σ, with A and M the means over some instants. Collective.
 
     A has the part of the sources' slope that takes heat away, as radiation does.
 
@@ -50,7 +52,7 @@ class FrozenJacobian:
         return _FIRST_SHIFT * _RATIO**rung / self._problem.problem.T
 
     def rungs(self, widths: np.ndarray) -> np.ndarray:
-        """The nearest to the rate that a step of each width can follow."""
+        """For each step's width, the index of the shift nearest to ``0.5 / width`` in ratio."""
         rungs = np.round(np.log(0.5 / widths / self.shift(0)) / np.log(_RATIO))
         return np.clip(rungs, 0, _RUNGS - 1).astype(int)
 
@@ -59,7 +61,7 @@ class FrozenJacobian:
         return multiply(self.stiffness, rows) + self.shift(0) * multiply(self.mass, rows)
 
     def energies(self, rows: np.ndarray, widths: np.ndarray) -> np.ndarray:
-        """Of each row, with the σ of its step."""
+        """``|vᵀ(A + σM)v|`` for each row v, with the shift σ that suits its step's width."""
         shifts = np.array([self.shift(rung) for rung in self.rungs(widths)])[:, None]
         loads = multiply(self.stiffness, rows) + shifts * multiply(self.mass, rows)
         return np.abs(total(self._problem.comm, np.sum(rows * loads, axis=1)))
@@ -78,8 +80,8 @@ class FrozenJacobian:
 
     def _factory(self, symmetric: bool) -> Resolvents:
         problem = self._problem
-        parts = problem.work, self.mass, self.stiffness
-        return Resolvents(*parts, symmetric, problem.operators.dimension)
+        dimension = problem.operators.dimension
+        return Resolvents(problem.work, self.mass, self.stiffness, symmetric, dimension)
 
     def _is_symmetric(self) -> bool:
         comm = self._problem.comm

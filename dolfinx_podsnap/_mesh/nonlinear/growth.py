@@ -22,7 +22,7 @@ _SOLVE_RTOL = 1e-4
 # A correction below this share of what it corrects is round-off.
 _NEGLIGIBLE = 1e-12
 # The state's and the adjoint's corrections are weighted by this power of their relative sizes. The
-# control feels the two differently, so the smaller one must not be starved of modes.
+# control depends on both, by different factors, so the smaller one must still get modes.
 _FAIR = 0.3
 # A datum with many shapes, such as a moving source, gives the first basis only this many.
 _SEEDS = 6
@@ -30,11 +30,12 @@ _SEEDS = 6
 
 @dataclass(frozen=True)
 class Residuals:
-    """Of one equation at the snapshots, on the free dofs.
+    """The residuals of the state's or the adjoint's equation on the mesh.
 
     Attributes:
+        whole: The residual at each snapshot, of shape (snapshots, free dofs).
         terms: What the varying terms add to ``whole``.
-        size: The norm of the equation's unknown, in L² over time and in the frozen energy.
+        size: The norm of the equation's unknown, in L² over time and in `FrozenJacobian.energies`.
     """
 
     adjoint: bool
@@ -97,7 +98,7 @@ class GrowingBasis:
 
     @property
     def whole(self) -> np.ndarray:
-        """The walls' fields and then the modes, on all the owned dofs."""
+        """The lifts of the varying Dirichlet values and then the modes, on all the owned dofs."""
         return np.concatenate([self.problem.embedding.walls, self.problem.spread(self.rows)])
 
     def product(self, rows: np.ndarray) -> np.ndarray:
@@ -156,7 +157,7 @@ class GrowingBasis:
         return found
 
     def _pull(self, snapshots: Snapshots) -> np.ndarray:
-        """The adjoint's load."""
+        """The adjoint's load ``C y - D + Lᵀν`` at each snapshot, and the terminal cost's at T."""
         matrices, loads = self.operators.matrices, self.operators.loads
         state = snapshots.at.fields[0, :, -len(self.rows) :] @ self.rows
         assert snapshots.impulse is not None and snapshots.output_load is not None
@@ -176,7 +177,7 @@ class GrowingBasis:
         rungs, loaded = self.frozen.rungs(snapshots.widths), self.product(self.rows)
         blocks, errors = [], {}
         for each in residuals:
-            # What the basis sees of a residual is the error of the steps or of the quadrature.
+            # A residual's part inside the basis is the error of the steps or of the quadrature.
             outside = each.whole - total(self._comm, each.whole @ self.rows.T) @ loaded
             outside *= np.sqrt(snapshots.spans)[:, None]
             parts = [

@@ -28,7 +28,7 @@ class Pointwise:
 
     Attributes:
         leaves: What DOLFINx has to evaluate: coordinates, normals and fixed ``Function``s.
-        typical: For each feature, the size of its flux's slope by itself, at a usual state.
+        typical: For each feature, the size of its flux's derivative by it, at a `ReferenceState`.
         fields: From the leaves to ``typical`` and then the integrand's own fields.
     """
 
@@ -105,10 +105,16 @@ def pointwise(part: Part, symbols: Symbols, usual: ReferenceState) -> Pointwise:
         material, by = ("capacity", RATE) if part.name == "mass" else ("conductivity", STATE)
         diagonal = [(by, a, a) for a, axes in enumerate(features) if len(axes) == (by == STATE)]
         positive = [k for k, slope in enumerate(slopes) if slope in diagonal]
-    formulas = formula(fluxes, arguments), formula(adjoint_fluxes, arguments)
-    derivatives = formula([*slopes.values()], arguments)
-    gain = formula(gains, arguments) if part.gain else None
-    integrand = Integrand(part.name, *formulas, derivatives, list(slopes), material, positive, gain)
+    integrand = Integrand(
+        name=part.name,
+        fluxes=formula(fluxes, arguments),
+        adjoint_fluxes=formula(adjoint_fluxes, arguments),
+        derivatives=formula([*slopes.values()], arguments),
+        slopes=list(slopes),
+        material=material,
+        positive=positive,
+        gain=formula(gains, arguments) if part.gain else None,
+    )
     return Pointwise(integrand, features, leaves, typical, formula(spatial, leaves))
 
 
@@ -133,7 +139,7 @@ def _leaves(scalar: classes.Expr) -> list[classes.Expr]:
 
 
 def _replaced(root: classes.Expr, substitute: Callable[[classes.Expr], Any]) -> classes.Expr:
-    """From the top down, so that a component of a gradient is replaced as a whole."""
+    """Substitute nodes from the top down, so that a gradient's component is replaced whole."""
     known: dict[classes.Expr, classes.Expr] = {}
 
     def visit(node: classes.Expr) -> classes.Expr:

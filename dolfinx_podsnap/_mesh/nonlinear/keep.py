@@ -43,7 +43,7 @@ def keep(
         modes, rotation = _pod(reduction, [state] if adjoint is None else [state, adjoint])
         fields = np.vstack([rotation.T @ reduction.space.whole, problem.lift])
         dofs = _extreme_dofs(reduction, fields, state @ rotation)
-        reduction = _with_watched_dofs(reduction, dofs)
+        reduction = _with_working_set(reduction, dofs)
         model = on_root(
             problem.comm, lambda: _with_pairs(reduction.model(), problem.pairs).rotated(rotation)
         )
@@ -87,7 +87,7 @@ def _extreme_dofs(reduction: ReducedOnMesh, fields: np.ndarray, state: Piecewise
     return np.unique(values[is_mine].argmax(axis=1)) if is_mine.any() else np.zeros(0, dtype=int)
 
 
-def _with_watched_dofs(reduction: ReducedOnMesh, dofs: np.ndarray) -> ReducedOnMesh:
+def _with_working_set(reduction: ReducedOnMesh, dofs: np.ndarray) -> ReducedOnMesh:
     """A model with ``state_bounds`` but no working set takes these dofs as one."""
     operators = reduction.space.operators
     has_rows = any(limit.name == STATE and limit.size for limit in operators.task.limits)

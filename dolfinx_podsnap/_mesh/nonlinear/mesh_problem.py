@@ -31,16 +31,17 @@ from .integrands import ReferenceState
 from .points import candidates
 from .timing import timing
 
-_NUDGE = 1e-4  # of a wall's field, small enough to leave no formula's range
+_NUDGE = 1e-4  # This multiple of a Dirichlet lift is small enough to leave no formula's range.
 
 
 class MeshProblem:
     """Every method is collective. Vectors are rows on all the dofs that this rank owns.
 
-    The state is the lift, a multiple of each moving wall's field, and an unknown on the free dofs.
+    The state is the sum of the steady Dirichlet lift, a multiple of the lift of each Dirichlet
+    value that varies or is controlled (the code calls it a wall), and an unknown on the free dofs.
 
     Attributes:
-        operators: The cost, the walls and the start. Its equation is a stand-in.
+        operators: The cost, the Dirichlet lifts and the initial state. Its equation is a stand-in.
         loads, wall_loads: A row for each fixed load: on the dofs, and in the walls' equations.
     """
 
@@ -50,9 +51,10 @@ class MeshProblem:
         self.embedding, self.assembler = self.operators.embedding, self.operators.assembler
         with work.report.stage("assemble"):
             self.split = split(problem, self.assembler, self.operators.matrices.forms)
-            symbols = self.split.symbols
-            parts = symbols, self._usual(), self.assembler
-            self.candidates = [candidates(part, *parts) for part in self.split.parts]
+            symbols, reference = self.split.symbols, self._usual()
+            self.candidates = [
+                candidates(part, symbols, reference, self.assembler) for part in self.split.parts
+            ]
             self.whole = Assembler(work, Embedding(problem.V))
             self.fixed: dict[str, PETSc.Mat] = {
                 name: self.whole.matrix(name, form)
@@ -76,7 +78,7 @@ class MeshProblem:
         return len(self.problem.source) if isinstance(self.problem.source, list) else 0
 
     def spread(self, rows: np.ndarray) -> np.ndarray:
-        """From the free dofs to all."""
+        """Extend rows on the free dofs to all owned dofs, by zeros."""
         whole = np.zeros((len(rows), self.embedding.owned))
         whole[:, self.embedding.free] = rows
         return whole
@@ -96,7 +98,7 @@ class MeshProblem:
         return np.sqrt(total(self.comm, np.array(squares)))
 
     def with_ghosts(self, rows: list[np.ndarray]) -> np.ndarray:
-        """As columns, on all the dofs that this rank sees."""
+        """The given rows as columns, on this rank's owned dofs and its ghosts."""
         if self.comm.size == 1:
             return np.stack(rows, axis=1)
         return np.stack([self.embedding.field(row).x.array for row in rows], axis=1)
@@ -129,7 +131,7 @@ class MeshProblem:
 
     @cached_property
     def initial_walls(self) -> np.ndarray:
-        """Their factors at the start. A controlled wall is where the initial state has it."""
+        """The lifts' factors at t = 0. A controlled value is read from the initial state."""
         lifts, problem = self.operators.lifts, self.problem
         factors = np.zeros(len(self.embedding.walls))
         if lifts.controlled and problem.initial is not None:
@@ -156,12 +158,12 @@ class MeshProblem:
             field.x.scatter_forward()
 
     def varying(self, adjoint: bool = False) -> np.ndarray:
-        """The terms' share of the residual where the symbols stand, but for `gains`."""
+        """Assemble the nonlinear terms at the instant set by `move_to`, except for `gains`."""
         with self.dated():
             return (self._adjoint_terms if adjoint else self._terms)()
 
     def gains(self, path: np.ndarray) -> np.ndarray:
-        """Of enthalpy, from each of these states to the next. It moves the symbols."""
+        """The increments of enthalpy from each state to the next. It overwrites the symbols."""
         rows = np.zeros((len(path) - 1, self.embedding.owned))
         if any(part.gain for part in self.split.parts):
             for row, start, leg in zip(rows, path, np.diff(path, axis=0)):
@@ -208,7 +210,7 @@ class MeshProblem:
         return assemble
 
     def _usual(self) -> ReferenceState:
-        """Any values would do. These are where a slope such as that of y³ is not zero."""
+        """An arbitrary reference state, chosen so that a slope such as that of y³ is not zero."""
         values = self.lift[self.embedding.free] + self.operators.initial
         amount, count = total(self.comm, np.array([values.sum(), len(values)]))
         numbers = amount / count + 1, 0.4 * self.problem.T, 1.0, 0.0

@@ -168,8 +168,9 @@ class _Step:
                     return dynamics.respond(table)
                 return first_response(dynamics)[1]
 
-            inputs = probes, own_limits, self.specification, self.weight
-            return first_sweep(respond, dynamics.tracking, *inputs)
+            return first_sweep(
+                respond, dynamics.tracking, probes, own_limits, self.specification, self.weight
+            )
 
         least, state, table = on_root(model.space.problem.comm, guess)
         return max(least, self._sweep(model, probes, state, table)) or 1.0

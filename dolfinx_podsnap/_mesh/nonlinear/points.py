@@ -43,7 +43,7 @@ class Candidates:
     """This rank's share of an integral's points: all, or on a large mesh a sample.
 
     Attributes:
-        features: From the values at this rank's dofs, ghosts included, to each feature in turn.
+        features: For each feature, the matrix from this rank's dofs, with ghosts, to the points.
         fields: `Term.typical`, and then `Term.fields`.
         gram: If the points are only a sample, the bilinear form of ``typical``.
     """
@@ -70,7 +70,7 @@ class Candidates:
 def candidates(
     part: Part, symbols: Symbols, usual: ReferenceState, assembler: Assembler
 ) -> Candidates:
-    """Collective."""
+    """Evaluate an integral's weights, fields and shape functions at its points. Collective."""
     compiled, integral = pointwise(part, symbols, usual), part.form.integrals()[0]
     domain, comm = assembler.mesh, assembler.comm
     places, (points, rule) = _places(integral, domain), _rule(part.name, integral, domain)

@@ -26,13 +26,15 @@ _MOST_CALIBRATED = 3500
 
 @dataclass(frozen=True, eq=False)
 class Projection:
-    """Only the first rank has all the terms' points, so only it may use more than the fields.
+    """The equations projected on a basis, and what is needed to choose their quadrature points.
+
+    Only the first rank has all the terms' points, so only it may form `equations`.
 
     Attributes:
         untrimmed: The equations on every candidate point.
         grams: Each term's `Term.gram` on the mesh, or None if it has all the mesh's points.
-        energy: The frozen equation's matrix.
-        at, known: Where the quadrature has to be good, and what it has to give.
+        energy: The `FrozenJacobian`'s ``A + σM`` for its lowest σ, projected on the modes.
+        at, known: The instants for which points are chosen, and the mesh's integrals to match.
         usual, points: How many points a basis of this size starts with, and about how many to keep.
         span: The first and the last time.
     """
@@ -69,7 +71,8 @@ class Projection:
             if 0 < errors.sum() < np.inf:
                 needs = usual / len(terms) + (budget - usual) * errors / errors.sum()
 
-        # Each term gets its share of what those leave that have fewer points than theirs.
+        # The points are shared by need. A term with fewer candidates than its share comes first,
+        # and leaves its surplus to the others.
         exact: list[Term] = []
         drawn: list[SampledQuadrature] = []
         order = np.argsort([len(term.weights) for term in terms] / needs)
@@ -87,7 +90,7 @@ class Projection:
         return replace(self.untrimmed, terms=terms)
 
     def _error(self, term: Term, kept: Term) -> float:
-        """Of one term's points against all its candidates, at some of the known instants."""
+        """The misfit of the points ``kept`` against all of ``term``, at some known instants."""
         gaps = []
         for known in self.known:
             some = slice(None, None, max(len(known.importance) // 8, 1))
@@ -108,7 +111,7 @@ class Projection:
         return Piecewise.linear(times, np.pad(values, [(1, 1), (0, 0)], mode="edge"))
 
     def errors(self, known: list[Integrals]) -> dict[bool, float]:
-        """The quadrature's in each equation, relative and in the energy norm."""
+        """The quadrature's relative errors in the energy norm: state (False), adjoint (True)."""
         terms = self.equations.terms
         return {k.adjoint: float(np.linalg.norm(misfit(terms, k, self._whiten))) for k in known}
 
@@ -116,7 +119,7 @@ class Projection:
 def integrals(
     space: GrowingBasis, snapshots: Snapshots, residuals: list[Residuals]
 ) -> list[Integrals]:
-    """Those of the terms with the present basis. Collective."""
+    """The nonlinear terms at the snapshots, tested on the mesh with each mode. Collective."""
     at = snapshots.at.padded(len(space.problem.embedding.walls) + len(space.rows))
     root = np.sqrt(snapshots.spans)
     return [
@@ -129,7 +132,11 @@ def integrals(
 def project(
     space: GrowingBasis, at: StageData | None, known: list[Integrals], usual: int, points: int = 0
 ) -> Projection:
-    """With at least so many points, drawn for these instants or else for the start. Collective."""
+    """Project the equations on the basis. Collective.
+
+    The quadrature gets about ``max(points, usual)`` points, up to `_MOST_POINTS`. They are chosen
+    for the instants ``at``, or else for the initial state.
+    """
     problem, rows, basis = space.problem, space.rows, space.whole
     comm, walls = problem.comm, len(problem.embedding.walls)
 
@@ -171,7 +178,10 @@ def project(
 
 
 def project_cost(space: GrowingBasis, known: DenseSystem | None = None) -> DenseSystem:
-    """With no stiffness. Of a system that is ``known``, only the loads are renewed. Collective."""
+    """The projected cost, as a system with zero stiffness. Collective.
+
+    If a system is ``known``, only its loads are projected anew.
+    """
     operators, walls = space.operators, len(space.problem.embedding.walls)
     loads = Loads(*(_tested(space, rows) for rows in vars(operators.loads).values()))
     if known is not None:
@@ -183,7 +193,7 @@ def project_cost(space: GrowingBasis, known: DenseSystem | None = None) -> Dense
 
 
 def _tested(space: GrowingBasis, vectors: np.ndarray) -> np.ndarray:
-    """With the modes, after a column of zeros for each wall."""
+    """The vectors' products with the modes, after a zero for each varying Dirichlet value."""
     walls = len(space.problem.embedding.walls)
     return np.pad(total(space.problem.comm, vectors @ space.rows.T), [(0, 0), (walls, 0)])
 

@@ -137,8 +137,9 @@ class ReducedOnMesh:
             problem.problem.initial is None and part.form.integrals()[0].integral_type() != "cell"
             for part in problem.split.parts
         ]
-        inputs = equations.terms, motion, size, lack_initial
-        if message := on_root(problem.comm, lambda: fourth_power_warning(*inputs)):
+        if message := on_root(
+            problem.comm, lambda: fourth_power_warning(equations.terms, motion, size, lack_initial)
+        ):
             warnings.warn(message, stacklevel=2)
 
     def enriched(self, motion: StageTrajectory, duals: Duals | None = None) -> Enrichment:

@@ -22,9 +22,10 @@ from .mesh_problem import MeshProblem
 
 
 class MeshEquations:
-    """`Equations` in the walls' factors and then this rank's free dofs. Collective.
+    """`Equations` on the mesh. Collective.
 
-    Every rank has the factors. Of their multipliers in an adjoint, each has only a share.
+    A vector holds the factors of the varying Dirichlet lifts (``walls``), and then this rank's free
+    dofs. Every rank has the factors whole. In an adjoint, each has only its term of their sum.
     """
 
     def __init__(self, problem: MeshProblem) -> None:
@@ -51,7 +52,7 @@ class MeshEquations:
         self._solver: tuple[object, Solver] | None = None
 
     def whole(self, rows: np.ndarray) -> np.ndarray:
-        """On all the owned dofs."""
+        """Expand such vectors to fields on all the owned dofs, without the steady lift."""
         count = len(self.walls)
         return rows[:, :count] @ self.walls + self.problem.spread(rows[:, count:])
 
@@ -110,7 +111,7 @@ class MeshEquations:
         return np.array(entries)
 
     def by_drive(self, at: StageData) -> np.ndarray:
-        """The terms are linear in each control."""
+        """The terms' derivatives by the controls. Differences are exact, as they are linear."""
         problem, drives = self.problem, self.problem.split.symbols.drives
         slopes = np.zeros((*at.fields[0].shape, len(problem.problem.controls)))
         owners = {part.name for part in problem.split.parts}
@@ -134,7 +135,7 @@ class MeshEquations:
         return multiply(self._matrix, row, transposed)
 
     def solver(self, step: MeshStep) -> Solver:
-        """Only the latest is kept, since a sweep meets each step once."""
+        """The solver of one step. Only the latest is kept, as a sweep meets each step once."""
         if self._solver is None or self._solver[0] is not step:
             if self._solver is not None:
                 self._solver[1].destroy()
@@ -155,7 +156,7 @@ class MeshEquations:
         return self._solver[1]
 
     def negative(self, at: StageData) -> None:
-        """The reduced solve that comes first has looked for that."""
+        """Report nothing: the reduced solve that comes first has checked the coefficients."""
 
     def diverged(self, at: StageData) -> Exception:
         names = " and ".join(dict.fromkeys(part.name for part in self.problem.split.parts))
@@ -167,7 +168,7 @@ class MeshEquations:
 
 @dataclass(frozen=True, eq=False)
 class MeshStep:
-    """A `StepMatrix` on all the dofs, whose rows on the walls are those of the identity.
+    """A `StepMatrix` on all the dofs, whose rows for Dirichlet dofs are those of the identity.
 
     Attributes:
         blocks: A block over the stages for each entry of the pattern.

@@ -49,7 +49,7 @@ def optimum_on_mesh(
 
 
 class _WithWalls(FullSystem):
-    """The cost on the mesh, for vectors that begin with the walls' factors."""
+    """The cost on the mesh, for vectors that begin with the factors of the Dirichlet lifts."""
 
     def __init__(self, equations: MeshEquations) -> None:
         super().__init__(equations.problem.operators)
@@ -133,8 +133,14 @@ class _Unreduced:
         return linear, linear.sweep(system)
 
     def respond(self, control: Piecewise, near: Linearised) -> StageTrajectory:
-        parts = self._equations, self._steps, control, self._step_rtol
-        return march(*parts, guess=near.motion.stages, matrices=near.matrices)
+        return march(
+            self._equations,
+            self._steps,
+            control,
+            self._step_rtol,
+            guess=near.motion.stages,
+            matrices=near.matrices,
+        )
 
     def gain(self, moved: StageTrajectory, proposed: Proposed) -> tuple[float, float]:
         linear = proposed.problem
@@ -150,10 +156,15 @@ class _Unreduced:
 
         def solve() -> tuple[Piecewise, Path]:
             reduced, sweep = self._reduced
-            parts = linear.grid, linear.scheme, linear.law, reduced, linear.centre, gradient
-            found = semismooth_newton(_Corrected(*parts), sweep, gain=self._near.gain, guess=guess)[
-                0
-            ]
+            corrected = _Corrected(
+                grid=linear.grid,
+                scheme=linear.scheme,
+                law=linear.law,
+                reduced=reduced,
+                centre=linear.centre,
+                gradient=gradient,
+            )
+            found, _ = semismooth_newton(corrected, sweep, gain=self._near.gain, guess=guess)
             return found.moments, found.sensitivity
 
         iterate = Iterate(linear, linear.law, *on_root(self._problem.comm, solve))

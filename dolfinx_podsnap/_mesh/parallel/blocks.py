@@ -18,9 +18,9 @@ Product = Callable[[np.ndarray], np.ndarray]
 """Multiplies each row by the matrix of an inner product."""
 
 EPS = np.finfo(float).eps
-# `extend` takes so many rows at a time, since their Gram matrix has to be diagonalised.
+# `extend` takes this many rows at a time, since their Gram matrix has to be diagonalised.
 _CHUNK = 512
-# So many rows, or columns, are taken at a time, so that a temporary stays small beside its block.
+# This many rows, or columns, are taken at a time, so that a temporary stays small beside its block.
 _ROWS, _COLUMNS = 48, 4096
 # `separate` needs three passes as a rule. It needs this many only if the product is not positive.
 _MOST_PASSES = 12
@@ -101,9 +101,9 @@ def eigenpairs(comm: MPI.Comm, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 def local_gram(rows: np.ndarray, product: Product) -> np.ndarray:
-    """This rank's share, from one triangle and with no second block of the same size.
+    """This rank's term of the Gram matrix ``rows @ product(rows).T``; sum it over the ranks.
 
-    Only the sum over the ranks is the Gram matrix.
+    Only one triangle is computed, a few rows at a time, so that no second block is allocated.
     """
     lower = np.zeros((len(rows), len(rows)))
     for first in range(0, len(rows), _ROWS):

@@ -91,6 +91,7 @@ def _differ(one: Any, other: Any) -> bool:
 
 
 def total(comm: MPI.Comm, local: np.ndarray) -> np.ndarray:
+    """Sum an array over the ranks. On one rank the result is ``local`` itself, not a copy."""
     if comm.size == 1:
         return local
     summed = np.array(local, dtype=float, order="C")

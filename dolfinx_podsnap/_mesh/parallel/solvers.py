@@ -139,7 +139,7 @@ class Solver:
         matrix: The matrix.
         what: Names the system in errors.
         symmetric: Whether the matrix is symmetric and positive definite.
-        dimension: Of the mesh.
+        dimension: The mesh's dimension, on which the choice of a direct solver depends.
         fixed: Options for an auxiliary solve, which the user's do not reach.
         direct: Whether to factorise by default even above `DIRECT_LIMIT`.
     """

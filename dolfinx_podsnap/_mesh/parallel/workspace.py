@@ -20,7 +20,8 @@ from .ranks import raise_on_all_ranks
 T = TypeVar("T")
 Options = Mapping[str, Any]
 
-_SOLVERS = ("locate_", "pod_")  # what follows the prefix, for all but the solves on the fine mesh
+# These solvers add their name to the options' prefix. The solves on the fine mesh add none.
+_SOLVERS = ("locate_", "pod_")
 
 
 @dataclass
@@ -101,7 +102,10 @@ def workspace(
     *,
     large_products: bool = False,
 ) -> Iterator[Workspace]:
-    """``large_products`` lets BLAS keep its threads, if there is no other rank to fight."""
+    """Check the user's options, and yield the `Workspace` of one call. Collective.
+
+    BLAS is held to one thread, unless ``large_products`` is set and the program has only one rank.
+    """
     with raise_on_all_ranks(comm):
         if not isinstance(petsc_options_prefix, str | None):
             raise TypeError("petsc_options_prefix must be a string.")

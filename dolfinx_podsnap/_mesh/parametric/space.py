@@ -42,8 +42,13 @@ class ParametricSpace:
         self.basis = OrthonormalBasis(
             self.comm, partial(multiply, matrices.mass), 1 / matrices.weights
         )
-        pencil = operators.work, matrices.mass, matrices.stiffness
-        self._resolvents = Resolvents(*pencil, matrices.symmetric, operators.dimension)
+        self._resolvents = Resolvents(
+            operators.work,
+            matrices.mass,
+            matrices.stiffness,
+            matrices.symmetric,
+            operators.dimension,
+        )
         self._fastest = matrices.definiteness.diagonal_ratio("stiffness")
         self._random = np.random.default_rng(0)
 

@@ -1,6 +1,7 @@
 """The greatest value over time of a field ``signal(t) @ rows``, at every dof.
 
-A few chords of the signal rule out most dofs. Only the rest are followed through every piece.
+A piecewise linear interpolant of the signal, with a bound on its error, rules out most dofs. Only
+the rest are followed through every piece in time.
 """
 
 from __future__ import annotations
@@ -14,11 +15,12 @@ from ..._dense.time import legendre
 from ..._dense.time.extremes import peaks
 from ..._dense.time.piecewise import Piecewise, sum_by_step
 
-# The signal is first replaced by this many chords. A rival piece is then sampled this many times.
+# The interpolant has at most _CHORDS pieces. A piece of the field that may hold a dof's maximum is
+# sampled on _SAMPLES equal intervals.
 _CHORDS, _SAMPLES = 48, 32
 # Principal directions below this share of the first are bounded, and not formed on the mesh.
 _FAINT = 1e-5
-# So many numbers are formed at a time, which keeps them near the processor's cache.
+# This many numbers are formed at a time, which keeps them near the processor's cache.
 _BLOCK_NUMBERS = 2e6
 
 
@@ -38,7 +40,10 @@ class Envelope:
 
     @cached_property
     def _principal(self) -> tuple[Piecewise, np.ndarray, np.ndarray]:
-        """A shorter signal, its rows on all dofs, and at each dof a bound on what they miss."""
+        """The state's principal components in time, and their fields on all dofs.
+
+        The third result bounds, at each dof and for all times, what the other components add.
+        """
         state, size = self.state, self.fields.shape[1]
         rows = state.rows()
         squares, vectors = np.linalg.eigh(rows.T @ rows)
@@ -60,7 +65,7 @@ class Envelope:
         return state.breaks[np.unique(np.r_[0, inner, len(way)])]
 
     def sweep(self) -> tuple[float, float]:
-        """Values that the field goes down to and up to, near its least and its greatest."""
+        """An inner estimate ``(low, high)`` of the range: ``min ≤ low`` and ``high ≤ max``."""
         signal, formed, missed = self._principal
         times = np.append(self._nodes[:-1:3], self._nodes[-1])
         values = np.hstack([signal(times), self.known(times)]) @ np.vstack([formed, self.fields])
@@ -68,7 +73,7 @@ class Envelope:
         return float(low.min(initial=np.inf)), float(high.max(initial=-np.inf))
 
     def roughly(self, sign: int, level: Piecewise, shapes: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Below and above the greatest ``sign * (field - level @ shapes)`` of each dof."""
+        """A lower and an upper bound on ``max_t sign * (field - level @ shapes)``, for each dof."""
         signal, formed, missed = self._principal
         signal, nodes = Piecewise.stack([signal, self.known, level * -1.0]) * sign, self._nodes
         points = signal(nodes)
@@ -87,7 +92,10 @@ class Envelope:
     def closely(
         self, sign: int, level: Piecewise, shapes: np.ndarray, dofs: np.ndarray, slack: float
     ) -> np.ndarray:
-        """At least that greatest value, for these dofs; within ``slack`` of it, or below -slack."""
+        """An upper bound on ``max_t sign * (field - level @ shapes)``, for each of ``dofs``.
+
+        It exceeds the maximum by at most ``slack``, unless it is itself below ``-slack``.
+        """
         signal = Piecewise.stack([self.state, self.known, level * -1.0]) * sign
         found, degree = np.empty(len(dofs)), signal.degree
         ends, slopes = legendre.end_values(degree), legendre.differentiation(degree)
@@ -98,7 +106,7 @@ class Envelope:
             above = values.coefficients[:, 0] + ends[1:] @ np.abs(values.coefficients[:, 1:])
             piece, dof = np.nonzero(above > np.maximum(values.ends.max(axis=0), -slack))
             rivals = values.coefficients[piece, :, dof]
-            # Between two samples, a function rises above them only as far as it is curved.
+            # Between two samples h apart, f exceeds the greater one by at most h² max|f''| / 8.
             bulge = np.abs(rivals @ (slopes @ slopes).T) @ ends / (8 * _SAMPLES**2)
             highest = (rivals @ samples.T).max(axis=1) + bulge
             unsure = (bulge > slack) & (highest > -slack)

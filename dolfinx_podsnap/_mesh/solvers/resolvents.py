@@ -110,7 +110,7 @@ class Resolvents:
         return shift > 0 and count * self.iterations(shift, digits) < complete
 
     def iterations(self, shift: float, digits: float) -> float:
-        """About how many an incomplete factorisation needs: the root of the condition number."""
+        """Estimate the iterations with an incomplete factor. They grow like ``√(rate / σ)``."""
         return 2 + digits * np.sqrt(self._typical_rate / shift) / 5.5
 
     def setup_in_vectors(self, shift: float, count: int, rtol: float, basis: int) -> float:
@@ -140,7 +140,7 @@ class Resolvent:
         self._family, self._shift = family, shift
         self._complete: Solver | None = None
         self._incomplete: Solver | None = None
-        self._wasted = 0.0
+        self._wasted = 0.0  # what the incomplete solver has cost beyond the complete, in `Costs`
 
     @property
     def is_factorised(self) -> bool:

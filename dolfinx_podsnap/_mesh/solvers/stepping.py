@@ -87,8 +87,13 @@ class FullSystem(Stepper):
 
     def __init__(self, ops: Operators) -> None:
         matrices = self._matrices = ops.matrices
-        pencil = matrices.mass, matrices.stiffness
-        super().__init__(ops.work, *pencil, symmetric=matrices.symmetric, dimension=ops.dimension)
+        super().__init__(
+            ops.work,
+            matrices.mass,
+            matrices.stiffness,
+            symmetric=matrices.symmetric,
+            dimension=ops.dimension,
+        )
         self._comm, self._mass_solver = ops.comm, mass_solver(ops.work, matrices.mass)
         self.loads, self.initial = ops.loads, ops.initial
 
