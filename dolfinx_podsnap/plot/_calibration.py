@@ -48,7 +48,7 @@ def calibration(fit: Calibration, ax: Axes | None = None) -> Axes | None:
         strip.axhline(0, color="0.3", linewidth=0.8)
         legend_beside(axes)
         if ax is None:  # The layout needs further passes to make room for the strip's time label.
-            axes.figure.draw_without_rendering()
+            axes.figure.figure.draw_without_rendering()
 
     return draw(fit, ax, paint)
 
