@@ -134,11 +134,18 @@ class Model(OnMesh):
             start=start,
             initial=initial,
         )
-        accuracy = tol, atol, scheme, max_points, limit_tol, time_limit  # as `Goal.read` takes them
+        accuracy = {
+            "tol": tol,
+            "atol": atol,
+            "scheme": scheme,
+            "max_points": max_points,
+            "limit_tol": limit_tol,
+            "time_limit": time_limit,
+        }
         return self._solve(changes, accuracy, progress)
 
-    def _solve(self, changes: Changes, accuracy: tuple, progress: bool | None) -> Solution:
-        goal, fields = Goal.read(*accuracy), self._fields or fields_of(self.basis)
+    def _solve(self, changes: Changes, accuracy: dict[str, Any], progress: bool | None) -> Solution:
+        goal, fields = Goal.read(**accuracy), self._fields or fields_of(self.basis)
         rank = world_rank() if fields is None else fields.rank
         report = Report(progress, speaks=rank == 0)
         with one_thread():

@@ -104,8 +104,8 @@ class NonlinearModel(Model):
         )
         return self._adapted(record, goal, False, unbounded(given, task.breaks))
 
-    def _solve(self, changes: Changes, accuracy: tuple, progress: bool | None) -> Solution:
-        goal, record = Goal.read(*accuracy), self._nonlinear.changed(changes)
+    def _solve(self, changes: Changes, accuracy: dict[str, Any], progress: bool | None) -> Solution:
+        goal, record = Goal.read(**accuracy), self._nonlinear.changed(changes)
         check_solvable(record.model.task.bounds.size, record.model.task.alpha != 0)
         self._warn_unchecked(record, "solution")
         return self._adapted(record, goal, progress, None)

@@ -153,9 +153,9 @@ class NonlinearModelOnMesh(NonlinearModel):
             model = source.solve(Goal.read(self.tol, 0), False, control).model
         return built_to(model, self._nonlinear.accuracy, self.tol)
 
-    def _solve(self, changes: Changes, accuracy: tuple, progress: bool | None) -> Solution:
+    def _solve(self, changes: Changes, accuracy: dict[str, Any], progress: bool | None) -> Solution:
         with raise_on_all_ranks(self._source.stated.comm):
-            goal, problem = Goal.read(*accuracy), self._changed(changes)
+            goal, problem = Goal.read(**accuracy), self._changed(changes)
             check_solvable(len(problem.controls), problem.alpha is not None)
         return replace(self._source, stated=problem).solve(goal, progress)
 

@@ -24,7 +24,7 @@ _ADVICE = {
     "optimiser": ("the optimiser, stopped by round-off or by kinks", ("alpha", "tables")),
     "data": ("the approximation of the data in time", ("data",)),
     "rounding": ("round-off", ("alpha",)),
-    _TIME_STAGNATED: ("round-off, since finer time grids no longer lower the error", ("alpha",)),
+    _TIME_STAGNATED: ("round-off or a kink, since finer grids in time no longer help", ("alpha",)),
     WORK_LIMIT: (
         "an alpha too small for the control to be bounded with reasonable work",
         ("alpha",),
