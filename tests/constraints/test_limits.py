@@ -115,9 +115,9 @@ def test_a_poor_basis_decides_delta_and_still_covers_the_truth():
     """A narrow initial bump is nothing that the model has seen, so it cannot follow the sensor."""
     rod, sensors = alone(), [ps.Sensor(0.5, upper=0.8, name="core")]
     bump = rod.field(lambda x: np.exp(-2000 * (x - 0.5) ** 2))
-    model = ps.solve_once(
-        rod.problem(source=[(0.0, bump)], sensors=[ps.Sensor(0.5, name="core")]), points=12, modes=4
-    ).model
+    problem = rod.problem(source=[(0.0, bump)], sensors=[ps.Sensor(0.5, name="core")])
+    # Beside so poor a basis the loop does not refine in time, so the grid has to be fine already.
+    model = ps.solve_once(problem, grid=np.linspace(0, 1, 41), modes=4).model
     with pytest.raises(ps.ToleranceError, match=r"the sensor 'core'.*limit_tol.*basis") as raised:
         model.solve(source=[10.0], sensor_bounds={"core": (None, 0.8)}, tol=1e-2)
     solution = raised.value.solution

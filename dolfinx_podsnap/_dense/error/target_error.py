@@ -13,6 +13,10 @@ import numpy as np
 from ..model.profiles import L2
 from ..model.task import Task
 
+# A fit's error is measured at samples, and so from below: by half, near a pole. This term of the
+# bound can be attained, so it has no slack of its own to cover that.
+_SAFETY = 2.0
+
 
 def split_target_errors(task: Task) -> tuple[Task, float]:
     """The task without the errors of those targets whose ``‖δ‖_J`` is known, and a bound on that.
@@ -28,4 +32,4 @@ def split_target_errors(task: Task) -> tuple[Task, float]:
         size += float(np.linalg.norm(task.sensor_scales * outputs.targets.errors[L2]))
         exact = replace(outputs.targets, errors=0 * outputs.targets.errors)
         task = replace(task, outputs=replace(outputs, targets=exact))
-    return task, size
+    return task, _SAFETY * size
