@@ -12,6 +12,7 @@ from problems import DIMENSIONS, space
 from reference_walls import Whole
 
 import dolfinx_podsnap as ps
+from dolfinx_podsnap._mesh.releases import RELEASE
 from dolfinx_podsnap._mesh.statement.points import locate_points
 
 PARALLEL_HEXAHEDRA = pytest.param("hexahedron", marks=pytest.mark.parallel)
@@ -75,6 +76,8 @@ def places_read(V, points):
     "cell", ["triangle", "quadrilateral", "tetrahedron", "hexahedron", "prism"]
 )
 def test_every_point_of_a_thin_bent_and_slanted_layer_is_found_where_it_is(cell, degree):
+    if (cell, degree) == ("prism", 2) and RELEASE < (0, 11):
+        pytest.skip("DOLFINx crashes on making this space before 0.11")
     rng, dim, thickness = np.random.default_rng(degree), DIMENSIONS[cell], 1e-7
     turn = np.linalg.qr(rng.normal(size=(dim, dim)))[0]
 
