@@ -84,3 +84,5 @@ if __name__ == "__main__":
         for job in options.jobs:
             for holds in options.holds:
                 print(pool.apply(run, (job, holds)), flush=True)
+        pool.close()  # Leaving the block would terminate a worker, which PETSc reports as a crash.
+        pool.join()

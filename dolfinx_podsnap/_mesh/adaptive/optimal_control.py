@@ -51,6 +51,8 @@ from .working_set import WorkingSet
 # Each exchange about halves the distance to a hot spot. After so many, the dofs that still join
 # are those of a flat maximum, and δ covers them anyway.
 _MOST_EXCHANGES = 30
+# A run that has reached its certified basis is nearly done, so its limit on work grows by this.
+_TO_FINISH = 1.4
 
 
 @dataclass(frozen=True)
@@ -138,7 +140,12 @@ def solve_linear(
         DataRefiner(data, basis),
         basis,
     ]
-    budget = Budget(work.report, goal.time_limit, WorkLimit(reduction.reduced, len(grid)))
+    limit = WorkLimit(reduction.reduced, len(grid))
+    budget = Budget(
+        work.report,
+        time_limit=goal.time_limit,
+        work_limit=lambda current: limit(current) * (1 if current.is_rough else _TO_FINISH),
+    )
     adapted = adapt(step, first, refiners, budget)
 
     found, best = step.completed(adapted.best), adapted.best.discretisation
