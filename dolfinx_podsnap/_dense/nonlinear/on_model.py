@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -19,6 +20,7 @@ from ..adapt.loop import Adapted, adapt
 from ..adapt.time_grid import HasFinerGrid, TimeGridRefiner
 from ..constraints.bounds import ProjectedControl
 from ..constraints.limits import STATE
+from ..plan.on_model import probes_on_coordinates
 from ..plan.report import Plan
 from ..plan.start import Start
 from ..specification.probes import Probes, Rows, task_rows
@@ -161,13 +163,7 @@ def plan_on_model(
 def _probes(record: NonlinearRecord, aliases: Mapping[Any, str]) -> Probes:
     """The model's sensors, and the readings and regions of its plan, on its own coordinates."""
     probes = kept_probes(record.model.task, record.plan, aliases)
-    if record.plan is None:
-        return replace(probes, readings=_rows(record, np.arange(len(probes.names.readings))))
-    return replace(
-        probes,
-        readings=probes.readings.in_basis(record.to_modes),
-        regions=tuple(rows.in_basis(record.to_modes) for rows in probes.regions),
-    )
+    return probes_on_coordinates(probes, record.plan, record.to_modes, partial(_rows, record))
 
 
 def _rows(record: NonlinearRecord, which: np.ndarray) -> Rows:

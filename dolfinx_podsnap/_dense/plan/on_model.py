@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -33,16 +34,23 @@ from .start import Start
 from .step import Planned, plan_once
 
 
+def probes_on_coordinates(
+    probes: Probes, plan: PlanRecord | None, to_modes: np.ndarray, rows: Callable[..., Rows]
+) -> Probes:
+    """Kept probes on a model's own coordinates. Without a plan, ``rows`` gives the sensors'."""
+    if plan is None:
+        return replace(probes, readings=rows(np.arange(len(probes.names.readings))))
+    return replace(
+        probes,
+        readings=probes.readings.in_basis(to_modes),
+        regions=tuple(region.in_basis(to_modes) for region in probes.regions),
+    )
+
+
 def probes_of(record: ModelRecord, aliases: Mapping[Any, str]) -> Probes:
     """A model's sensors, and the readings and regions of its plan, on its own coordinates."""
     probes = kept_probes(record.reduced.task, record.plan, aliases)
-    if record.plan is None:
-        return replace(probes, readings=_task_rows(record, np.arange(len(probes.names.readings))))
-    return replace(
-        probes,
-        readings=probes.readings.in_basis(record.to_modes),
-        regions=tuple(rows.in_basis(record.to_modes) for rows in probes.regions),
-    )
+    return probes_on_coordinates(probes, record.plan, record.to_modes, partial(_task_rows, record))
 
 
 def _task_rows(record: ModelRecord, which: np.ndarray) -> Rows:
